@@ -1,0 +1,49 @@
+# PG=15..18 or PG_CONFIG=/path/to/pg_config chooses the server; the default is the newest one installed.
+# TESTS holds arguments for pytest, BENCH for the benchmarks.
+export PG PG_CONFIG DESTDIR
+
+PARALLEL = --numprocesses auto --maxprocesses 8 --dist loadgroup
+
+.PHONY: build install demo psql test check test-long lint bench package server server-stop clean
+
+build: ## build for release
+	@scripts/build release
+
+install: ## build for release and install into the chosen server
+	@scripts/install
+
+demo: ## show the examples on a throwaway cluster
+	@scripts/run release python -m harness demo
+
+psql: ## open psql on the examples' database
+	@scripts/run release python -m harness psql
+
+test: ## run every test on the release build
+	@scripts/deps test
+	@scripts/cargo test --release --lib
+	@scripts/run release pytest $(PARALLEL) $(TESTS)
+
+check: ## run TESTS on the development build, which compiles faster and checks more
+	@scripts/run dev pytest $(TESTS)
+
+test-long: ## run 20,000 differential cases, 10,000 rounds of the campaign, and 100,000 calls on one connection
+	@scripts/run release pytest $(PARALLEL) tests/differential tests/test_campaign.py tests/test_limits.py \
+		--cases 20000 --rounds 10000 --calls 50000 $(TESTS)
+
+lint: ## check format, lints and types
+	@scripts/lint
+
+bench: ## run the benchmarks on the release build
+	@scripts/run release python -m benches $(BENCH)
+
+package: ## write a .deb and a tarball to target/dist
+	@scripts/package
+
+server: ## leave a scratch server running with the development build; again, to reinstall
+	@scripts/run dev python -m harness server
+
+server-stop: ## stop the scratch server and delete its data
+	@scripts/run none python -m harness server-stop
+
+clean: ## delete everything that was built
+	cargo clean
