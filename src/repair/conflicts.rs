@@ -1,0 +1,171 @@
+//! The violations that scans find, as they were found.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::RandomState;
+use hashbrown::{HashMap, HashTable};
+
+use super::Watch;
+
+/// A stored row, numbered densely from 0.
+#[derive(Copy, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
+pub struct RowId(pub u32);
+
+impl RowId {
+    /// The row's position in a slice that has an entry for each row.
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// A constraint, numbered by the caller.
+#[derive(Copy, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
+pub struct ConstraintId(pub u32);
+
+/// A violated group of a key or dependency, or one edge of a denial.
+#[derive(Copy, Clone, Debug)]
+pub struct Conflict<'a> {
+    /// The constraint that the rows violate.
+    pub constraint: ConstraintId,
+    /// A group's rows in the order given, or an edge's rows in ascending order.
+    pub rows: &'a [RowId],
+    /// For a group, each row's class: rows of different classes exclude each other.
+    pub classes: Option<&'a [u32]>,
+}
+
+/// Where a conflict ends in the flat arrays. It starts where the one before it ends.
+#[derive(Copy, Clone)]
+struct Entry {
+    constraint: ConstraintId,
+    rows: usize,
+    classes: usize,
+}
+
+/// The index of edges is cut up so that no single rehash delays a cancel.
+const SHARDS: usize = 64;
+
+/// A list of conflicts. A group costs as much as its rows, never as its pairs.
+#[derive(Default, Clone)]
+pub struct Conflicts {
+    entries: Vec<Entry>,
+    rows: Vec<RowId>,
+    classes: Vec<u32>,
+    /// Each edge's hash and position in `entries`.
+    edges: Vec<HashTable<(u64, usize)>>,
+    hasher: RandomState,
+}
+
+impl Conflicts {
+    /// Adds a group of distinct rows, each with its class. Under a key each row is its own class.
+    pub fn add_group(&mut self, c: ConstraintId, members: &[(RowId, u32)]) {
+        if !members.is_empty() {
+            self.rows.extend(members.iter().map(|member| member.0));
+            self.classes.extend(members.iter().map(|member| member.1));
+            self.close(c);
+        }
+    }
+
+    /// Adds a set of rows that no repair keeps together, unless `c` has that edge already.
+    pub fn add_edge(&mut self, c: ConstraintId, rows: &[RowId]) {
+        let start = self.rows.len();
+        for row in rows {
+            if !self.rows[start..].contains(row) {
+                self.rows.push(*row);
+            }
+        }
+        self.rows[start..].sort_unstable();
+        self.edges.resize_with(SHARDS, HashTable::new);
+        let edge = &self.rows[start..];
+        let hash = self.hasher.hash_one((c, edge));
+        let shard = (hash >> 32) as usize % SHARDS;
+        let same = |&(_, at): &(u64, usize)| self.get(at).constraint == c && self.get(at).rows == edge;
+        if edge.is_empty() || self.edges[shard].find(hash, same).is_some() {
+            return self.rows.truncate(start);
+        }
+        self.edges[shard].insert_unique(hash, (hash, self.entries.len()), |edge| edge.0);
+        self.close(c);
+    }
+
+    /// Whether the rows are consistent.
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The conflicts, in the order in which they were added.
+    pub fn iter(&self) -> impl Iterator<Item = Conflict<'_>> + Clone {
+        (0..self.entries.len()).map(|at| self.get(at))
+    }
+
+    pub(super) fn get(&self, at: usize) -> Conflict<'_> {
+        let end = self.entries[at];
+        let start = at.checked_sub(1).map(|before| self.entries[before]);
+        let (rows, classes) = start.map_or((0, 0), |start| (start.rows, start.classes));
+        Conflict {
+            constraint: end.constraint,
+            rows: &self.rows[rows..end.rows],
+            classes: (classes < end.classes).then(|| &self.classes[classes..end.classes]),
+        }
+    }
+
+    /// All of `lists` in one, for reading only: it has no index of its edges.
+    pub(super) fn concat(lists: &[&Conflicts], watch: Watch) -> Self {
+        let mut all = Self::default();
+        all.entries.reserve_exact(lists.iter().map(|list| list.entries.len()).sum());
+        all.rows.reserve_exact(lists.iter().map(|list| list.rows.len()).sum());
+        all.classes.reserve_exact(lists.iter().map(|list| list.classes.len()).sum());
+        for conflict in lists.iter().flat_map(|list| list.iter()) {
+            watch.check();
+            all.rows.extend(conflict.rows);
+            all.classes.extend(conflict.classes.unwrap_or_default());
+            all.close(conflict.constraint);
+        }
+        all
+    }
+
+    fn close(&mut self, constraint: ConstraintId) {
+        self.entries.push(Entry { constraint, rows: self.rows.len(), classes: self.classes.len() });
+    }
+}
+
+impl Conflict<'_> {
+    /// The row of an edge that has only one, and which is therefore in no repair.
+    pub(super) fn lone_row(&self) -> Option<RowId> {
+        (self.classes.is_none() && self.rows.len() == 1).then(|| self.rows[0])
+    }
+
+    /// A group's rows with their classes; nothing for an edge.
+    pub(super) fn members(&self) -> impl Iterator<Item = (RowId, u32)> + Clone {
+        self.rows.iter().copied().zip(self.classes.unwrap_or_default().iter().copied())
+    }
+}
+
+/// The number of edges that each row is in, for each constraint separately, leaving out the edges
+/// with a row that is in no repair. A group has an edge for each pair of rows in different classes.
+pub fn violations(rows: usize, conflicts: &[&Conflicts], watch: Watch) -> Vec<u64> {
+    let all = conflicts.iter().flat_map(|list| list.iter()).inspect(|_| watch.check());
+    let mut excluded = vec![false; rows];
+    for row in all.clone().filter_map(|conflict| conflict.lone_row()) {
+        excluded[row.index()] = true;
+    }
+    let mut counts = vec![0; rows];
+    let mut sizes = HashMap::<u32, u64>::new();
+    for conflict in all {
+        if conflict.classes.is_none() {
+            if !conflict.rows.iter().any(|row| excluded[row.index()]) {
+                conflict.rows.iter().for_each(|row| counts[row.index()] += 1);
+            }
+            continue;
+        }
+        let members = conflict.members().filter(|(row, _)| !excluded[row.index()]).inspect(|_| watch.check());
+        // Clearing costs the capacity, which one large group must not impose on all later ones.
+        sizes.clear();
+        sizes.shrink_to(conflict.rows.len().max(64));
+        sizes.reserve(conflict.rows.len());
+        let total = members.clone().inspect(|&(_, class)| *sizes.entry(class).or_default() += 1).count();
+        for (row, class) in members {
+            counts[row.index()] += total as u64 - sizes[&class];
+        }
+    }
+    counts
+}

@@ -1,0 +1,195 @@
+//! Random databases and formulas, and their translation for the code under test.
+
+use fastrand::Rng;
+use num_bigint::BigInt;
+
+use super::oracle::{Database, Operand, Program, Step, Violation};
+use crate::repair::decider::Limits;
+use crate::repair::{Conflicts, ConstraintId, Decider, Effort, Formula, Hypergraph, Lineage, RowId, Watch};
+
+/// Runs `check` on seeded cases; `CQA_CORE_CASES` asks for another number of them.
+pub fn for_each_case(check: impl Fn(&mut Case)) {
+    let cases = std::env::var("CQA_CORE_CASES").map_or(1000, |cases| cases.parse().expect("a number"));
+    for seed in 0..cases {
+        let mut case = Case::new(seed);
+        if let Err(panic) = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| check(&mut case))) {
+            eprintln!("seed {seed}: {:?}\n{:?}", case.database, case.program);
+            std::panic::resume_unwind(panic);
+        }
+    }
+}
+
+pub struct Case {
+    pub rng: Rng,
+    pub database: Database,
+    pub repairs: Vec<u32>,
+    pub program: Program,
+    /// Weights are multiplied by this, which is sometimes beyond machine integers.
+    pub scale: BigInt,
+}
+
+impl Case {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let database = database(&mut rng);
+        let program = program(&mut rng, database.rows);
+        let scale = BigInt::from(3).pow([0, 0, 0, 0, 0, 36, 54, 100][rng.usize(..8)]);
+        Self { rng, repairs: database.repairs(), database, program, scale }
+    }
+
+    /// A decider for each effort, and one whose limits make each step give up early or take over early.
+    pub fn deciders(&mut self) -> Vec<Decider> {
+        let efforts = [Effort::Cheapest, Effort::Search, Effort::Solver, Effort::Cheapest];
+        let mut deciders = Vec::from(efforts.map(|effort| decider(&self.database, effort)));
+        let mut pick = |choices: [u64; 3]| choices[self.rng.usize(..3)];
+        deciders[3].limits = Limits {
+            closed_forms: pick([0, 1, 1]) == 1,
+            shortcut: pick([0, 0, 1]),
+            part: pick([0, 1, 100]),
+            theorem: pick([0, 0, 100]),
+            combinations: pick([0, 0, 4]),
+            fuel: pick([0, 1, 10_000]),
+            depth: pick([1, 2, 6]) as u32,
+            shared: pick([0, 3, 6]) as u32,
+        };
+        deciders
+    }
+
+    /// The program's formulas, by operand.
+    pub fn lineage(&self) -> (Lineage, impl Fn(Operand) -> Formula + use<>) {
+        let mut l = Lineage::default();
+        let mut formulas: Vec<Formula> = Vec::new();
+        let signed =
+            |formulas: &[Formula], (at, negated): Operand| if negated { !formulas[at] } else { formulas[at] };
+        for step in &self.program.0 {
+            let all =
+                |operands: &[Operand]| operands.iter().map(|&o| signed(&formulas, o)).collect::<Vec<_>>();
+            formulas.push(match step {
+                Step::True => Formula::TRUE,
+                Step::Row(row) => Formula::row(RowId(*row as u32)),
+                Step::And(operands) => l.and(&all(operands)),
+                Step::Or(operands) => l.or(&all(operands)),
+                Step::AtLeast(terms, bound) => {
+                    let terms = terms.iter().map(|term| (signed(&formulas, term.0), &self.scale * term.1));
+                    l.at_least(terms.collect(), &self.scale * bound)
+                }
+            });
+        }
+        (l, move |operand| signed(&formulas, operand))
+    }
+
+    pub fn operand(&mut self) -> Operand {
+        (self.rng.usize(..self.program.0.len()), self.rng.u8(..3) == 0)
+    }
+
+    /// True, or one of the last and largest formulas.
+    pub fn given(&mut self) -> Operand {
+        if self.rng.u8(..4) == 0 {
+            (0, false)
+        } else {
+            (self.program.0.len() - self.rng.usize(1..6), self.rng.bool())
+        }
+    }
+
+    /// Operands that are all rows, or anything.
+    pub fn terms(&mut self) -> Vec<Operand> {
+        let rows = self.rng.bool();
+        let term = |case: &mut Self| {
+            if rows { (case.rng.usize(..=case.database.rows), case.rng.u8(..5) == 0) } else { case.operand() }
+        };
+        (0..self.rng.usize(..12)).map(|_| term(self)).collect()
+    }
+}
+
+pub fn conflicts(violations: &[(u32, Violation)]) -> Conflicts {
+    let mut conflicts = Conflicts::default();
+    for (constraint, violation) in violations {
+        let c = ConstraintId(*constraint);
+        match violation {
+            Violation::Group(members) => {
+                conflicts.add_group(c, &members.iter().map(|m| (RowId(m.0 as u32), m.1)).collect::<Vec<_>>());
+            }
+            Violation::Edge(rows) => {
+                conflicts.add_edge(c, &rows.iter().map(|&r| RowId(r as u32)).collect::<Vec<_>>())
+            }
+        }
+    }
+    conflicts
+}
+
+pub fn decider(database: &Database, effort: Effort) -> Decider {
+    let (first, second) = database.violations.split_at(database.violations.len() / 2);
+    let lists = [&conflicts(first), &conflicts(second)];
+    Decider::new(
+        Hypergraph::new(database.rows, &lists, database.ranks.as_deref(), Watch::NEVER),
+        effort,
+        Watch::NEVER,
+    )
+}
+
+/// Up to 13 rows in blocks that are independent, each one group or a mixture of groups and edges.
+fn database(rng: &mut Rng) -> Database {
+    let rows = rng.usize(2..14);
+    let widest = [2, 3, 5, 13, 13][rng.usize(..5)];
+    let mut shuffled: Vec<usize> = (0..rows).collect();
+    rng.shuffle(&mut shuffled);
+    let mut violations = Vec::new();
+    let mut rest = &mut shuffled[..];
+    while rest.len() > 1 {
+        let block;
+        (block, rest) = rest.split_at_mut(rng.usize(widest / 2 + 1..=widest).min(rest.len()));
+        let mixed = rng.usize(..widest) > 1;
+        let edges = rng.u8(..4);
+        for _ in 0..if mixed { rng.usize(2..=block.len() + 1) } else { 1 } {
+            rng.shuffle(block);
+            let constraint = violations.len() as u32;
+            if mixed && rng.u8(..3) < edges {
+                let edge =
+                    (0..[1, 2, 2, 2, 2, 3, 3, 3, 4][rng.usize(..9)]).map(|_| block[rng.usize(..block.len())]);
+                violations.push((100 + constraint % 2, Violation::Edge(edge.collect())));
+                continue;
+            }
+            let size = if mixed && rng.u8(..4) > 0 { rng.usize(2..=block.len().min(4)) } else { block.len() };
+            let classes = [2, 3, 1000][rng.usize(..3)];
+            let class = |at: usize| if at < 2 { at as u32 } else { rng.u32(..classes) };
+            violations.push((
+                constraint,
+                Violation::Group(block.iter().copied().zip((0..size).map(class)).collect()),
+            ));
+        }
+    }
+    let levels = [0, 0, 0, 2, 2, 3, 8][rng.usize(..7)];
+    let ranks = (levels > 0).then(|| (0..rows).map(|_| rng.u64(..levels) << 60).collect());
+    Database { rows, violations, ranks }
+}
+
+/// True, then each row, then gates.
+fn program(rng: &mut Rng, rows: usize) -> Program {
+    let mut steps: Vec<Step> = [Step::True].into_iter().chain((0..rows).map(Step::Row)).collect();
+    let (thresholds, negations) = (rng.u8(..3), rng.u8(..3));
+    for _ in 0..rng.usize(8..24) {
+        let from = if steps.len() > rows + 4 && rng.bool() { rows + 1..steps.len() } else { 0..rows + 1 };
+        let operand = |rng: &mut Rng| {
+            (
+                if rng.u8(..5) == 0 { rng.usize(..steps.len()) } else { rng.usize(from.clone()) },
+                rng.u8(..5) < negations,
+            )
+        };
+        steps.push(if rng.u8(..5) < thresholds {
+            let weights = [1..2, 1..20, -9..10][rng.usize(..3)].clone();
+            let terms: Vec<_> =
+                (0..rng.usize(2..12)).map(|_| (operand(rng), rng.i64(weights.clone()))).collect();
+            let bound = terms.iter().filter(|_| rng.bool()).map(|term| term.1).sum();
+            Step::AtLeast(terms, bound)
+        } else {
+            let operands =
+                (0..[0, 1, 2, 2, 2, 2, 2, 3, 3, 4, 5, 8][rng.usize(..12)]).map(|_| operand(rng)).collect();
+            if rng.u8(..4) < if from.start == 0 { 3 } else { 1 } {
+                Step::And(operands)
+            } else {
+                Step::Or(operands)
+            }
+        });
+    }
+    Program(steps)
+}

@@ -1,0 +1,97 @@
+//! The definitions, computed by trying every set of rows. A set of rows is a bit mask.
+
+/// A conflict as plain data.
+#[derive(Clone, Debug)]
+pub enum Violation {
+    Group(Vec<(usize, u32)>),
+    Edge(Vec<usize>),
+}
+
+/// Rows, their conflicts with a constraint each, and their ranks.
+#[derive(Clone, Debug)]
+pub struct Database {
+    pub rows: usize,
+    pub violations: Vec<(u32, Violation)>,
+    pub ranks: Option<Vec<u64>>,
+}
+
+pub fn has(set: u32, row: usize) -> bool {
+    set >> row & 1 == 1
+}
+
+impl Database {
+    /// Every edge with its constraint, a group's pairs included.
+    pub fn edges(&self) -> Vec<(u32, u32)> {
+        let mut edges = Vec::new();
+        for (constraint, violation) in &self.violations {
+            match violation {
+                Violation::Edge(rows) => {
+                    edges.push((*constraint, rows.iter().fold(0, |set, row| set | 1 << row)));
+                }
+                Violation::Group(members) => {
+                    for a in members {
+                        let rivals = members.iter().filter(|b| a.1 != b.1);
+                        edges.extend(rivals.map(|b| (*constraint, 1 << a.0 | 1 << b.0)));
+                    }
+                }
+            }
+        }
+        edges.sort_unstable();
+        edges.dedup();
+        edges
+    }
+
+    pub fn rank(&self, row: usize) -> u64 {
+        self.ranks.as_ref().map_or(0, |ranks| ranks[row])
+    }
+
+    /// Whether `edge` is a reason for `kept` to lack `row`.
+    pub fn blocks(&self, edge: u32, kept: u32, row: usize) -> bool {
+        edge & !kept == 1 << row && (0..self.rows).all(|r| !has(edge, r) || self.rank(r) >= self.rank(row))
+    }
+
+    pub fn repairs(&self) -> Vec<u32> {
+        let edges = self.edges();
+        let blocked = |kept: u32, row| edges.iter().any(|edge| self.blocks(edge.1, kept, row));
+        (0..1 << self.rows)
+            .filter(|kept| edges.iter().all(|edge| edge.1 & !kept != 0))
+            .filter(|&kept| (0..self.rows).all(|row| has(kept, row) || blocked(kept, row)))
+            .collect()
+    }
+}
+
+/// One step of a [`Program`]. An operand is an earlier step and whether it is negated.
+#[derive(Clone, Debug)]
+pub enum Step {
+    True,
+    Row(usize),
+    And(Vec<Operand>),
+    Or(Vec<Operand>),
+    AtLeast(Vec<(Operand, i64)>, i64),
+}
+
+pub type Operand = (usize, bool);
+
+/// Formulas that may share their parts.
+#[derive(Clone, Debug)]
+pub struct Program(pub Vec<Step>);
+
+impl Program {
+    /// The value of any operand when the rows in `kept` are kept.
+    pub fn run(&self, kept: u32) -> impl Fn(Operand) -> bool + use<> {
+        let mut values: Vec<bool> = Vec::new();
+        for step in &self.0 {
+            let value = |operand: &Operand| values[operand.0] != operand.1;
+            values.push(match step {
+                Step::True => true,
+                Step::Row(row) => has(kept, *row),
+                Step::And(operands) => operands.iter().all(value),
+                Step::Or(operands) => operands.iter().any(value),
+                Step::AtLeast(terms, bound) => {
+                    terms.iter().filter(|term| value(&term.0)).map(|term| term.1).sum::<i64>() >= *bound
+                }
+            });
+        }
+        move |operand| values[operand.0] != operand.1
+    }
+}
