@@ -1,0 +1,100 @@
+//! The hooks around running a statement, which tell `caller` what is in progress.
+//!
+//! They call the server directly, not through pgrx, so an error passes them as if they were not there.
+
+use std::cell::Cell;
+use std::ffi::{c_char, c_int};
+
+use pgrx::pg_sys::{self, PlannedStmt, QueryDesc};
+
+use super::caller::{self, Frame};
+use super::{is_on, policy, scan};
+use crate::pg::{boundary, version};
+
+unsafe extern "C-unwind" {
+    fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    fn standard_ExecutorFinish(query: *mut QueryDesc);
+    fn standard_ProcessUtility(
+        statement: *mut PlannedStmt,
+        text: *const c_char,
+        read_only: bool,
+        context: pg_sys::ProcessUtilityContext::Type,
+        parameters: pg_sys::ParamListInfo,
+        environment: *mut pg_sys::QueryEnvironment,
+        receiver: *mut pg_sys::DestReceiver,
+        completion: *mut pg_sys::QueryCompletion,
+    );
+}
+
+thread_local! {
+    static NEXT_START: Cell<pg_sys::ExecutorStart_hook_type> = const { Cell::new(None) };
+    static NEXT_FINISH: Cell<pg_sys::ExecutorFinish_hook_type> = const { Cell::new(None) };
+    static NEXT_UTILITY: Cell<pg_sys::ProcessUtility_hook_type> = const { Cell::new(None) };
+}
+
+pub(super) fn install() {
+    // SAFETY: a backend has one thread.
+    unsafe {
+        NEXT_START.set((&raw mut pg_sys::ExecutorStart_hook).replace(Some(start)));
+        NEXT_FINISH.set((&raw mut pg_sys::ExecutorFinish_hook).replace(Some(finish)));
+        NEXT_UTILITY.set((&raw mut pg_sys::ProcessUtility_hook).replace(Some(utility)));
+        version::hook_executor_run();
+    }
+}
+
+/// Runs a step of the executor.
+///
+/// # Safety
+/// `query` is what the server has passed to a hook.
+#[inline]
+pub(in crate::pg) unsafe fn executing(query: *mut QueryDesc, step: impl FnOnce()) {
+    if !is_on() {
+        return step();
+    }
+    // SAFETY: the caller's promise.
+    let is_write = unsafe { caller::wants_stored_rows((*query).plannedstmt) };
+    caller::within(if is_write { Frame::Stored } else { Frame::Select }, step);
+}
+
+unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
+    // SAFETY: the executor has not looked at the plan yet, and the ordinary one lives as long as ours.
+    unsafe {
+        if let Some(plan) = scan::Plan::of((*query).plannedstmt) {
+            boundary(|| {
+                if !is_on() || (policy().reads_stored_rows)() {
+                    (*query).plannedstmt = plan.ordinary();
+                } else if caller::is_select() {
+                    (policy().refuse_nested)(&plan.tree());
+                }
+            });
+        }
+        executing(query, || NEXT_START.get().unwrap_or(standard_ExecutorStart)(query, flags));
+    }
+}
+
+unsafe extern "C-unwind" fn finish(query: *mut QueryDesc) {
+    // SAFETY: the next hook gets what we were given.
+    unsafe { executing(query, || NEXT_FINISH.get().unwrap_or(standard_ExecutorFinish)(query)) }
+}
+
+unsafe extern "C-unwind" fn utility(
+    statement: *mut PlannedStmt,
+    text: *const c_char,
+    read_only: bool,
+    context: pg_sys::ProcessUtilityContext::Type,
+    parameters: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+    receiver: *mut pg_sys::DestReceiver,
+    completion: *mut pg_sys::QueryCompletion,
+) {
+    // SAFETY: the next hook gets what we were given.
+    unsafe {
+        let next = NEXT_UTILITY.get().unwrap_or(standard_ProcessUtility);
+        let run = || next(statement, text, read_only, context, parameters, environment, receiver, completion);
+        if is_on() && caller::wants_stored_rows(statement) {
+            caller::within(Frame::Stored, run);
+        } else {
+            run();
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The planner's hook: finds the `SELECT`s that name a constrained relation.
+
+use std::cell::Cell;
+use std::ffi::{c_char, c_int};
+
+use pgrx::pg_sys::{self, Oid, ParamListInfo, PlannedStmt, RTEKind, RangeTblEntry};
+
+use super::caller::{self, Frame};
+use super::{is_on, policy, scan};
+use crate::pg::lookup::{self, Function};
+use crate::pg::node::Query;
+use crate::pg::{boundary, list, tree, written};
+
+/// Among the planner's options, marks a statement of the engine's, which must read the stored rows.
+/// The statements of the functions that it calls do not carry the mark.
+pub(in crate::pg) const OWN_STATEMENT: c_int = 1 << 30;
+
+const PARALLEL: c_int = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int;
+
+unsafe extern "C-unwind" {
+    fn standard_planner(
+        query: *mut pg_sys::Query,
+        text: *const c_char,
+        options: c_int,
+        parameters: ParamListInfo,
+    ) -> *mut PlannedStmt;
+}
+
+thread_local! {
+    static NEXT: Cell<pg_sys::planner_hook_type> = const { Cell::new(None) };
+}
+
+pub(super) fn install() {
+    // SAFETY: a backend has one thread.
+    NEXT.set(unsafe { (&raw mut pg_sys::planner_hook).replace(Some(plan)) });
+}
+
+/// Discards the connection's cached plans, which were made for the other mode.
+pub(in crate::pg) fn mode_changes() {
+    // SAFETY: this only marks plans as invalid, so it is safe outside a transaction too.
+    unsafe { pg_sys::ResetPlanCache() }
+}
+
+/// What must be known of a query before the planner scribbles on it.
+struct Survey {
+    frame: Frame,
+    /// The query as it was written, if it is to get certain answers.
+    written: Option<*mut pg_sys::Query>,
+    /// A copy, if the planner may inline a function that reads tables.
+    spare: Option<*mut pg_sys::Query>,
+    serial: bool,
+}
+
+unsafe extern "C-unwind" fn plan(
+    query: *mut pg_sys::Query,
+    text: *const c_char,
+    options: c_int,
+    parameters: ParamListInfo,
+) -> *mut PlannedStmt {
+    let next = NEXT.get().unwrap_or(standard_planner);
+    // SAFETY: the server passes a rewritten query, and the next hook gets that or a copy.
+    unsafe {
+        if !is_on() {
+            return next(query, text, options & !OWN_STATEMENT, parameters);
+        }
+        let survey = boundary(|| survey(query, options));
+        let options = options & !OWN_STATEMENT & !(if survey.serial { PARALLEL } else { 0 });
+        let plan = |query| caller::within(survey.frame, || next(query, text, options, parameters));
+        let mut ordinary = plan(query);
+        // A function that is not inlined starts statements of its own, and those we do see.
+        if let Some(spare) = survey.spare
+            && boundary(|| list::oids((*ordinary).relationOids).into_iter().any(is_constrained))
+        {
+            ordinary = caller::within(Frame::NoInlining, || plan(spare));
+        }
+        survey.written.map_or(ordinary, |written| boundary(|| scan::plan(written, ordinary)))
+    }
+}
+
+fn is_constrained(relation: Oid) -> bool {
+    !lookup::is_built_in(relation) && (policy().is_constrained)(relation)
+}
+
+/// # Safety
+/// `query` is a rewritten query.
+unsafe fn survey(query: *mut pg_sys::Query, options: c_int) -> Survey {
+    // SAFETY: the caller's promise; only copies are changed.
+    unsafe {
+        let mut survey = Survey { frame: Frame::Stored, written: None, spare: None, serial: false };
+        if !only_reads(query) || (*query).querySource != pg_sys::QuerySource::QSRC_ORIGINAL {
+            return survey;
+        }
+        survey.frame = Frame::Select;
+        let (mut is_touched, mut may_inline) = (false, false);
+        each_entry(query, &mut |entry| {
+            is_touched = is_touched || is_constrained(entry.relid);
+            may_inline = may_inline || calls_added_function(entry);
+        });
+        survey.spare = may_inline.then(|| tree::copy(query));
+        // A parallel worker would not know on whose behalf its functions run.
+        survey.serial = options & PARALLEL != 0
+            && (caller::is_within(Frame::Stored) || !caller::functions().is_empty())
+            && Query::new(query).node().functions().into_iter().any(|function| {
+                !lookup::is_built_in(function) && (policy().may_read_tables)(&Function::get(function))
+            });
+        if is_touched && options & OWN_STATEMENT == 0 {
+            let written = written::restore(query);
+            let root = Query::new(written);
+            if root.levels().into_iter().any(|level| !only_reads(level.raw)) {
+                survey.frame = Frame::Stored;
+            } else if root.node().relations().into_iter().any(|(oid, _)| is_constrained(oid)) {
+                survey.written = Some(written);
+            }
+        }
+        survey
+    }
+}
+
+/// # Safety
+/// `level` is a query.
+unsafe fn only_reads(level: *mut pg_sys::Query) -> bool {
+    let query = Query::new(level);
+    // SAFETY: the caller's promise.
+    !(query.writes() || query.locks_rows() || unsafe { (*level).hasModifyingCTE })
+}
+
+/// Visits the range tables of all levels. Every statement pays for this, so expressions are searched
+/// only where they are known to hold a subquery.
+///
+/// # Safety
+/// `query` is a rewritten query.
+unsafe fn each_entry(query: *mut pg_sys::Query, visit: &mut impl FnMut(&RangeTblEntry)) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let entries = |level: *mut pg_sys::Query| {
+            list::cells((*level).rtable).iter().map(|cell| &*cell.ptr_value.cast::<RangeTblEntry>())
+        };
+        let is_flat = !(*query).hasSubLinks
+            && (*query).cteList.is_null()
+            && entries(query).all(|entry| entry.rtekind != RTEKind::RTE_SUBQUERY);
+        if is_flat {
+            entries(query).for_each(visit);
+        } else {
+            tree::queries(query.cast()).into_iter().flat_map(|(level, _)| entries(level)).for_each(visit);
+        }
+    }
+}
+
+/// # Safety
+/// `entry` is part of a live tree.
+unsafe fn calls_added_function(entry: &RangeTblEntry) -> bool {
+    entry.rtekind == RTEKind::RTE_FUNCTION
+        && crate::pg::node::Node::new(entry.functions)
+            .functions()
+            .into_iter()
+            .any(|f| !lookup::is_built_in(f))
+}
