@@ -1,0 +1,1 @@
+\echo Use "CREATE EXTENSION cqa_ext" to load this file. \quit

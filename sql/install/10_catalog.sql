@@ -1,0 +1,94 @@
+-- Where constraints and preferences are kept.
+
+-- Like regclass, but a name that matches no relation is kept as it is. So a dump that leaves out
+-- a constrained table still restores the constraints of all others.
+CREATE TYPE _cqa_relation;
+
+CREATE FUNCTION _cqa_relation_in(cstring) RETURNS _cqa_relation
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
+
+CREATE FUNCTION _cqa_relation_out(_cqa_relation) RETURNS cstring
+    LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
+
+CREATE TYPE _cqa_relation (INPUT = _cqa_relation_in, OUTPUT = _cqa_relation_out, LIKE = bytea);
+COMMENT ON TYPE _cqa_relation IS 'internal: a reference to a relation that survives a partial restore';
+
+-- Lends the type the ordering that the primary key needs.
+CREATE CAST (_cqa_relation AS bytea) WITHOUT FUNCTION AS IMPLICIT;
+
+CREATE TABLE _cqa_catalog (
+    name       text COLLATE "C" NOT NULL, -- empty for a preference
+    kind       text NOT NULL CHECK (kind IN ('key', 'fd', 'denial', 'rank', 'majority')),
+    relations  _cqa_relation[] NOT NULL,
+    aliases    text[] NOT NULL, -- one for each relation of a denial; none if its only table has none
+    columns    text[] NOT NULL, -- a key, or the left side of a dependency
+    dependents text[] NOT NULL, -- the right side of a dependency
+    expression text NOT NULL,   -- a condition or a rank, as the server deparses it
+    schemas    text[] NOT NULL, -- what the expression needs on the search path after pg_catalog
+    session    bigint,          -- for temporary relations, the connection that they belong to
+    PRIMARY KEY (name, relations)
+);
+COMMENT ON TABLE _cqa_catalog IS 'internal: read cqa_constraints and cqa_preferences instead';
+
+SELECT pg_catalog.pg_extension_config_dump('_cqa_catalog', 'WHERE session IS NULL');
+
+-- Any role may run pg_dump. As in pg_constraint, a definition is no secret.
+GRANT SELECT ON _cqa_catalog TO PUBLIC;
+
+-- A restore writes the table by COPY. Nobody else may, whatever a GRANT on all tables has given them.
+CREATE FUNCTION _cqa_catalog_guard() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    is_known boolean;
+BEGIN
+    IF TG_LEVEL = 'ROW' THEN
+        -- A dump of one table holds every entry, some of which the database may have already.
+        EXECUTE format('SELECT EXISTS (SELECT FROM %s c WHERE c.name = $1 AND c.*::text = $2)', TG_RELID::regclass)
+            INTO is_known USING NEW.name, NEW::text;
+        RETURN CASE WHEN is_known THEN NULL ELSE NEW END;
+    END IF;
+    IF TG_OP = 'TRUNCATE' OR NOT pg_has_role((SELECT relowner FROM pg_class WHERE oid = TG_RELID), 'USAGE') THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('permission denied for %s on table _cqa_catalog', TG_OP),
+            DETAIL = 'It holds the constraints and preferences of cqa_ext.',
+            HINT = 'Use cqa_drop_constraint() and the other functions, or restore a dump as a superuser.';
+    END IF;
+    RETURN NULL;
+END
+$$;
+
+CREATE TRIGGER guard BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON _cqa_catalog
+    FOR EACH STATEMENT EXECUTE FUNCTION _cqa_catalog_guard();
+CREATE TRIGGER skip_known BEFORE INSERT ON _cqa_catalog FOR EACH ROW EXECUTE FUNCTION _cqa_catalog_guard();
+
+CREATE FUNCTION _cqa_catalog_changed() RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME';
+
+CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON _cqa_catalog
+    FOR EACH ROW EXECUTE FUNCTION _cqa_catalog_changed();
+ALTER TABLE _cqa_catalog ENABLE ALWAYS TRIGGER guard, ENABLE ALWAYS TRIGGER skip_known, ENABLE ALWAYS TRIGGER changed;
+
+CREATE FUNCTION _cqa_follow_ddl() RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME';
+
+-- These two must have the same tags, but for the last one of the second.
+CREATE EVENT TRIGGER _cqa_before_ddl ON ddl_command_start
+    WHEN TAG IN (
+        'ALTER COLLATION', 'ALTER DOMAIN', 'ALTER EXTENSION', 'ALTER FOREIGN TABLE', 'ALTER FUNCTION',
+        'ALTER INDEX', 'ALTER MATERIALIZED VIEW', 'ALTER OPERATOR', 'ALTER ROUTINE', 'ALTER SCHEMA',
+        'ALTER SEQUENCE', 'ALTER TABLE', 'ALTER TEXT SEARCH CONFIGURATION',
+        'ALTER TEXT SEARCH DICTIONARY', 'ALTER TYPE', 'ALTER VIEW', 'DROP FUNCTION', 'DROP OPERATOR',
+        'DROP ROUTINE')
+    EXECUTE FUNCTION _cqa_follow_ddl();
+
+CREATE EVENT TRIGGER _cqa_after_ddl ON ddl_command_end
+    WHEN TAG IN (
+        'ALTER COLLATION', 'ALTER DOMAIN', 'ALTER EXTENSION', 'ALTER FOREIGN TABLE', 'ALTER FUNCTION',
+        'ALTER INDEX', 'ALTER MATERIALIZED VIEW', 'ALTER OPERATOR', 'ALTER ROUTINE', 'ALTER SCHEMA',
+        'ALTER SEQUENCE', 'ALTER TABLE', 'ALTER TEXT SEARCH CONFIGURATION',
+        'ALTER TEXT SEARCH DICTIONARY', 'ALTER TYPE', 'ALTER VIEW', 'DROP FUNCTION', 'DROP OPERATOR',
+        'DROP ROUTINE', 'CREATE MATERIALIZED VIEW')
+    EXECUTE FUNCTION _cqa_follow_ddl();
+
+CREATE EVENT TRIGGER _cqa_after_drop ON sql_drop EXECUTE FUNCTION _cqa_follow_ddl();
+
+ALTER EVENT TRIGGER _cqa_before_ddl ENABLE ALWAYS;
+ALTER EVENT TRIGGER _cqa_after_ddl ENABLE ALWAYS;
+ALTER EVENT TRIGGER _cqa_after_drop ENABLE ALWAYS;

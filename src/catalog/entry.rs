@@ -1,0 +1,253 @@
+//! The stored format: a row of `_cqa_catalog`.
+
+use super::Expression;
+use crate::pg::expression::{Purpose, Variable};
+use crate::pg::table::Table;
+use crate::pg::{Oid, Relation, Row, RowBuffer, Type, Value, lookup, names, session, text};
+
+/// What an entry declares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the names say it all")]
+pub enum Kind {
+    Key,
+    Dependency,
+    Denial,
+    Rank,
+    Majority,
+}
+
+impl Kind {
+    const ALL: [Self; 5] = [Self::Key, Self::Dependency, Self::Denial, Self::Rank, Self::Majority];
+
+    /// The word for it in the table and in the views.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Key => "key",
+            Self::Dependency => "fd",
+            Self::Denial => "denial",
+            Self::Rank => "rank",
+            Self::Majority => "majority",
+        }
+    }
+
+    /// Whether it is a preference, not a constraint.
+    pub fn is_preference(self) -> bool {
+        matches!(self, Self::Rank | Self::Majority)
+    }
+}
+
+/// A value of the type `_cqa_relation`. It is stored as text: an OID's digits, or a qualified name.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Reference {
+    /// A relation of this database.
+    Oid(Oid),
+    /// A name that matched no relation when it was restored.
+    Missing(String),
+}
+
+impl Reference {
+    /// Reads what `print` wrote, perhaps in another database.
+    pub fn parse(name: &str) -> Self {
+        match names::resolve(name) {
+            Some(oid) => Self::Oid(oid),
+            // Another database's OID must not be taken for one of ours.
+            None if name.parse::<u32>().is_ok() => Self::Missing("-".to_owned()),
+            None => Self::Missing(name.to_owned()),
+        }
+    }
+
+    /// The form in which it is dumped.
+    pub fn print(&self) -> String {
+        match self {
+            Self::Oid(oid) => names::qualified(*oid).unwrap_or_else(|| format!("dropped {}", oid.to_u32())),
+            // Not as a name, which a later table of that name would answer to.
+            Self::Missing(name) => format!("dropped {}", name.trim_start_matches("dropped ")),
+        }
+    }
+
+    /// Reads a stored value.
+    pub fn read(value: Value) -> Self {
+        let stored = value.text().unwrap_or_default();
+        stored.parse::<u32>().map_or(Self::Missing(stored), |oid| Self::Oid(oid.into()))
+    }
+
+    /// The value to store.
+    pub fn value(&self) -> Value {
+        match self {
+            Self::Oid(oid) => oid.to_u32().to_string().as_str().into(),
+            Self::Missing(name) => name.as_str().into(),
+        }
+    }
+
+    fn oid(&self) -> Option<Oid> {
+        match self {
+            Self::Oid(oid) => Some(*oid),
+            Self::Missing(_) => None,
+        }
+    }
+}
+
+/// A constraint or a preference, with the fields that the install script describes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the table's definition explains its columns")]
+pub struct Entry {
+    pub name: String,
+    pub kind: Kind,
+    pub relations: Vec<Reference>,
+    pub aliases: Vec<String>,
+    pub columns: Vec<String>,
+    pub dependents: Vec<String>,
+    pub expression: String,
+    pub schemas: Vec<String>,
+    pub session: Option<i64>,
+}
+
+impl Entry {
+    /// An entry on these relations, with nothing else filled in.
+    pub(super) fn new(kind: Kind, relations: &[Oid]) -> Self {
+        let is_temporary = |&oid: &Oid| lookup::relation_class(oid).is_some_and(|class| class.temporary);
+        Self {
+            name: String::new(),
+            kind,
+            relations: relations.iter().copied().map(Reference::Oid).collect(),
+            aliases: Vec::new(),
+            columns: Vec::new(),
+            dependents: Vec::new(),
+            expression: String::new(),
+            schemas: Vec::new(),
+            session: relations.iter().any(is_temporary).then(session::identity),
+        }
+    }
+
+    pub(super) fn read(row: Row) -> Self {
+        let string = |column| row.get(column).text().unwrap_or_default();
+        let elements = |column| row.get(column).elements().unwrap_or_default().into_iter();
+        let strings = |column| elements(column).map(|value| value.text().unwrap_or_default()).collect();
+        let label = string(1);
+        Self {
+            name: string(0),
+            kind: Kind::ALL
+                .into_iter()
+                .find(|kind| kind.label() == label)
+                .expect("the table checks the kind"),
+            relations: elements(2).map(Reference::read).collect(),
+            aliases: strings(3),
+            columns: strings(4),
+            dependents: strings(5),
+            expression: string(6),
+            schemas: strings(7),
+            session: row.get(8).int8(),
+        }
+    }
+
+    pub(super) fn insert(&self, table: Table) {
+        let strings =
+            |items: &[String]| Value::array(Type::TEXT, items.iter().map(|item| item.as_str().into()));
+        let reference = Relation::open(table.0).column("relations").and_then(|column| column.ty.element());
+        let values = [
+            self.name.as_str().into(),
+            self.kind.label().into(),
+            Value::array(
+                reference.expect("the column is an array"),
+                self.relations.iter().map(Reference::value),
+            ),
+            strings(&self.aliases),
+            strings(&self.columns),
+            strings(&self.dependents),
+            self.expression.as_str().into(),
+            strings(&self.schemas),
+            self.session.into(),
+        ];
+        table.insert(values.into_iter().collect::<RowBuffer>().row());
+    }
+
+    /// Deletes the entry's row, whatever it says by now, and returns whether there was one.
+    pub(super) fn delete(&self, table: Table) -> bool {
+        self.lock(table, true);
+        let mut found = false;
+        table.delete(|row| {
+            let same = Self::read(row).is_same_row(self);
+            found |= same;
+            same
+        });
+        found
+    }
+
+    /// Whether both have one primary key.
+    pub(super) fn is_same_row(&self, other: &Self) -> bool {
+        self.name == other.name && self.relations == other.relations
+    }
+
+    /// Excludes other writers of this constraint's name, or of this relation's preference.
+    pub(super) fn lock(&self, table: Table, wait: bool) -> bool {
+        let subject = self.kind.is_preference().then_some(&self.relations);
+        table.lock_key((&self.name, subject, self.session), wait)
+    }
+
+    /// Whether a relation of it is missing. The server drops temporary ones without telling anybody.
+    pub(super) fn is_orphan(&self) -> bool {
+        let exists = |reference: &Reference| {
+            let class = reference.oid().and_then(lookup::relation_class);
+            class.is_some_and(|class| class.temporary == self.session.is_some())
+        };
+        self.relations.is_empty() || !self.relations.iter().all(exists)
+    }
+
+    /// Whether it applies in this connection.
+    pub(super) fn is_in_force(&self) -> bool {
+        self.session.is_none_or(|owner| owner == session::identity()) && !self.is_orphan()
+    }
+
+    /// Its relations.
+    pub fn oids(&self) -> Vec<Oid> {
+        self.relations.iter().filter_map(Reference::oid).collect()
+    }
+
+    /// Its relations, with their aliases.
+    pub fn variables(&self) -> Vec<Variable> {
+        let variable = |(index, relation)| Variable { relation, alias: self.aliases.get(index).cloned() };
+        self.oids().into_iter().enumerate().map(variable).collect()
+    }
+
+    /// Its condition or rank.
+    pub(super) fn expression(&self) -> Option<Expression> {
+        let purpose = match self.kind {
+            Kind::Denial => Purpose::Condition,
+            Kind::Rank => Purpose::Rank,
+            _ => return None,
+        };
+        Some(Expression { entry: self.clone(), purpose })
+    }
+
+    /// What messages call it.
+    pub(super) fn title(&self) -> String {
+        match self.variables().first() {
+            Some(variable) if self.kind.is_preference() => {
+                format!("the preference of \"{}\"", variable.name())
+            }
+            _ => format!("constraint \"{}\"", self.name),
+        }
+    }
+
+    /// Whether the caller owns each of its relations or may read from it.
+    pub fn is_visible(&self) -> bool {
+        self.oids().into_iter().all(|oid| session::is_owner(oid) || session::may_read_some(oid))
+    }
+
+    /// A constraint in words, with its relations named as the search path allows.
+    pub fn definition(&self) -> String {
+        let list =
+            |names: &[String]| names.iter().map(|name| text::identifier(name)).collect::<Vec<_>>().join(", ");
+        let table = |variable: Variable| {
+            let name = Value::from(variable.relation).print(Type::REGCLASS).unwrap_or_default();
+            let alias = variable.alias.map(|alias| text::identifier(&alias)).filter(|alias| *alias != name);
+            alias.map_or(name.clone(), |alias| format!("{name} {alias}"))
+        };
+        let tables = self.variables().into_iter().map(table).collect::<Vec<_>>().join(", ");
+        match self.kind {
+            Kind::Key => format!("{tables} ({})", list(&self.columns)),
+            Kind::Dependency => format!("{tables} ({}) -> ({})", list(&self.columns), list(&self.dependents)),
+            _ => format!("{tables} WHERE {}", self.expression),
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Stored conditions and ranks, and what they must be.
+
+use super::Entry;
+use crate::pg::expression::{self, Purpose};
+use crate::pg::lookup::{Function, Volatility};
+use crate::pg::node::{Node, NodeKind};
+use crate::pg::{self, Code, Error, Oid, Relation, Tree, session};
+
+/// A stored condition or rank.
+pub struct Expression {
+    pub(super) entry: Entry,
+    pub(super) purpose: Purpose,
+}
+
+impl Expression {
+    /// The tree of `SELECT expression FROM relation alias, …`, with one range table entry for each
+    /// relation, in order. Raises an error if the expression no longer fits its relations.
+    pub fn analyse(&self) -> Tree {
+        let tree = self.read();
+        if let Err(error) = check(&tree, self.purpose) {
+            let hint = match self.purpose {
+                Purpose::Condition => "Remove it with cqa_drop_constraint(), and add it again.",
+                Purpose::Rank => "Set it again with cqa_prefer().",
+            };
+            error.within(&format!("{} no longer fits", self.entry.title())).hint(hint).raise();
+        }
+        tree
+    }
+
+    /// Reading a literal can run a domain's check, which is anybody's code. So the text is read as
+    /// the relation's owner, as the server runs an index's expression.
+    pub(super) fn read(&self) -> Tree {
+        let (entry, variables) = (&self.entry, self.entry.variables());
+        let owner = Relation::open(variables[0].relation).owner;
+        pg::in_context(&format!("the {} of {}", self.purpose.noun(), entry.title()), || {
+            session::as_role(owner, || {
+                expression::with_stored_syntax(&entry.schemas, || {
+                    expression::analyse(&variables, &entry.expression, self.purpose)
+                })
+            })
+        })
+    }
+}
+
+pub(super) fn top(tree: &Tree) -> Node<'_> {
+    tree.root().targets()[0].node
+}
+
+impl Entry {
+    /// The entry with the expression of `tree`, under the names that things have now.
+    pub(super) fn with_expression(&self, tree: &Tree) -> Self {
+        let expression = expression::deparse(&self.variables(), tree);
+        Self { expression, schemas: top(tree).schemas(), ..self.clone() }
+    }
+}
+
+/// Checks what the analyser does not: that the value depends on the rows alone, and that a rank sorts.
+pub(super) fn check(tree: &Tree, purpose: Purpose) -> Result<(), Error> {
+    let (node, noun) = (top(tree), purpose.noun());
+    if node.contains(|part, _| matches!(part.kind(), NodeKind::Column(_, _, number) if number < 0)) {
+        return Err(Error::unsupported(format!("a system column is not supported in a {noun}"))
+            .hint("Use the table's own columns."));
+    }
+    if let Some(culprit) = mutable_part(node) {
+        let mutable = |function: &Function| function.volatility != Volatility::Immutable;
+        let detail = match culprit.functions().into_iter().map(Function::get).find(mutable) {
+            Some(function) => format!("It calls function {}, which is not immutable.", function.name),
+            None => "It depends on the time or on the session's settings.".to_owned(),
+        };
+        return Err(Error::argument(format!("the {noun} must be immutable"))
+            .detail(detail)
+            .hint("Use only functions, operators and casts that an index could use."));
+    }
+    if purpose == Purpose::Rank { check_order(node) } else { Ok(()) }
+}
+
+/// The expression, or a default argument in it, if that is not immutable.
+fn mutable_part(node: Node<'_>) -> Option<Node<'_>> {
+    let mut found = (!node.is_immutable()).then_some(node);
+    node.contains(|part, _| {
+        found = found.or_else(|| part.default_arguments().into_iter().find_map(mutable_part));
+        found.is_some()
+    });
+    found
+}
+
+fn check_order(rank: Node) -> Result<(), Error> {
+    if let Some(fields) = rank.row_fields() {
+        return fields.into_iter().try_for_each(check_order);
+    }
+    let ty = rank.ty();
+    if ty.ordering().is_none() {
+        let message = format!("could not identify an ordering operator for type {}", ty.name());
+        return Err(Error::new(Code::ERRCODE_UNDEFINED_FUNCTION, message)
+            .detail("A rank must be of a type that ORDER BY can sort.")
+            .hint("Cast it, or take a part of it that sorts."));
+    }
+    if ty.is_collatable() && ty.collation == Oid::INVALID {
+        let message = "could not determine which collation to use for the rank";
+        return Err(Error::new(Code::ERRCODE_INDETERMINATE_COLLATION, message)
+            .hint("Use the COLLATE clause to set the collation explicitly."));
+    }
+    Ok(())
+}

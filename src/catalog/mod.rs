@@ -1,0 +1,16 @@
+//! The stored constraints and preferences.
+//!
+//! Each is an `entry`, a row of the table `_cqa_catalog`, which `pg_dump` dumps. Relations are kept by
+//! OID; columns and expressions are kept as text, because no other form survives a restore and an
+//! upgrade. `register` adds and removes entries, `follow` keeps their text in step with DDL, and
+//! `model` is what the engine reads.
+
+mod entry;
+mod expression;
+pub mod follow;
+mod model;
+pub mod register;
+
+pub use entry::{Entry, Kind, Reference};
+pub use expression::Expression;
+pub use model::{Catalog, Constraint, Preference, Rule};

@@ -1,0 +1,117 @@
+//! Constraints and preferences as the engine sees them.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use super::{Entry, Expression, Kind};
+use crate::pg::table::{self, Table};
+use crate::pg::{Code, Error, Oid, cache, lookup};
+
+/// All constraints and preferences of this database.
+#[derive(Default)]
+pub struct Catalog {
+    /// The extension's schema; `None` where the extension is not installed.
+    pub schema: Option<Oid>,
+    /// The constraints, by name.
+    pub constraints: Vec<Rc<Constraint>>,
+    /// The preferences.
+    pub preferences: Vec<Rc<Preference>>,
+    /// Both, as they are stored.
+    pub entries: Vec<Entry>,
+    /// The stored entries that do not apply in this connection.
+    pub(super) idle: Vec<Entry>,
+    pub(super) table: Option<Table>,
+}
+
+impl Catalog {
+    /// The catalog as last committed, with this transaction's own changes.
+    pub fn current() -> Rc<Self> {
+        thread_local! {
+            static LOADED: RefCell<Option<(u64, Rc<Catalog>)>> = const { RefCell::new(None) };
+        }
+        table::catch_up();
+        let generation = cache::generation();
+        let loaded = LOADED.with_borrow(|loaded| loaded.clone().filter(|(when, _)| *when == generation));
+        loaded.map_or_else(
+            || {
+                let catalog = Rc::new(Self::load());
+                LOADED.set(Some((generation, catalog.clone())));
+                catalog
+            },
+            |(_, catalog)| catalog,
+        )
+    }
+
+    fn load() -> Self {
+        let schema = lookup::extension_schema();
+        let table = schema.and_then(|schema| Table::find(schema, c"_cqa_catalog"));
+        let mut stored = Vec::new();
+        table.inspect(|table| table.scan(|row| stored.push(Entry::read(row))));
+        // The scan may have seen a commit that made a relation, of which the caches must hear too.
+        table::catch_up();
+        let (mut entries, idle): (Vec<_>, _) = stored.into_iter().partition(Entry::is_in_force);
+        entries.sort_by_cached_key(|entry| {
+            (entry.name.clone(), entry.session.is_none(), entry.oids()[0].to_u32())
+        });
+        let mut catalog = Self { schema, table, idle, ..Self::default() };
+        entries.into_iter().for_each(|entry| catalog.add(entry));
+        catalog
+    }
+
+    fn add(&mut self, entry: Entry) {
+        let relations = entry.oids();
+        let rule = match entry.kind {
+            Kind::Key => Some(Rule::Key(entry.columns.clone())),
+            Kind::Dependency => Some(Rule::Dependency(entry.columns.clone(), entry.dependents.clone())),
+            Kind::Denial => entry.expression().map(Rule::Denial),
+            Kind::Rank | Kind::Majority => None,
+        };
+        match rule {
+            Some(rule) => {
+                self.constraints.push(Rc::new(Constraint { name: entry.name.clone(), relations, rule }))
+            }
+            None => self
+                .preferences
+                .push(Rc::new(Preference { relation: relations[0], rank: entry.expression() })),
+        }
+        self.entries.push(entry);
+    }
+
+    /// The table, for writing.
+    pub(super) fn storage(&self) -> Table {
+        self.table.unwrap_or_else(|| {
+            Error::new(Code::ERRCODE_UNDEFINED_TABLE, "relation \"_cqa_catalog\" does not exist")
+                .detail("Extension cqa_ext keeps its constraints there.")
+                .hint("If the table was renamed or moved, undo that.")
+                .raise()
+        })
+    }
+}
+
+/// A constraint that the data should satisfy.
+pub struct Constraint {
+    /// Its name.
+    pub name: String,
+    /// Its relation; for a denial, the relation of each alias, in order.
+    pub relations: Vec<Oid>,
+    /// What it forbids.
+    pub rule: Rule,
+}
+
+/// What a constraint forbids. Columns are given by their exact names.
+pub enum Rule {
+    /// Two rows that agree on these columns.
+    Key(Vec<String>),
+    /// Two rows that agree on the first columns but not on the second.
+    Dependency(Vec<String>, Vec<String>),
+    /// Rows for which this condition is true.
+    Denial(Expression),
+}
+
+/// Which of a relation's rows to believe.
+pub struct Preference {
+    /// The relation.
+    pub relation: Oid,
+    /// The rank; `None` for a preference by majority.
+    pub rank: Option<Expression>,
+}

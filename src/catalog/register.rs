@@ -1,0 +1,293 @@
+//! Adding and removing constraints and preferences. Nothing here reads a row of the user's, or takes
+//! a lock that a write would wait for.
+
+use std::collections::BTreeSet;
+
+use super::expression::{check, top};
+use super::{Catalog, Entry, Kind};
+use crate::pg::expression::{self, Purpose, Variable};
+use crate::pg::inspect::View;
+use crate::pg::session::is_owner;
+use crate::pg::{self, Code, Error, Oid, Relation, RelationKind, Tree, lookup, names, relation};
+
+/// The longest name that always fits into the catalog's index.
+const MAX_NAME: usize = 200;
+
+/// Adds a key, and returns its name.
+pub fn key(relation: Oid, columns: &[String], name: Option<String>) -> String {
+    let relation = open_own(relation);
+    let columns = resolve(&relation, columns, Some("columns"));
+    add(Entry { columns, ..Entry::new(Kind::Key, &[relation.oid]) }, name)
+}
+
+/// Adds a functional dependency, and returns its name.
+pub fn dependency(relation: Oid, left: &[String], right: &[String], name: Option<String>) -> String {
+    let relation = open_own(relation);
+    let (columns, dependents) = (resolve(&relation, left, None), resolve(&relation, right, Some("rhs")));
+    add(Entry { columns, dependents, ..Entry::new(Kind::Dependency, &[relation.oid]) }, name)
+}
+
+/// Adds a denial, and returns its name.
+pub fn denial(tables: &str, condition: &str, name: Option<String>) -> String {
+    let variables = expression::variables(tables);
+    let relations: Vec<Oid> = variables.iter().map(|variable| open_own(variable.relation).oid).collect();
+    let mut entry = Entry::new(Kind::Denial, &relations);
+    if relations.iter().any(|&oid| Entry::new(Kind::Denial, &[oid]).session != entry.session) {
+        let message = "a constraint on a temporary relation may involve only temporary relations";
+        Error::new(Code::ERRCODE_INVALID_TABLE_DEFINITION, message).raise();
+    }
+    if !matches!(variables[..], [Variable { alias: None, .. }]) {
+        entry.aliases = variables.iter().map(Variable::name).collect();
+    }
+    if let Some(alias) = repeated(&entry.aliases) {
+        Error::new(Code::ERRCODE_DUPLICATE_ALIAS, format!("table name \"{alias}\" specified more than once"))
+            .hint("Give each table an alias of its own, as in 'emp e, emp m'.")
+            .raise();
+    }
+    add(with_expression(&entry, &variables, condition, Purpose::Condition), name)
+}
+
+/// Removes a constraint, and says whether there was one. The owner of any of its relations may.
+pub fn drop_constraint(name: &str) -> bool {
+    let catalog = Catalog::current();
+    let Some(entry) = constraint(&catalog, name) else { return false };
+    let relations = entry.oids();
+    require_owner(relations.iter().copied().find(|&oid| is_owner(oid)).unwrap_or(relations[0]));
+    entry.delete(catalog.storage())
+}
+
+/// Ranks a relation's rows by an expression; without one, removes its preference.
+pub fn prefer(relation: Oid, rank: Option<&str>) {
+    let entry = Entry::new(Kind::Rank, &[open_own(relation).oid]);
+    match rank {
+        Some(rank) => replace(&with_expression(&entry, &entry.variables(), rank, Purpose::Rank)),
+        None => _ = entry.delete(Catalog::current().storage()),
+    }
+}
+
+/// Ranks a relation's rows by majority.
+pub fn prefer_majority(relation: Oid) {
+    replace(&Entry::new(Kind::Majority, &[open_own(relation).oid]));
+}
+
+fn require_owner(relation: Oid) {
+    if let Some(class) = lookup::relation_class(relation).filter(|_| !is_owner(relation)) {
+        Error::denied(format!("must be owner of relation {}", class.name))
+            .detail("Only a relation's owner may change its constraints and its preference.")
+            .raise();
+    }
+}
+
+/// Locks a relation that the caller may constrain.
+fn open_own(oid: Oid) -> Relation {
+    let relation = Relation::open(oid);
+    let name = &relation.name;
+    require_owner(oid);
+    if relation.kind == RelationKind::Other {
+        Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, format!("\"{name}\" is not a table or a view"))
+            .hint("Name a table, a partitioned table, a foreign table, a materialized view or a view.")
+            .raise();
+    }
+    if lookup::is_built_in(oid) {
+        Error::denied(format!("permission denied: \"{name}\" is a system catalog")).raise();
+    }
+    if relation.foreign_temporary {
+        Error::unsupported("cannot access temporary tables of other sessions").raise();
+    }
+    relation
+}
+
+fn repeated(names: &[String]) -> Option<&String> {
+    let mut seen = BTreeSet::new();
+    names.iter().find(|&name| !seen.insert(name))
+}
+
+/// The exact names of columns. `required` names the argument, if it must not be empty.
+fn resolve(relation: &Relation, names: &[String], required: Option<&str>) -> Vec<String> {
+    if let Some(argument) = required.filter(|_| names.is_empty()) {
+        Error::argument(format!("argument \"{argument}\" must name at least one column")).raise();
+    }
+    let columns: Vec<String> = names.iter().map(|name| resolve_one(relation, name)).collect();
+    if let Some(column) = repeated(&columns) {
+        Error::new(Code::ERRCODE_DUPLICATE_COLUMN, format!("column \"{column}\" specified more than once"))
+            .raise();
+    }
+    columns
+}
+
+fn resolve_one(relation: &Relation, name: &str) -> String {
+    const SYSTEM_COLUMNS: [&str; 6] = ["tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"];
+    let (table, folded) = (&relation.name, name.to_lowercase());
+    let matches: Vec<_> = match relation.column(name) {
+        Some(exact) => vec![exact],
+        None => relation.columns().filter(|column| column.name.to_lowercase() == folded).collect(),
+    };
+    let column =
+        match matches[..] {
+            [column] => column,
+            [] if SYSTEM_COLUMNS.contains(&name) => {
+                Error::unsupported(format!("system column \"{name}\" is not supported in a constraint"))
+                    .hint("Use the table's own columns.")
+                    .raise()
+            }
+            [] => {
+                let message = format!("column \"{name}\" of relation \"{table}\" does not exist");
+                Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message)
+                    .hint("Give each column as an element of the array, as in '{name,city}'.")
+                    .raise()
+            }
+            [first, second, ..] => Error::new(
+                Code::ERRCODE_AMBIGUOUS_COLUMN,
+                format!("column reference \"{name}\" is ambiguous"),
+            )
+            .detail(format!("Relation \"{table}\" has columns \"{}\" and \"{}\".", first.name, second.name))
+            .hint("Spell the name in its own letter case.")
+            .raise(),
+        };
+    if column.ty.equality().is_none() {
+        let message = format!("could not identify an equality operator for type {}", column.ty.name());
+        Error::new(Code::ERRCODE_UNDEFINED_FUNCTION, message)
+            .detail(format!("Column \"{}\" of relation \"{table}\" is of that type.", column.name))
+            .hint("Use cqa_add_denial() with a condition that compares its values.")
+            .raise();
+    }
+    column.name.clone()
+}
+
+/// Resolves the user's text as the user, and makes sure that its stored form can be read back.
+fn with_expression(entry: &Entry, variables: &[Variable], text: &str, purpose: Purpose) -> Entry {
+    let tree = expression::analyse(variables, text, purpose);
+    check(&tree, purpose).unwrap_or_else(|error| error.raise());
+    let entry = entry.with_expression(&tree);
+    let stored = entry.expression().map(|expression| expression.read());
+    if stored.is_none_or(|stored| !has_same_code(&stored, &tree)) {
+        Error::unsupported(format!("the {} cannot be stored with its meaning", purpose.noun()))
+            .detail(format!("Read back, {} calls other functions.", entry.expression))
+            .hint("Write its operators with their schemas, as in OPERATOR(schema.=).")
+            .raise();
+    }
+    entry
+}
+
+pub(super) fn has_same_code(one: &Tree, other: &Tree) -> bool {
+    top(one).functions() == top(other).functions()
+}
+
+fn constraint<'a>(catalog: &'a Catalog, name: &str) -> Option<&'a Entry> {
+    catalog.entries.iter().find(|entry| !entry.kind.is_preference() && entry.name == name)
+}
+
+/// Whether two constraints differ at most in their names, their aliases and the order of their columns.
+fn is_same_rule(one: &Entry, other: &Entry) -> bool {
+    let same_set = |a: &[String], b: &[String]| BTreeSet::from_iter(a) == BTreeSet::from_iter(b);
+    let same_tree = || {
+        let (one, other) = (one.expression()?, other.expression()?);
+        pg::attempt(|| top(&one.read()).same_as(top(&other.read())))
+    };
+    (one.kind, &one.relations) == (other.kind, &other.relations)
+        && same_set(&one.columns, &other.columns)
+        && same_set(&one.dependents, &other.dependents)
+        && match one.aliases == other.aliases {
+            true => (&one.expression, &one.schemas) == (&other.expression, &other.schemas),
+            false => same_tree() == Some(true),
+        }
+}
+
+fn add(mut entry: Entry, name: Option<String>) -> String {
+    if name.as_ref().is_some_and(|name| !(1..=MAX_NAME).contains(&name.chars().count())) {
+        Error::argument(format!("a constraint's name must have from 1 to {MAX_NAME} characters"))
+            .hint("Pass NULL to have one made up.")
+            .raise();
+    }
+    let table = Catalog::current().storage();
+    // Whoever adds the same constraint at the same time waits here, and then finds ours.
+    table.lock_key(&entry.relations, true);
+    let catalog = Catalog::current();
+    entry.oids().into_iter().for_each(|oid| refuse_constrained_view(&catalog, oid));
+    let refuse_name = |name: &str| -> ! {
+        Error::new(Code::ERRCODE_DUPLICATE_OBJECT, format!("constraint \"{name}\" already exists"))
+            .detail("It has another definition.")
+            .hint("Choose another name, or remove it with cqa_drop_constraint().")
+            .raise()
+    };
+    let namesake = name.as_deref().and_then(|name| constraint(&catalog, name));
+    if let Some(namesake) = namesake.filter(|namesake| !is_same_rule(namesake, &entry)) {
+        refuse_name(&namesake.name);
+    }
+    if let Some(same) = namesake.or_else(|| catalog.entries.iter().find(|other| is_same_rule(other, &entry)))
+    {
+        let message = format!("constraint \"{}\" already exists, skipping", same.name);
+        Error::new(Code::ERRCODE_DUPLICATE_OBJECT, message).notice();
+        return same.name.clone();
+    }
+    let is_free = |entry: &Entry, wait| {
+        constraint(&catalog, &entry.name).is_none()
+            && entry.lock(table, wait)
+            && constraint(&Catalog::current(), &entry.name).is_none()
+    };
+    if let Some(name) = name {
+        entry.name = name;
+        if !is_free(&entry, true) {
+            refuse_name(&entry.name);
+        }
+    } else {
+        let relation = Relation::open(entry.oids()[0]).name;
+        for number in 0.. {
+            let suffix = if number == 0 { String::new() } else { number.to_string() };
+            entry.name =
+                names::make_up(&relation, &entry.columns, &format!("{}{suffix}", entry.kind.label()));
+            if is_free(&entry, false) {
+                break;
+            }
+        }
+    }
+    remove_orphans(&catalog);
+    entry.insert(table);
+    entry.name
+}
+
+fn replace(entry: &Entry) {
+    let catalog = Catalog::current();
+    remove_orphans(&catalog);
+    entry.delete(catalog.storage());
+    entry.insert(catalog.storage());
+}
+
+/// Clears away what temporary relations and partial restores have left, unless somebody else is.
+fn remove_orphans(catalog: &Catalog) {
+    let table = catalog.storage();
+    let orphans: Vec<_> =
+        catalog.idle.iter().filter(|entry| entry.is_orphan() && entry.lock(table, false)).collect();
+    if !orphans.is_empty() {
+        table.delete(|row| {
+            let entry = Entry::read(row);
+            orphans.iter().any(|orphan| orphan.is_same_row(&entry))
+        });
+    }
+}
+
+/// A view's rows are those of its tables, so a repair of both would have no one meaning.
+fn refuse_constrained_view(catalog: &Catalog, view: Oid) {
+    let (mut pending, mut seen) = (vec![view], vec![view]);
+    while let Some(oid) = pending.pop() {
+        let Some(definition) = View::get(oid) else { continue };
+        for (table, only) in definition.tree.root().node().relations() {
+            let read = if only { vec![table] } else { relation::descendants(table) };
+            let family: Vec<Oid> = read.into_iter().flat_map(relation::ancestors).collect();
+            let binds = |oid: &Oid| *oid != view && family.contains(oid);
+            if catalog.constraints.iter().any(|constraint| constraint.relations.iter().any(binds)) {
+                let (view, table) = (Relation::open(view).name, Relation::open(table).name);
+                Error::unsupported(format!(
+                    "view \"{view}\" and a relation under it cannot both have constraints"
+                ))
+                .detail(format!("The view reads \"{table}\", which has constraints."))
+                .hint("Keep the constraints either on the view or on its tables.")
+                .raise();
+            }
+            if !seen.contains(&table) {
+                seen.push(table);
+                pending.push(table);
+            }
+        }
+    }
+}
