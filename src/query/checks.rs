@@ -1,0 +1,97 @@
+//! What no strategy can answer: a query whose result is not a function of the repair.
+
+use crate::pg::inspect::View;
+use crate::pg::lookup::{self, Function, Volatility};
+use crate::pg::node::{EntryKind, Query};
+use crate::pg::{Error, Oid, Relation, patterns, settings, watch};
+
+/// Refuses a query that writes, locks rows or calls a function that we cannot see through, itself or
+/// in any view.
+pub fn check(query: Query) {
+    check_once(query, &mut Vec::new());
+}
+
+fn check_once(query: Query, seen: &mut Vec<Oid>) {
+    watch::check_depth();
+    for level in query.levels() {
+        if level.writes() {
+            Error::unsupported("a data-modifying statement in WITH is not supported here")
+                .detail("The query must only read.")
+                .hint("Run the INSERT, UPDATE or DELETE on its own.")
+                .raise();
+        }
+        if level.locks_rows() {
+            Error::unsupported("FOR UPDATE and FOR SHARE are not supported here")
+                .detail("A certain answer need not come from any one stored row.")
+                .hint("Remove the locking clause.")
+                .raise();
+        }
+        for entry in level.entries() {
+            let EntryKind::Relation { oid, sample, .. } = entry.kind() else { continue };
+            if sample.is_some_and(|repeatable| !repeatable || super::is_constrained(oid)) {
+                Error::unsupported("TABLESAMPLE is not supported here")
+                    .detail(format!(
+                        "The sample of \"{}\" is not determined by its rows.",
+                        Relation::open(oid).name
+                    ))
+                    .hint("Sample only tables without constraints, and with REPEATABLE.")
+                    .raise();
+            }
+            if !seen.contains(&oid) {
+                seen.push(oid);
+                View::get(oid)
+                    .filter(|view| !view.is_certain())
+                    .inspect(|view| check_once(view.tree.root(), seen));
+            }
+        }
+    }
+    query.node().functions().into_iter().map(Function::get).for_each(|function| check_function(&function));
+}
+
+fn check_function(function: &Function) {
+    if function.volatility == Volatility::Volatile {
+        Error::unsupported(format!("volatile function {} is not supported here", function.name))
+            .detail("Its result may change from one call to the next, so no answer that uses it is certain.")
+            .hint("Pass its value as a parameter, or apply it to the answers.")
+            .raise();
+    }
+    if function.name.starts_with("cqa_")
+        && Some(function.schema) == lookup::extension_schema()
+        && !is_vouched_for(function)
+    {
+        Error::unsupported(format!(
+            "function {} is not supported in a query that is itself asked for certain answers",
+            function.name
+        ))
+        .hint("Call it in a statement of its own.")
+        .raise();
+    }
+    if may_read_tables(function) && !is_vouched_for(function) {
+        Error::unsupported(format!("function {} may read tables that cqa_ext cannot see", function.name))
+            .detail("It would read the stored rows, not those of a repair.")
+            .hint(format!(
+                "If it reads no constrained table, add {} to cqa.trusted_functions.",
+                function.sql()
+            ))
+            .raise();
+    }
+}
+
+/// Whether the function may read tables that the query does not name.
+pub fn may_read_tables(function: &Function) -> bool {
+    if lookup::is_built_in(function.oid) {
+        return function.name.ends_with("_to_xml") || function.name.ends_with("_to_xml_and_xmlschema");
+    }
+    function.volatility != Volatility::Immutable
+}
+
+/// Whether `cqa.trusted_functions` lists the function.
+pub fn is_vouched_for(function: &Function) -> bool {
+    let schema = lookup::schema_name(function.schema);
+    let is = |pattern: &Option<String>, name: &str| pattern.as_ref().is_none_or(|pattern| pattern == name);
+    patterns::parse(&settings::trusted_functions()).iter().flatten().any(|pattern| match &pattern[..] {
+        [name] => is(name, &function.name),
+        [qualifier, name] => is(qualifier, &schema) && is(name, &function.name),
+        _ => false,
+    })
+}

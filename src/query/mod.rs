@@ -1,0 +1,18 @@
+//! From an analysed query to a small algebra, and from the algebra back to SQL.
+
+pub mod algebra;
+pub mod checks;
+mod columns;
+pub mod groups;
+pub mod lower;
+pub mod measure;
+mod one_row;
+mod reach;
+pub mod rewriting;
+pub mod rule;
+mod source;
+pub mod witness;
+
+pub use one_row::returns_one_row;
+pub use reach::{constraints_on, expand_views, is_constrained};
+pub use source::{Address, Source, TableOf};
