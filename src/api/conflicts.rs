@@ -1,0 +1,51 @@
+//! The functions that show conflicts, and the one that resolves them.
+
+use crate::engine::{Survey, one_repair};
+use crate::pg::{Call, Error, Relation, Value};
+
+crate::sql_functions! {
+    cqa_summary => summary,
+    cqa_conflicts => conflicts,
+    cqa_graph => graph,
+    cqa_repair => repair,
+}
+
+fn summary(call: &Call) -> Value {
+    let mut output = call.table();
+    for line in Survey::of(None).summary() {
+        output.push_values([
+            line.name.into(),
+            line.conflicts.into(),
+            line.rows_in_conflict.into(),
+            line.total_rows.into(),
+        ]);
+    }
+    Value::NULL
+}
+
+fn conflicts(call: &Call) -> Value {
+    let mut output = call.table();
+    Survey::of(call.argument(0).oid()).list(|name, number, relation, row| {
+        output.push_values([name.into(), number.into(), relation.into(), row])
+    });
+    Value::NULL
+}
+
+fn graph(call: &Call) -> Value {
+    let Some(max_rows @ 1..) = call.required(1, "max_rows").int4() else {
+        Error::argument("argument \"max_rows\" must be at least 1").raise()
+    };
+    Survey::of(call.argument(0).oid()).graph(max_rows as usize).as_str().into()
+}
+
+fn repair(call: &Call) -> Value {
+    let ty = call.argument_type(0);
+    let Some(relation) = Relation::of_row_type(ty) else {
+        Error::argument(format!("type {} is not the row type of a table or view", ty.name()))
+            .hint("Name the table by its type, as in cqa_repair(NULL::customer).")
+            .raise()
+    };
+    let mut output = call.table();
+    one_repair(&relation, |row| output.push(row));
+    Value::NULL
+}

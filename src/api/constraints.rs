@@ -1,0 +1,73 @@
+//! Adding, listing and removing constraints.
+
+use crate::catalog::{Catalog, register};
+use crate::pg::table::require_writable;
+use crate::pg::{Call, Code, Error, Oid, Type, Value};
+
+crate::sql_functions! {
+    cqa_add_key => add_key,
+    cqa_add_fd => add_fd,
+    cqa_add_denial => add_denial,
+    cqa_drop_constraint => drop_constraint,
+    _cqa_constraints => list,
+}
+
+/// The first argument, `rel`.
+pub(super) fn relation(call: &Call) -> Oid {
+    call.required(0, "rel").oid().unwrap_or_default()
+}
+
+fn column_names(call: &Call, index: usize, argument: &str) -> Vec<String> {
+    let elements = call.required(index, argument).elements().unwrap_or_default();
+    let names: Option<_> = elements.into_iter().map(Value::text).collect();
+    names.unwrap_or_else(|| Error::argument(format!("argument \"{argument}\" must not contain NULL")).raise())
+}
+
+fn add_key(call: &Call) -> Value {
+    require_writable(c"cqa_add_key()");
+    register::key(relation(call), &column_names(call, 1, "columns"), call.argument(2).text()).as_str().into()
+}
+
+fn add_fd(call: &Call) -> Value {
+    require_writable(c"cqa_add_fd()");
+    let (relation, left, right) =
+        (relation(call), column_names(call, 1, "lhs"), column_names(call, 2, "rhs"));
+    register::dependency(relation, &left, &right, call.argument(3).text()).as_str().into()
+}
+
+fn add_denial(call: &Call) -> Value {
+    require_writable(c"cqa_add_denial()");
+    register::denial(&call.text(0, "tables"), &call.text(1, "condition"), call.argument(2).text())
+        .as_str()
+        .into()
+}
+
+fn drop_constraint(call: &Call) -> Value {
+    require_writable(c"cqa_drop_constraint()");
+    let (name, if_exists) = (call.text(0, "name"), call.required(1, "if_exists").is_true());
+    let found = register::drop_constraint(&name);
+    let missing = format!("constraint \"{name}\" does not exist");
+    match (found, if_exists) {
+        (true, _) => {}
+        (false, true) => Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, missing + ", skipping").notice(),
+        (false, false) => Error::new(Code::ERRCODE_UNDEFINED_OBJECT, missing)
+            .hint("The view cqa_constraints lists the names.")
+            .raise(),
+    }
+    found.into()
+}
+
+fn list(call: &Call) -> Value {
+    let (mut output, catalog) = (call.table(), Catalog::current());
+    for entry in catalog.entries.iter().filter(|entry| !entry.kind.is_preference() && entry.is_visible()) {
+        let all = entry.oids();
+        let distinct = all.iter().enumerate().filter(|&(index, oid)| !all[..index].contains(oid));
+        output.push_values([
+            entry.name.as_str().into(),
+            entry.kind.label().into(),
+            Value::array(Type::REGCLASS, distinct.map(|(_, &oid)| oid.into())),
+            entry.definition().as_str().into(),
+        ]);
+    }
+    Value::NULL
+}

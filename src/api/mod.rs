@@ -1,0 +1,10 @@
+//! The functions that SQL can call: arguments in, rows out.
+
+mod conflicts;
+mod constraints;
+mod lineage;
+pub mod mode;
+mod preferences;
+mod queries;
+mod storage;
+mod views;

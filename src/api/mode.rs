@@ -1,0 +1,114 @@
+//! Mode `certain`: which statements get certain answers, and how the mode is turned on.
+
+use crate::catalog::Catalog;
+use crate::engine::{Prepared, Wanted};
+use crate::pg::command::{self, FIRST_SUPERUSER, PRELOAD};
+use crate::pg::mode::{Emit, Policy, caller};
+use crate::pg::store::Stores;
+use crate::pg::{Call, Error, Oid, Relation, Sql, Tree, Type, Value, lookup, session, text};
+use crate::query::{checks, is_constrained};
+
+crate::sql_functions! {
+    cqa_set_mode => set_mode,
+}
+
+/// What the server's hooks go by.
+pub static POLICY: Policy = Policy {
+    is_constrained,
+    may_read_tables: checks::may_read_tables,
+    is_vouched_for: checks::is_vouched_for,
+    reads_stored_rows,
+    refuse_nested,
+    answer,
+};
+
+fn reads_stored_rows() -> bool {
+    caller::is_write_or_maintenance()
+        || caller::is_backup()
+        || caller::functions().iter().any(checks::is_vouched_for)
+}
+
+fn refuse_nested(query: &Tree) -> ! {
+    let table = query.root().node().relations().into_iter().find(|&(oid, _)| is_constrained(oid));
+    let table = table.map_or("a table".into(), |(oid, _)| format!("\"{}\"", Relation::open(oid).name));
+    Error::unsupported("a function that a SELECT calls cannot read a constrained table in mode certain")
+        .detail(format!(
+            "The function reads {table}, and what is computed from certain answers need not be certain."
+        ))
+        .hint(
+            "Put the function's query into the SELECT, or into a view. \
+             To let the function read the stored rows, add it to cqa.trusted_functions.",
+        )
+        .raise()
+}
+
+fn answer(text: &str, query: Tree, arguments: &[Value], emit: Emit) -> &'static str {
+    Prepared::new(text, query).answers(arguments, Wanted::Copies, &mut |row, _| emit(row)).name()
+}
+
+fn set_mode(call: &Call) -> Value {
+    let given = call.text(0, "mode");
+    let mode = given.to_ascii_lowercase();
+    if mode != "certain" && mode != "off" {
+        Error::argument(format!("unknown mode \"{given}\"")).hint("Use 'certain' or 'off'.").raise();
+    }
+    match call.argument(1).oid() {
+        None => command::set(c"cqa.mode", &mode),
+        Some(role) => set_for_role(role, &mode),
+    }
+    Value::VOID
+}
+
+/// The server accepts and ignores `cqa.mode` while the library is not loaded, so both are arranged.
+fn set_for_role(role: Oid, mode: &str) {
+    let name = session::role_name(role);
+    if !command::may_set(PRELOAD) {
+        Error::denied(format!("permission denied to set the mode of role \"{name}\""))
+            .detail("The role's connections must load cqa_ext, by the setting session_preload_libraries.")
+            .hint("Ask a superuser, or for GRANT SET ON PARAMETER session_preload_libraries.")
+            .raise();
+    }
+    let schema = Catalog::current()
+        .schema
+        .filter(|&schema| !session::as_role(role, || session::may_use_schema(schema)));
+    if let Some(schema) = schema.filter(|_| mode == "certain").map(lookup::schema_name) {
+        Error::denied(format!("role \"{name}\" cannot use schema \"{schema}\", which holds cqa_ext"))
+            .hint("Grant it USAGE on that schema, or its queries on constrained tables will fail.")
+            .warning();
+    }
+    let mut libraries = command::split_libraries(&preloaded_by(role));
+    if !libraries
+        .iter()
+        .any(|library| std::path::Path::new(library).file_stem().is_some_and(|s| s == "cqa_ext"))
+    {
+        libraries.push("cqa_ext".into());
+    }
+    let libraries: Vec<String> = libraries.iter().map(|library| text::literal(library)).collect();
+    let (name, database) = (text::identifier(&name), text::identifier(&command::database_name()));
+    let alter = format!("ALTER ROLE {name} IN DATABASE {database} SET");
+    command::execute(&format!("{alter} session_preload_libraries = {}", libraries.join(", ")));
+    command::execute(&format!("{alter} cqa.mode = {}", text::literal(mode)));
+}
+
+/// The value of `session_preload_libraries` that a new connection of `role` to this database gets.
+/// The caller's own value is the server's only if nothing has replaced that.
+fn preloaded_by(role: Oid) -> String {
+    const QUERY: &str = "
+        SELECT coalesce(
+            (SELECT substr(item, strpos(item, '=') + 1)
+               FROM pg_db_role_setting, unnest(setconfig) AS item
+              WHERE setrole IN ($1, 0) AND split_part(item, '=', 1) = $2
+                AND setdatabase IN ((SELECT oid FROM pg_database WHERE datname = current_database()), 0)
+              ORDER BY setrole = 0, setdatabase = 0 LIMIT 1),
+            (SELECT setting FROM pg_settings
+              WHERE name = $2 AND source IN ('default', 'configuration file', 'command line')),
+            (SELECT setting FROM pg_file_settings WHERE lower(name) = $2 ORDER BY seqno DESC LIMIT 1))";
+    let query = Sql { parameters: vec![Type::OID, Type::TEXT], ..Sql::new(QUERY) };
+    let mut setting = None;
+    // Only a superuser can read the server's value, which the caller is about to pass on.
+    session::as_role(FIRST_SUPERUSER, || {
+        let arguments = [role.into(), (&*PRELOAD.to_string_lossy()).into()];
+        command::with_new_snapshot(|| query.run(&arguments, Stores::NONE, |row| setting = row.get(0).text()));
+    });
+    setting.unwrap_or_default()
+}

@@ -1,0 +1,33 @@
+//! Setting and listing preferences.
+
+use super::constraints::relation;
+use crate::catalog::{Catalog, Kind, register};
+use crate::pg::table::require_writable;
+use crate::pg::{Call, Value};
+
+crate::sql_functions! {
+    cqa_prefer => prefer,
+    cqa_prefer_majority => prefer_majority,
+    _cqa_preferences => list,
+}
+
+fn prefer(call: &Call) -> Value {
+    require_writable(c"cqa_prefer()");
+    register::prefer(relation(call), call.argument(1).text().as_deref());
+    Value::VOID
+}
+
+fn prefer_majority(call: &Call) -> Value {
+    require_writable(c"cqa_prefer_majority()");
+    register::prefer_majority(relation(call));
+    Value::VOID
+}
+
+fn list(call: &Call) -> Value {
+    let (mut output, catalog) = (call.table(), Catalog::current());
+    for entry in catalog.entries.iter().filter(|entry| entry.kind.is_preference() && entry.is_visible()) {
+        let rank = (entry.kind == Kind::Rank).then_some(entry.expression.as_str());
+        output.push_values([entry.oids()[0].into(), entry.kind.label().into(), rank.into()]);
+    }
+    Value::NULL
+}

@@ -1,0 +1,97 @@
+//! What `cqa_explain` tells about a call.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::repair::Stats;
+
+/// The ways to find certain answers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Strategy {
+    /// No constraint applies, so the query is run as it is.
+    #[default]
+    Plain,
+    /// One SQL statement gives the certain answers.
+    Rewrite,
+    /// Each answer's lineage is decided against the conflict hypergraph.
+    Hypergraph,
+    /// The query is run on each repair.
+    Enumerate,
+}
+
+impl Strategy {
+    /// Its name in SQL.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Plain => "plain",
+            Self::Rewrite => "rewrite",
+            Self::Hypergraph => "hypergraph",
+            Self::Enumerate => "enumerate",
+        }
+    }
+}
+
+/// How a call went.
+#[derive(Default)]
+pub struct Report {
+    /// The strategy that gave the answers.
+    pub strategy: Strategy,
+    /// Why that one, as a sentence.
+    pub reason: String,
+    /// The figures.
+    pub details: Details,
+}
+
+/// The column `details`.
+#[derive(Default, Serialize)]
+pub struct Details {
+    /// The number of certain answers, before paging.
+    pub certain: usize,
+    /// The number of answers that were looked at.
+    pub candidates: usize,
+    /// What the decider did.
+    #[serde(flatten)]
+    pub decided: Stats,
+    /// The constraints that bear on the query.
+    pub constraints: Vec<String>,
+    /// Those that were left out because a unique index enforces them.
+    pub enforced_by_index: Vec<String>,
+    /// The preferences that apply.
+    pub preferences: Vec<String>,
+    /// The statements that would let a selective query avoid scans.
+    pub missing_indexes: Vec<String>,
+    /// The rows that were found to be in a conflict.
+    pub rows_in_conflict: usize,
+    /// The searches for one row's neighbours.
+    pub probes: u64,
+    /// Whether all conflicts were looked for.
+    pub scanned: bool,
+    /// For `enumerate`, how often the query was run.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub repairs: Option<u64>,
+    /// The most memory that was held at once.
+    pub peak_memory_bytes: usize,
+    /// The time of each phase.
+    pub time_ms: Times,
+}
+
+/// Milliseconds for each phase.
+#[derive(Default, Serialize)]
+pub struct Times {
+    /// Reading the query and the constraints.
+    pub analyse: f64,
+    /// Finding conflicts and ranks.
+    pub conflicts: f64,
+    /// Planning and running the query's own statements.
+    pub query: f64,
+    /// Deciding the answers.
+    pub decide: f64,
+    /// All of it.
+    pub total: f64,
+}
+
+/// A time in milliseconds, to the microsecond.
+pub fn milliseconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1000.0
+}

@@ -1,0 +1,203 @@
+//! Looking at the conflicts themselves: `cqa_summary` and `cqa_conflicts`.
+
+use std::rc::Rc;
+
+use hashbrown::{HashMap, HashSet};
+
+use super::conflicts::Loader;
+use super::scope::{Bound, Scope, is_readable, readable_columns, shown_rows};
+use crate::catalog::{Catalog, Constraint, Rule};
+use crate::pg::rows::Rows;
+use crate::pg::watch::{self, Budget};
+use crate::pg::{
+    Code, Context, Error, Oid, Relation, RelationKind, RowBuffer, Sql, Type, Value, inspect::View,
+};
+use crate::query::constraints_on;
+use crate::repair::{Conflict, RowId};
+
+/// About what an edge takes when it is held. A denial's group is listed only if its edges would fit in
+/// memory, so that a result which grows with the square of the table cannot fill the disk.
+const EDGE_BYTES: usize = 64;
+
+/// The number of pairs of rows in different classes.
+fn edges_between(classes: &[u32]) -> i64 {
+    let mut earlier: HashMap<u32, i64> = HashMap::new();
+    let others = |(before, &class): (i64, &u32)| {
+        watch::check();
+        before + 1 - *earlier.entry(class).and_modify(|count| *count += 1).or_insert(1)
+    };
+    (0..).zip(classes).map(others).sum()
+}
+
+/// All conflicts of some constraints.
+pub struct Survey {
+    pub(super) loader: Loader,
+    /// The tables whose rows a conflict must have one of, to count.
+    focus: Option<HashSet<Oid>>,
+    _budget: Budget,
+}
+
+/// One constraint's line of `cqa_summary`.
+pub struct Summary<'a> {
+    /// The constraint's name.
+    pub name: &'a str,
+    /// Its violated groups, or for a denial, its edges.
+    pub conflicts: i64,
+    /// The rows in them.
+    pub rows_in_conflict: i64,
+    /// The rows of its relations.
+    pub total_rows: i64,
+}
+
+impl Survey {
+    /// Finds the conflicts in which a relation has rows, or else those of all constraints for which
+    /// the caller may read what they need.
+    pub fn of(relation: Option<Oid>) -> Self {
+        let (budget, catalog) = (Budget::start(), Catalog::current());
+        let Some(oid) = relation else {
+            let (open, closed): (Vec<_>, Vec<_>) =
+                catalog.constraints.iter().cloned().partition(|constraint| is_readable(constraint));
+            if !closed.is_empty() {
+                Error::new(
+                    Code::ERRCODE_SUCCESSFUL_COMPLETION,
+                    "constraints on tables or columns that you cannot read are left out",
+                )
+                .notice();
+            }
+            return Self::new(open, None, budget);
+        };
+        let relation = Relation::open(oid);
+        if relation.kind == RelationKind::Other {
+            Error::new(
+                Code::ERRCODE_WRONG_OBJECT_TYPE,
+                format!("\"{}\" is not a table or view", relation.name),
+            )
+            .raise();
+        }
+        if readable_columns(&relation).is_empty() && !relation.is_readable(None) {
+            Error::denied(format!("permission denied for table {}", relation.name)).raise();
+        }
+        let constraints = constraints_on(&catalog, oid, false);
+        if constraints.is_empty() && crate::query::is_constrained(oid) && View::get(oid).is_some() {
+            Error::argument(format!("view \"{}\" has no constraints of its own", relation.name))
+                .hint("Name one of its tables.")
+                .raise();
+        }
+        Self::new(constraints, Some(crate::pg::relation::descendants(oid).into_iter().collect()), budget)
+    }
+
+    fn new(constraints: Vec<Rc<Constraint>>, focus: Option<HashSet<Oid>>, budget: Budget) -> Self {
+        let mut loader = Loader::new(Rc::new(Scope::of_constraints(constraints)));
+        loader.scan_all();
+        Self { loader, focus, _budget: budget }
+    }
+
+    pub(super) fn bound(&self, conflict: &Conflict) -> &Bound {
+        &self.loader.scope.constraints[conflict.constraint.0 as usize]
+    }
+
+    fn is_in_focus(&self, rows: &[RowId]) -> bool {
+        let table = |&row: &RowId| self.loader.scope.table_of(self.loader.place_of(row));
+        self.focus.as_ref().is_none_or(|focus| rows.iter().any(|row| focus.contains(&table(row))))
+    }
+
+    /// The groups and edges, by constraint, and then by where their first rows are stored.
+    pub(super) fn conflicts(&self) -> Vec<Conflict<'_>> {
+        let all = self.loader.conflicts().into_iter().flat_map(|conflicts| conflicts.iter());
+        let mut conflicts: Vec<Conflict> = all.filter(|conflict| self.is_in_focus(conflict.rows)).collect();
+        conflicts.sort_by_cached_key(|conflict| {
+            watch::check();
+            (conflict.constraint.0, conflict.rows.iter().map(|&row| self.loader.place_of(row)).min())
+        });
+        conflicts
+    }
+
+    /// The classes of a group that stands for a denial's edges, one for each two rows of different classes.
+    fn edge_classes<'a>(&self, conflict: &Conflict<'a>) -> Option<&'a [u32]> {
+        conflict.classes.filter(|_| matches!(self.bound(conflict).constraint.rule, Rule::Denial(_)))
+    }
+
+    /// A line for each constraint.
+    pub fn summary(&self) -> Vec<Summary<'_>> {
+        let scope = &self.loader.scope;
+        let mut sizes: HashMap<Oid, i64> = HashMap::new();
+        let mut lines: Vec<Summary> = Vec::new();
+        for bound in &scope.constraints {
+            let mut relations = HashSet::new();
+            let distinct = bound.reads.iter().filter(|read| relations.insert(read.relation.oid));
+            let size = |read: &super::scope::Read| {
+                *sizes.entry(read.relation.oid).or_insert_with(|| {
+                    let mut count = 0;
+                    let sql =
+                        Sql::new(format!("SELECT count(*) FROM {} t", scope.source_for(read, None).from));
+                    sql.run(&[], &self.loader.stores, |row| count = row.get(0).int8().unwrap_or(0));
+                    count
+                })
+            };
+            lines.push(Summary {
+                name: &bound.constraint.name,
+                conflicts: 0,
+                rows_in_conflict: 0,
+                total_rows: distinct.map(size).sum(),
+            });
+        }
+        let mut counted_for = vec![u32::MAX; self.loader.rows()];
+        for conflict in self.conflicts() {
+            watch::check();
+            let line = &mut lines[conflict.constraint.0 as usize];
+            line.conflicts += self.edge_classes(&conflict).map_or(1, edges_between);
+            let is_new = |row: &&RowId| {
+                std::mem::replace(&mut counted_for[row.index()], conflict.constraint.0)
+                    != conflict.constraint.0
+            };
+            line.rows_in_conflict += conflict.rows.iter().filter(is_new).count() as i64;
+        }
+        lines
+    }
+
+    /// Hands over each row of each conflict: the constraint's name, the conflict's number, the row's
+    /// relation, and the row as `jsonb`.
+    pub fn list(&self, mut emit: impl FnMut(&str, i64, Oid, Value)) {
+        let conflicts = self.conflicts();
+        let edges: i64 =
+            conflicts.iter().filter_map(|conflict| self.edge_classes(conflict)).map(edges_between).sum();
+        watch::reserve((edges as usize).saturating_mul(EDGE_BYTES));
+        let (mut rows, mut shown) = (Rows::new(&[Type::JSONB]), vec![(Oid::INVALID, 0); self.loader.rows()]);
+        let (mut buffer, mut scratch) = (RowBuffer::default(), Context::default());
+        self.loader.visit_rows(
+            |_| true,
+            |read, columns| (read.relation.oid, shown_rows(&read.relation, columns)),
+            |(relation, json), id, row| {
+                shown[id.index()] = (*relation, rows.push(buffer.set([json.convert(row)])))
+            },
+        );
+        let mut number = 0;
+        let mut emit_conflict = |name: &str, members: &[RowId]| {
+            number += 1;
+            let mut members = members.to_vec();
+            members.sort_unstable_by_key(|&row| self.loader.place_of(row));
+            for (relation, position) in members.into_iter().map(|row| shown[row.index()]) {
+                watch::check();
+                scratch.scratch(|| emit(name, number, relation, rows.get(position, &mut buffer).get(0)));
+            }
+        };
+        for conflict in conflicts {
+            let name = &self.bound(&conflict).constraint.name;
+            let Some(classes) = self.edge_classes(&conflict) else {
+                emit_conflict(name, conflict.rows);
+                continue;
+            };
+            let mut members: Vec<(u32, RowId)> =
+                classes.iter().copied().zip(conflict.rows.iter().copied()).collect();
+            members.sort_unstable();
+            for &(class, row) in &members {
+                let others = &members[members.partition_point(|&(other, _)| other <= class)..];
+                others
+                    .iter()
+                    .map(|&(_, other)| [row, other])
+                    .filter(|edge| self.is_in_focus(edge))
+                    .for_each(|edge| emit_conflict(name, &edge));
+            }
+        }
+    }
+}
