@@ -1,0 +1,212 @@
+"""An inconsistent database as plain data, and the SQL that creates it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from enum import Enum
+from typing import Any
+
+# Every table has these columns. A table may widen `b` to bigint.
+TYPES = {"a": "int", "b": "int", "c": "text", "d": "numeric"}
+COLUMNS = tuple(TYPES)
+
+Value = Decimal | str | None
+Values = Mapping[str, Any]
+
+
+def literal(value: object) -> str:
+    """A constant of no particular type."""
+    return "NULL" if value is None else "'" + str(value).replace("'", "''") + "'"
+
+
+def constant(value: Value) -> str:
+    """A constant as a person would write it."""
+    return str(value) if isinstance(value, Decimal) else literal(value)
+
+
+class Layout(Enum):
+    """What kind of relation a table is. Some kinds keep their rows in two parts, NAME_1 and NAME_2."""
+
+    PLAIN = "plain_table"
+    DROPPED_COLUMN = "dropped_column"
+    MATERIALIZED = "materialized_view"
+    PARTITIONED = "partitioned"
+    UNION_VIEW = "union_view"
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One stored row. Two rows with equal values are still two rows."""
+
+    table: str
+    values: Values
+    part: int = 1
+
+    def sql(self) -> str:
+        return ", ".join(constant(self.values[column]) for column in COLUMNS)
+
+
+@dataclass(frozen=True)
+class Index:
+    """An index on each part of a table; a unique one says nothing about pairs of rows in different parts."""
+
+    columns: tuple[str, ...]
+    unique: bool = False
+    # The index is partial: it holds only the rows with this value of `b`.
+    only_b: Decimal | None = None
+
+    def sql(self, relation: str) -> str:
+        where = "" if self.only_b is None else f" WHERE b = {self.only_b}"
+        return f"CREATE {'UNIQUE ' * self.unique}INDEX ON {relation} ({', '.join(self.columns)}){where}"
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    layout: Layout = Layout.PLAIN
+    not_null: frozenset[str] = frozenset()
+    wide: bool = False
+    indexes: tuple[Index, ...] = ()
+    # The first partition holds the rows with this value in this column.
+    partition: tuple[str, Value] = ("a", Decimal(1))
+
+    def type_of(self, column: str) -> str:
+        return "bigint" if column == "b" and self.wide else TYPES[column]
+
+    @property
+    def parts(self) -> list[str]:
+        return [f"{self.name}_1", f"{self.name}_2"] if self.layout in (Layout.PARTITIONED, Layout.UNION_VIEW) else []
+
+    def statements(self, rows: Sequence[Row]) -> Iterator[str]:
+        """Creates and fills the table."""
+        name = self.name
+        columns = [f"{c} {self.type_of(c)}{' NOT NULL' * (c in self.not_null)}" for c in COLUMNS]
+        usual, backwards = ", ".join(columns), ", ".join(reversed(columns))
+        match self.layout:
+            case Layout.PLAIN:
+                yield f"CREATE TABLE {name} ({usual})"
+                yield from _insert(name, rows)
+            case Layout.DROPPED_COLUMN:
+                yield f"CREATE TABLE {name} (gone int, {usual})"
+                yield f"ALTER TABLE {name} DROP COLUMN gone"
+                yield from _insert(name, rows)
+            case Layout.MATERIALIZED:
+                yield f"CREATE TABLE {name}_source ({usual})"
+                yield from _insert(f"{name}_source", rows)
+                yield f"CREATE MATERIALIZED VIEW {name} AS TABLE {name}_source"
+            case Layout.PARTITIONED:
+                column, value = self.partition
+                yield f"CREATE TABLE {name} ({usual}) PARTITION BY LIST ({column})"
+                yield f"CREATE TABLE {name}_1 PARTITION OF {name} FOR VALUES IN ({constant(value)})"
+                yield f"CREATE TABLE {name}_2 ({backwards})"
+                yield f"ALTER TABLE {name} ATTACH PARTITION {name}_2 DEFAULT"
+                yield from _insert(name, rows)
+            case Layout.UNION_VIEW:
+                for number, part in enumerate(self.parts, 1):
+                    yield f"CREATE TABLE {part} ({usual})"
+                    yield from _insert(part, [row for row in rows if row.part == number])
+                yield f"CREATE VIEW {name} AS TABLE {name}_1 UNION ALL TABLE {name}_2"
+        for index in self.indexes:
+            yield from map(index.sql, self.parts or [name])
+
+
+def _insert(relation: str, rows: Sequence[Row]) -> Iterator[str]:
+    if rows:
+        yield f"INSERT INTO {relation} (a, b, c, d) VALUES " + ", ".join(f"({row.sql()})" for row in rows)
+
+
+@dataclass(frozen=True)
+class Dependency:
+    """A functional dependency, or a key when `right` is None."""
+
+    name: str
+    table: str
+    left: tuple[str, ...]
+    right: tuple[str, ...] | None = None
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        return (self.table,)
+
+    def sql(self) -> str:
+        sides = [self.left] if self.right is None else [self.left, self.right]
+        arrays = ", ".join("'{" + ",".join(side) + "}'" for side in sides)
+        return f"SELECT cqa_add_{'key' if self.right is None else 'fd'}('{self.table}', {arrays}, '{self.name}')"
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A condition over the aliases x, y and z, once in SQL and once in Python, where NULL counts as false."""
+
+    sql: str
+    holds: Callable[[Sequence[Values]], bool]
+
+
+ALIASES = "xyz"
+
+
+@dataclass(frozen=True)
+class Denial:
+    name: str
+    tables: tuple[str, ...]
+    condition: Condition
+
+    def sql(self) -> str:
+        aliases = ", ".join(f"{table} {alias}" for table, alias in zip(self.tables, ALIASES, strict=False))
+        return f"SELECT cqa_add_denial('{aliases}', $${self.condition.sql}$$, '{self.name}')"
+
+
+Constraint = Dependency | Denial
+
+
+@dataclass(frozen=True)
+class Rank:
+    """A rank expression, once in SQL and once in Python."""
+
+    sql: str
+    of: Callable[[Values], Value]
+
+
+@dataclass(frozen=True)
+class View:
+    """A view with the usual four columns, and no constraint of its own."""
+
+    name: str
+    query: str
+    tables: tuple[str, ...]
+
+    def sql(self) -> str:
+        return f"CREATE VIEW {self.name} AS {self.query}"
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    tables: tuple[Table, ...]
+    rows: tuple[Row, ...]
+    constraints: tuple[Constraint, ...]
+    # By table; None stands for the majority preference.
+    preferences: Mapping[str, Rank | None]
+    views: tuple[View, ...] = ()
+    analyzed: bool = False
+
+    def table(self, name: str) -> Table:
+        return next(table for table in self.tables if table.name == name)
+
+    def rows_of(self, table: str) -> list[Row]:
+        return [row for row in self.rows if row.table == table]
+
+    def constraints_on(self, table: str) -> list[Constraint]:
+        return [constraint for constraint in self.constraints if table in constraint.tables]
+
+    def statements(self) -> Iterator[str]:
+        """Creates the instance in the current schema."""
+        for table in self.tables:
+            yield from table.statements(self.rows_of(table.name))
+            if self.analyzed:
+                yield f"ANALYZE {', '.join(table.parts or [table.name])}"
+        yield from (view.sql() for view in self.views)
+        yield from (constraint.sql() for constraint in self.constraints)
+        for name, rank in self.preferences.items():
+            yield f"SELECT cqa_prefer('{name}', $${rank.sql}$$)" if rank else f"SELECT cqa_prefer_majority('{name}')"

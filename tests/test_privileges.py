@@ -1,0 +1,315 @@
+"""A role learns nothing that its own SELECT could not show it, and runs nobody else's code."""
+
+import pytest
+
+from harness.checks import certain, column, each_way, error, outcome, query_calls, rows, value
+
+SCHEMA = """
+CREATE ROLE owner LOGIN; CREATE ROLE reader LOGIN;
+GRANT CREATE ON SCHEMA public TO owner, reader;
+SET ROLE owner;
+CREATE TABLE emp (name text, dept text, secret text, seen int);
+INSERT INTO emp VALUES ('Ann', 'sales', 'hidden 1', 1), ('Ann', 'legal', 'hidden 2', 2), ('Bob', 'it', 'hidden 3', 1);
+CREATE TABLE closed (dept text);
+SELECT cqa_add_key('emp', '{name}', 'one_each');
+RESET ROLE;
+"""
+DEPARTMENTS = "SELECT dept FROM emp"
+SURVEYS = ["SELECT cqa_conflicts('emp')", "SELECT cqa_graph('emp')", "SELECT cqa_repair(NULL::emp)"]
+
+
+@pytest.fixture
+def owner(db, database):
+    db.execute(SCHEMA)
+    with database.connect(user="owner") as connection:
+        yield connection
+
+
+@pytest.fixture
+def reader(owner, database):
+    with database.connect(user="reader") as connection:
+        yield connection
+
+
+def notices(connection):
+    heard = []
+    connection.add_notice_handler(lambda notice: heard.append(notice.message_primary))
+    return heard
+
+
+def outcomes(connection, query=DEPARTMENTS):
+    """How the functions that take a query end, whichever way they work."""
+    calls = query_calls(connection)
+    grouped = f"SELECT *, count(*) FROM ({query}) q GROUP BY 1"
+    ask = lambda call: outcome(connection, call, grouped if "cqa_ranges" in call else query)  # noqa: E731
+    return {ask(call) for _ in each_way(connection) for call in calls}
+
+
+def everywhere(connection, query):
+    """The certain answers, on which all ways must agree."""
+    (answers,) = {tuple(certain(connection, query)) for _ in each_way(connection)}
+    return list(answers)
+
+
+def test_without_privileges_every_function_refuses(reader):
+    assert outcomes(reader) == {outcome(reader, survey) for survey in SURVEYS} == {"42501"}
+    assert outcomes(reader, "SELECT dept FROM emp WHERE false") == {"42501"}
+
+
+@pytest.mark.parametrize(
+    ("registration", "grant"),
+    [
+        ("cqa_add_fd('emp', '{dept}', '{secret}')", "SELECT (secret) ON emp"),
+        ("cqa_add_denial('emp', 'secret IS NULL')", "SELECT (secret) ON emp"),
+        ("cqa_add_denial('emp e', 'e IS NULL')", "SELECT ON emp"),
+        ("cqa_add_denial('emp e, closed c', 'e.dept = c.dept')", "SELECT (dept) ON closed"),
+        ("cqa_add_denial('emp, closed', 'name IS NULL')", "SELECT (dept) ON closed"),
+        ("cqa_prefer('emp', 'seen * 0')", "SELECT (seen) ON emp"),
+    ],
+)
+def test_a_caller_must_be_able_to_read_what_a_constraint_needs(owner, reader, registration, grant):
+    owner.execute(f"GRANT SELECT (name, dept) ON emp TO reader; SELECT {registration}")
+    assert outcomes(reader) == {"42501"}
+    assert outcome(reader, "SELECT cqa_holds($$SELECT FROM emp WHERE name = 'nobody'$$)") == "42501"
+    owner.execute(f"GRANT {grant} TO reader")
+    assert everywhere(reader, DEPARTMENTS) == ["it"]
+    owner.execute(f"REVOKE {grant} FROM reader; GRANT SELECT (name, dept) ON emp TO reader")
+    assert outcomes(reader) == {"42501"}
+
+
+def test_column_privileges(owner, reader):
+    owner.execute("GRANT SELECT (name, dept) ON emp TO reader")
+    for query in ["SELECT secret FROM emp", "SELECT e::text FROM emp e", "SELECT ctid FROM emp"]:
+        assert outcomes(reader, query) == {"42501"}
+    assert outcome(reader, "SELECT cqa_repair(NULL::emp)") == "42501"
+    both = [{"name": "Ann", "dept": "sales"}, {"name": "Ann", "dept": "legal"}]
+    for _ in each_way(reader):
+        assert column(reader, "SELECT row_data FROM cqa_conflicts()") == both
+        why_not = column(reader, """SELECT row_data FROM cqa_why_not(%s, '{"dept": "sales"}')""", DEPARTMENTS)
+        assert why_not and all(row in both for row in why_not)
+        graph = value(reader, "SELECT cqa_graph()")
+        assert ("legal" in graph, "hidden" in graph) == (True, False)
+
+
+def test_a_change_of_role_or_membership_counts_at_once(db, owner):
+    db.execute("CREATE ROLE staff; GRANT SELECT ON emp TO staff; GRANT staff TO reader")
+    ask = "SELECT cqa_holds('TABLE emp')"
+    db.execute(f"PREPARE ask AS {ask}; EXECUTE ask; SET ROLE reader; EXECUTE ask; RESET ROLE")
+    db.execute("REVOKE staff FROM reader; EXECUTE ask; SET ROLE reader")
+    assert outcome(db, "EXECUTE ask") == outcome(db, ask) == "42501"
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [
+        "SELECT cqa_add_key('closed', '{dept}', 'other')",
+        "SELECT cqa_add_key('emp', '{secret}', 'other')",
+        "SELECT cqa_add_denial('emp', 'secret IS NULL', 'other')",
+        """CREATE SCHEMA walled; CREATE TABLE walled.t (a int); GRANT SELECT ON walled.t TO reader;
+           SELECT cqa_add_key('walled.t', '{a}', 'other')""",
+    ],
+    ids=["table", "column", "condition", "schema"],
+)
+def test_a_survey_of_everything_says_that_it_leaves_out_what_is_unreadable(db, reader, setup):
+    db.execute(f"GRANT SELECT (name, dept) ON emp TO reader; {setup}")
+    heard = notices(reader)
+    assert rows(reader, "SELECT * FROM cqa_summary()") == [("one_each", 1, 2, 3)]
+    assert column(reader, "SELECT constraint_name FROM cqa_conflicts()") == ["one_each"] * 2
+    assert "one_each" in value(reader, "SELECT cqa_graph()")
+    assert len(heard) == 3 and "left out" in heard[0]
+
+
+@pytest.fixture
+def policy(owner, reader):
+    owner.execute("""
+        GRANT SELECT ON emp TO reader; ALTER TABLE emp ENABLE ROW LEVEL SECURITY; CREATE INDEX ON emp (name);
+        CREATE POLICY other_departments ON emp USING (dept <> current_setting('app.closed'));
+    """)
+    reader.execute("SET app.closed = legal")
+
+
+def test_repairs_are_those_of_the_rows_that_the_caller_sees(owner, reader, policy):
+    assert everywhere(owner, DEPARTMENTS) == ["it"]
+    assert everywhere(reader, DEPARTMENTS) == ["it", "sales"]
+    assert rows(reader, "SELECT * FROM cqa_summary()") == [("one_each", 0, 0, 2)]
+    assert rows(reader, "SELECT * FROM cqa_conflicts()") == []
+    assert column(reader, "SELECT dept FROM cqa_repair(NULL::emp) ORDER BY 1") == ["it", "sales"]
+    assert column(reader, """SELECT action FROM cqa_why_not(%s, '{"dept": "legal"}')""", DEPARTMENTS) == ["never"]
+    for closed, answers in [("sales", ["it", "legal"]), ("it", [])]:
+        reader.execute(f"SET app.closed = {closed}")
+        assert certain(reader, DEPARTMENTS) == answers
+
+
+def test_a_change_of_policy_counts_at_once(db, owner, reader, policy):
+    for change, answers in [
+        ("SELECT", ["it", "sales"]),
+        ("ALTER ROLE reader BYPASSRLS", ["it"]),
+        ("ALTER ROLE reader NOBYPASSRLS", ["it", "sales"]),
+        ("ALTER POLICY other_departments ON emp USING (seen = 2)", ["legal"]),
+        ("ALTER TABLE emp FORCE ROW LEVEL SECURITY", ["legal"]),
+    ]:
+        db.execute(change)
+        assert certain(reader, DEPARTMENTS) == answers
+    assert certain(owner, DEPARTMENTS) == ["legal"]
+    reader.execute("SET row_security = off")
+    assert outcomes(reader) == {"42501"}
+
+
+LOUD = """
+CREATE FUNCTION loud(text) RETURNS text IMMUTABLE COST 0.001 LANGUAGE plpgsql
+    AS $$BEGIN RAISE NOTICE '% reads %', current_user, $1; RETURN $1; END$$
+"""
+
+
+def test_a_querys_function_never_sees_a_hidden_row(reader, policy):
+    reader.execute(LOUD)
+    heard = notices(reader)
+    query = "SELECT dept FROM emp e WHERE loud(dept) > '' AND EXISTS (SELECT FROM emp WHERE loud(dept) = e.dept)"
+    assert everywhere(reader, query) == ["it", "sales"]
+    assert set(heard) == {"reader reads it", "reader reads sales"}
+
+
+STORED_CODE = [
+    "cqa_add_denial('emp', $$loud(dept) = ''$$)",
+    "cqa_add_denial('emp x, emp y', 'loud(x.dept) = loud(y.dept) AND x.seen <> y.seen')",
+    "cqa_add_denial('emp x, emp y', 'loud(x.dept) < y.secret AND x.seen > y.seen + 5')",
+    "cqa_add_denial('emp', $$dept::loud_text = ''$$)",
+    "cqa_add_denial('emp', $$ARRAY[dept]::loud_text[] IS NULL$$)",
+    "cqa_add_denial('emp', $$dept === ''$$)",
+    "cqa_add_denial('emp', $$dept = loud('constant')$$)",
+    "cqa_add_denial('emp', $$by_default(dept)$$)",
+    "cqa_prefer('emp', $$loud(dept) = ''$$)",
+]
+CODE = f"""
+{LOUD};
+CREATE DOMAIN loud_text AS text CHECK (public.loud(VALUE) > '');
+CREATE FUNCTION same(text, text) RETURNS boolean IMMUTABLE RETURN public.loud($1) = $2;
+CREATE OPERATOR === (FUNCTION = same, LEFTARG = text, RIGHTARG = text);
+"""
+# A superuser's function, whose default argument is another role's code.
+BY_DEFAULT = """
+CREATE FUNCTION by_default(text, text DEFAULT loud('default')) RETURNS boolean IMMUTABLE LANGUAGE plpgsql
+    AS 'BEGIN RETURN $1 = $2; END'
+"""
+
+
+@pytest.mark.parametrize("registration", STORED_CODE)
+def test_stored_code_runs_as_the_tables_owner(db, owner, reader, registration):
+    owner.execute(CODE)
+    db.execute(BY_DEFAULT)
+    owner.execute(f"GRANT SELECT ON emp TO reader; SELECT {registration}")
+    for caller in (db, reader):
+        heard = notices(caller)
+        assert everywhere(caller, DEPARTMENTS) == ["it"]
+        for call in query_calls(caller):
+            outcome(caller, call, DEPARTMENTS)
+        for survey in [*SURVEYS, "SELECT cqa_summary()", "TABLE cqa_constraints", "TABLE cqa_preferences"]:
+            caller.execute(survey)
+        assert {notice.split()[0] for notice in heard} == {"owner"}
+        assert value(caller, "SELECT current_user = session_user")
+
+
+def test_stored_code_sees_only_the_callers_rows(owner, reader, policy):
+    owner.execute(f"{LOUD}; SELECT {STORED_CODE[0]}")
+    heard = notices(reader)
+    assert everywhere(reader, DEPARTMENTS) == ["it", "sales"]
+    assert set(heard) == {"owner reads it", "owner reads sales"}
+
+
+def test_a_superusers_table_lends_its_owner_to_nobody(db, owner, reader):
+    owner.execute(LOUD)
+    db.execute(f"ALTER TABLE emp OWNER TO postgres; SELECT {STORED_CODE[0]}")
+    heard = notices(db)
+    assert everywhere(db, DEPARTMENTS) == ["it"]
+    assert {notice.split()[0] for notice in heard} == {"owner"}
+    reader.execute("CREATE FUNCTION quiet(text) RETURNS boolean IMMUTABLE RETURN false")
+    db.execute("SELECT cqa_add_denial('emp', 'quiet(loud(dept))')")
+    assert "several roles" in error(db, "SELECT cqa_holds('TABLE emp')").message_primary
+
+
+def test_stored_code_cannot_change_the_callers_session(db, owner):
+    owner.execute("""
+        CREATE FUNCTION sets(name text, value text) RETURNS boolean IMMUTABLE LANGUAGE plpgsql
+            AS 'BEGIN RETURN set_config(name, value, false) IS NULL; END';
+        SELECT cqa_add_denial('emp', $$sets('application_name', name)$$);
+    """)
+    assert certain(db, DEPARTMENTS) == ["it"]
+    assert value(db, "SHOW application_name") == ""
+    owner.execute("SELECT cqa_add_denial('emp', $$sets('role', left(name, 0) || 'none')$$)")
+    assert outcome(db, "SELECT cqa_holds('TABLE emp')") == "42501"
+    assert value(db, "SELECT current_user") == "postgres"
+
+
+def test_showing_a_row_runs_its_types_cast_as_the_tables_owner(db, owner):
+    owner.execute(f"""
+        {LOUD}; CREATE TYPE mood AS ENUM ('fine');
+        CREATE FUNCTION shown(mood) RETURNS json IMMUTABLE RETURN to_json(public.loud($1::text));
+        CREATE CAST (mood AS json) WITH FUNCTION shown;
+        ALTER TABLE emp ADD moods mood[] DEFAULT '{{fine}}';
+    """)
+    heard = notices(db)
+    assert column(db, "SELECT row_data->'moods' FROM cqa_conflicts()") == [["fine"]] * 2
+    assert rows(db, """SELECT * FROM cqa_why_not(%s, '{"dept": "sales"}')""", DEPARTMENTS)
+    assert set(heard) == {"owner reads fine"}
+
+
+def test_a_view_that_only_a_constraint_reads_runs_no_code_unasked(db, owner):
+    owner.execute(f"""
+        {LOUD}; CREATE VIEW shut AS SELECT loud('it') AS dept;
+        SELECT cqa_add_denial('emp e, shut s', 'e.dept = s.dept');
+    """)
+    heard = notices(db)
+    assert (outcomes(db), outcome(db, "SELECT cqa_summary()"), heard) == ({"42501"}, "42501", [])
+    db.execute("SET cqa.trusted_functions = 'public.loud'")
+    assert certain(db, DEPARTMENTS) == []
+
+
+def test_a_view_over_constrained_tables_is_read_with_the_callers_privileges(owner, reader):
+    owner.execute("CREATE VIEW shown AS SELECT dept FROM emp WHERE secret > ''; GRANT SELECT ON shown TO reader")
+    assert outcomes(reader, "TABLE shown") == {"42501"}
+    owner.execute("GRANT SELECT (name) ON emp TO reader")
+    assert outcomes(reader, "TABLE shown") == {"42501"}
+    owner.execute("GRANT SELECT ON emp TO reader")
+    assert everywhere(reader, "TABLE shown") == ["it"]
+    owner.execute("REVOKE SELECT ON shown FROM reader")
+    assert outcomes(reader, "TABLE shown") == {"42501"}
+
+
+def test_a_view_needs_its_owners_privileges_too(db, owner, reader):
+    reader.execute("CREATE VIEW shown AS SELECT dept FROM emp")
+    assert outcome(db, "TABLE shown") == "42501"
+    assert outcomes(db, "TABLE shown") == {"42501"}
+
+
+def test_a_view_over_row_security_must_be_the_invokers(owner, reader, policy):
+    owner.execute("CREATE VIEW shown AS SELECT dept FROM emp; GRANT SELECT ON shown TO reader")
+    assert outcomes(reader, "TABLE shown") == {"0A000"}
+    owner.execute("ALTER VIEW shown SET (security_invoker)")
+    assert everywhere(reader, "TABLE shown") == ["it", "sales"]
+
+
+def test_a_constrained_view_needs_no_privilege_on_its_tables(owner, reader):
+    owner.execute("""
+        SELECT cqa_drop_constraint('one_each');
+        CREATE VIEW shown WITH (security_barrier) AS SELECT name, dept FROM emp WHERE dept <> 'it';
+        GRANT SELECT ON shown TO reader; SELECT cqa_add_key('shown', '{name}');
+    """)
+    reader.execute(LOUD)
+    heard = notices(reader)
+    assert everywhere(reader, "SELECT name FROM shown WHERE loud(dept) > ''") == ["Ann"]
+    assert set(heard) == {"reader reads sales", "reader reads legal"}
+
+
+def test_a_partitions_reader_needs_the_parent_whose_constraint_binds_it(owner, reader):
+    owner.execute("""
+        CREATE TABLE whole (k int, v int) PARTITION BY LIST (v);
+        CREATE TABLE one PARTITION OF whole FOR VALUES IN (1); CREATE TABLE rest PARTITION OF whole DEFAULT;
+        INSERT INTO whole VALUES (1, 1), (1, 2), (2, 1);
+        SELECT cqa_add_key('whole', '{k}'); GRANT SELECT ON one TO reader;
+    """)
+    assert outcomes(reader, "SELECT k FROM one") == {"42501"}
+    owner.execute("GRANT SELECT ON whole TO reader")
+    assert everywhere(reader, "SELECT k FROM one") == [2]
+    owner.execute("ALTER TABLE whole ENABLE ROW LEVEL SECURITY; CREATE POLICY odd ON whole USING (k = 1)")
+    assert everywhere(reader, "SELECT k FROM whole") == [1]
+    assert outcomes(reader, "SELECT k FROM one") == {"0A000"}

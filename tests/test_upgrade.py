@@ -1,0 +1,127 @@
+"""Upgrading any released version gives what a new installation gives. See sql/upgrade/README.md."""
+
+import json
+import shutil
+import tomllib
+
+import pytest
+
+from harness import ROOT, Cluster, Installation
+
+VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
+RELEASED = {script.stem.split("--")[1]: script for script in sorted(ROOT.glob("sql/released/*.sql"))}
+UPGRADES = sorted(ROOT.glob("sql/upgrade/*.sql"))
+
+USER_DATA = """
+    CREATE TABLE emp (name text, dept text, salary int, manager text, seen int);
+    INSERT INTO emp VALUES ('Adams', 'sales', 90, NULL, 1), ('Adams', 'legal', 90, NULL, 2),
+                           ('Baker', 'legal', 50, 'Adams', 1), ('Clark', 'legal', 60, 'Baker', 1);
+    SELECT cqa_add_key('emp', '{name}'), cqa_add_fd('emp', '{manager}', '{dept}'), cqa_prefer('emp', 'seen'),
+           cqa_add_denial('emp e, emp m', 'e.manager = m.name AND e.salary > m.salary');
+    SELECT cqa_create_view('certain_emp', 'SELECT name, dept FROM emp');
+"""
+USER_STATE = [
+    "SELECT name, kind, tables::text, definition FROM cqa_constraints ORDER BY name",
+    "SELECT relation::text, kind, rank FROM cqa_preferences",
+    "TABLE certain_emp",
+]
+
+# Each member of the extension, with all that a script can set about it.
+OBJECTS = """
+    SELECT pg_describe_object(classid, objid, 0), concat_ws(' | ',
+        (SELECT description FROM pg_description WHERE (classoid, objoid, objsubid) = (classid, objid, 0)),
+        (SELECT concat_ws(' ', CASE WHEN prokind <> 'a' THEN pg_get_functiondef(oid) END, proacl)
+           FROM pg_proc WHERE (tableoid, oid) = (classid, objid)),
+        (SELECT concat_ws(' ', relkind, relacl, reloptions, relrowsecurity, pg_get_viewdef(c.oid),
+                (SELECT e.extcondition[array_position(e.extconfig, c.oid)] || ' dumped'),
+                ARRAY(SELECT concat_ws(' ', attname, format_type(atttypid, atttypmod), attnotnull, attacl,
+                                       pg_get_expr(adbin, adrelid))
+                        FROM pg_attribute LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+                       WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
+                ARRAY(SELECT pg_get_constraintdef(oid) FROM pg_constraint WHERE conrelid = c.oid ORDER BY 1),
+                ARRAY(SELECT pg_get_indexdef(indexrelid) FROM pg_index WHERE indrelid = c.oid ORDER BY 1),
+                ARRAY(SELECT pg_get_triggerdef(oid) FROM pg_trigger
+                       WHERE tgrelid = c.oid AND NOT tgisinternal ORDER BY 1),
+                ARRAY(SELECT concat_ws(' ', polname, polcmd, pg_get_expr(polqual, polrelid),
+                                       pg_get_expr(polwithcheck, polrelid))
+                        FROM pg_policy WHERE polrelid = c.oid ORDER BY 1))
+           FROM pg_class c WHERE (c.tableoid, c.oid) = (classid, objid)),
+        (SELECT concat_ws(' ', typtype, typacl,
+                ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder),
+                ARRAY(SELECT attname || ' ' || format_type(atttypid, atttypmod) FROM pg_attribute
+                       WHERE attrelid = typrelid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
+                ARRAY(SELECT pg_get_constraintdef(oid) FROM pg_constraint WHERE contypid = t.oid ORDER BY 1))
+           FROM pg_type t WHERE (t.tableoid, t.oid) = (classid, objid)),
+        (SELECT concat_ws(' ', nspacl) FROM pg_namespace WHERE (tableoid, oid) = (classid, objid)),
+        (SELECT concat_ws(' ', evtevent, evtfoid::regproc, evtenabled, evttags)
+           FROM pg_event_trigger WHERE (tableoid, oid) = (classid, objid)))
+    FROM pg_depend JOIN pg_extension e ON (refclassid, refobjid) = (e.tableoid, e.oid)
+    WHERE extname = 'cqa_ext' AND deptype = 'e'
+"""
+
+
+@pytest.fixture
+def own_cluster():
+    """A cluster of an installation to which the test may add scripts."""
+    with Installation.stage() as installation, Cluster.create(installation) as cluster:
+        yield cluster
+
+
+def state(cluster, first, last):
+    """The extension's objects and a user's data, in a database that began with one version and went to another."""
+    with cluster.create_database(extension=False).connect() as connection:
+        connection.execute(f"CREATE EXTENSION cqa_ext VERSION '{first}'")
+        connection.execute(USER_DATA)
+        connection.execute(f"ALTER EXTENSION cqa_ext UPDATE TO '{last}'")
+        return dict(connection.execute(OBJECTS).fetchall()) | {q: connection.execute(q).fetchall() for q in USER_STATE}
+
+
+def differences(cluster, old, new):
+    """The names of what differs between an upgraded database and a new one."""
+    upgraded, fresh = state(cluster, old, new), state(cluster, new, new)
+    assert upgraded["TABLE certain_emp"] == [("Adams", "legal")]
+    return sorted(name for name in upgraded | fresh if upgraded.get(name) != fresh.get(name))
+
+
+def test_the_version_is_the_same_everywhere(db):
+    meta = json.loads((ROOT / "META.json").read_text())
+    assert meta["version"] == meta["provides"]["cqa_ext"]["version"] == VERSION
+    assert db.execute("SELECT extversion FROM pg_extension WHERE extname = 'cqa_ext'").fetchone() == (VERSION,)
+
+
+def test_released_versions_upgrade_to_this_one(own_cluster):
+    extension_dir = own_cluster.installation.extension_dir
+    if VERSION in RELEASED:
+        installed = (extension_dir / RELEASED[VERSION].name).read_text()
+        assert installed == RELEASED[VERSION].read_text(), "sql/install has changed since the release"
+    for script in RELEASED.values():
+        shutil.copy(script, extension_dir)
+    for old in sorted({*RELEASED, VERSION}):
+        assert differences(own_cluster, old, VERSION) == [], f"upgrading {old}"
+
+    # Those upgrades have run every script.
+    with own_cluster.database().connect() as connection:
+        paths = "SELECT path FROM pg_extension_update_paths('cqa_ext') WHERE source = ANY (%s) AND target = %s"
+        taken = [f"--{path}--" for (path,) in connection.execute(paths, [list(RELEASED), VERSION])]
+    for script in UPGRADES:
+        assert any(f"{script.stem.removeprefix('cqa_ext')}--" in path for path in taken), f"nothing runs {script.name}"
+        assert (ROOT / "sql" / script.name).resolve() == script, f"cargo pgrx would leave out {script.name}"
+
+
+@pytest.mark.parametrize(
+    ("upgrade", "missed"),
+    [
+        ("CREATE FUNCTION cqa_new() RETURNS int IMMUTABLE RETURN 1;", []),
+        ("CREATE FUNCTION cqa_new() RETURNS int VOLATILE RETURN 1;", ["function cqa_new()"]),
+        ("", ["function cqa_new()"]),
+    ],
+    ids=["complete", "different", "forgotten"],
+)
+def test_an_incomplete_upgrade_script_is_noticed(own_cluster, upgrade, missed):
+    extension_dir = own_cluster.installation.extension_dir
+    current = (extension_dir / f"cqa_ext--{VERSION}.sql").read_text()
+    (extension_dir / "cqa_ext--next.sql").write_text(
+        f"{current}CREATE FUNCTION cqa_new() RETURNS int IMMUTABLE RETURN 1;"
+    )
+    (extension_dir / f"cqa_ext--{VERSION}--next.sql").write_text(upgrade)
+    assert differences(own_cluster, VERSION, "next") == missed
