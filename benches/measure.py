@@ -1,0 +1,174 @@
+"""Runs one row: first for its answers and memory, then for its times."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import psycopg
+
+from benches.model import PLAIN, Answers, Case, Program, Statements
+from benches.targets import PLANS, Result
+from harness import Connection, Database
+
+# Averages are compared to this many decimal places.
+_PLACES = 10
+
+
+class Failure(Exception):
+    """A contender failed, or gave other answers than the rest."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """How times are taken."""
+
+    plans: tuple[str, ...]
+    # For every contender's connection.
+    settings: Mapping[str, str]
+    # A contender runs this often, or until it has used `budget` seconds; its time is the median.
+    runs: int
+    budget: float
+    # Whether to count the backend's processor time, which other work on the machine disturbs less.
+    cpu: bool
+
+
+class Session:
+    """A contender in SQL, on a connection of its own."""
+
+    def __init__(self, connection: Connection, contender: Statements, settings: Mapping[str, str]) -> None:
+        self.connection = connection
+        self.batch = [(text.encode(), [value.encode() for value in values]) for text, values in contender.batch]
+        self.contender = contender
+        self.process = Path(f"/proc/{connection.info.backend_pid}")
+        for name, value in {**settings, **contender.settings}.items():
+            connection.execute("SELECT set_config(%s, %s, false)", [name, value])
+
+    def answers(self) -> Answers:
+        """The rows of one run, each after the number of its statement if there are several."""
+        cursor = psycopg.RawCursor(self.connection)
+        for number, (text, values) in enumerate(self.contender.batch):
+            rows = cursor.execute(text, values or None, prepare=False)
+            yield from rows.fetchall() if len(self.batch) == 1 else ((number, *row) for row in rows)
+
+    def run(self) -> None:
+        """Sends the statements through libpq, which receives every row. Python converts none."""
+        for text, values in self.batch:
+            result = self.connection.pgconn.exec_params(text, values)
+            if result.status != psycopg.pq.ExecStatus.TUPLES_OK:
+                raise psycopg.errors.error_from_result(result)
+
+    def cpu_seconds(self) -> float:
+        return int((self.process / "schedstat").read_text().split()[0]) / 1e9
+
+    def peak_megabytes(self) -> float | None:
+        """The backend's peak resident memory, without shared buffers and program text. Only Linux tells."""
+        if not self.process.exists():
+            return None
+        lines = (line.split() for line in (self.process / "status").read_text().splitlines())
+        kilobytes = {words[0]: int(words[1]) for words in lines if words[-1] == "kB"}
+        return (kilobytes["VmHWM:"] - kilobytes["RssShmem:"] - kilobytes["RssFile:"]) / 1024
+
+
+def _bag(answers: Answers) -> Counter[tuple[Any, ...]]:
+    rows = list(answers)
+    if any(isinstance(value, Decimal) for row in rows[:100] for value in row):
+        rows = [tuple(round(value, _PLACES) if isinstance(value, Decimal) else value for value in row) for row in rows]
+    return Counter(rows)
+
+
+class _Referee:
+    """Holds every contender to the first answers that it was shown."""
+
+    def __init__(self) -> None:
+        self.first: tuple[str, Counter[tuple[Any, ...]]] | None = None
+
+    def show(self, name: str, answers: Answers) -> None:
+        bag = _bag(answers)
+        self.first = self.first or (name, bag)
+        other, expected = self.first
+        if bag.items() != expected.items():
+            extra, lacking = list(bag - expected), list(expected - bag)
+            raise Failure(f"{name} and {other} disagree: only the first has {extra[:3]}, the second {lacking[:3]}")
+
+
+@dataclass
+class _Timer:
+    run: Callable[[], object]
+    clock: Callable[[], float]
+    problems: int
+    times: list[float]
+
+    def lap(self, method: Method) -> None:
+        if len(self.times) < method.runs and sum(self.times) < method.budget:
+            started = self.clock()
+            self.run()
+            self.times.append(self.clock() - started)
+
+    def median(self) -> float:
+        return statistics.median(self.times) / self.problems
+
+
+def measure(case: Case, database: Database, method: Method) -> Result:
+    """Raises `Failure` unless all contenders that should agree do."""
+    try:
+        return _measure(case, database, method)
+    except psycopg.Error as error:
+        if case.may_time_out and isinstance(error, psycopg.errors.QueryCanceled):
+            return Result(note="ended at `statement_timeout`")
+        raise Failure(str(error)) from error
+
+
+def _measure(case: Case, database: Database, method: Method) -> Result:
+    result, referee, outside = Result(), _Referee(), {}
+    for plan in method.plans:
+        with ExitStack() as stack:
+            timers = {}
+            for name, contender in case.contenders.items():
+                if isinstance(contender, Program):
+                    if name not in outside:
+                        outside[name] = _program(name, contender, database, method, referee)
+                    timers[name] = outside[name]
+                    continue
+                session = Session(
+                    stack.enter_context(database.connect()), contender, {**PLANS[plan], **method.settings}
+                )
+                clock = session.cpu_seconds if method.cpu else time.perf_counter
+                timers[name] = _Timer(session.run, clock, len(contender.batch), [])
+                # The first run warms the caches. Other plans are checked for the extension alone.
+                if contender.exact and (plan == method.plans[0] or len(timers) == 1):
+                    referee.show(name, session.answers())
+                elif plan == method.plans[0]:
+                    session.run()
+                if plan == "serial" and (megabytes := session.peak_megabytes()) is not None:
+                    result.megabytes[name] = megabytes
+            # Taking turns spreads a disturbance over all contenders.
+            for _ in range(method.runs):
+                for name, timer in list(timers.items()):
+                    try:
+                        timer.lap(method)
+                    except psycopg.errors.QueryCanceled:
+                        if name != PLAIN:
+                            raise
+                        del timers[name]
+            result.seconds[plan] = {name: timer.median() for name, timer in timers.items()}
+    if case.check:
+        with database.connect() as connection:
+            connection.execute("SET work_mem = '512MB'; SET jit = off")
+            referee.show("the check", case.check(connection))
+    result.answers = referee.first[1].total() if referee.first else None
+    return result
+
+
+def _program(name: str, program: Program, database: Database, method: Method, referee: _Referee) -> _Timer:
+    with database.connect() as connection:
+        solve = program.prepare(connection)
+    clock = time.process_time if method.cpu else time.perf_counter
+    return _Timer(lambda: referee.show(name, solve()), clock, program.problems, [])
