@@ -6,7 +6,7 @@ use super::Watch;
 
 /// Many short lists in one allocation.
 #[derive(Clone)]
-pub(super) struct Lists<T> {
+pub struct Lists<T> {
     items: Vec<T>,
     ends: Vec<usize>,
 }
@@ -40,15 +40,23 @@ impl<T: Copy> Lists<T> {
         Self { items, ends }
     }
 
+    /// Appends a whole list.
     pub fn push(&mut self, list: impl IntoIterator<Item = T>) {
         self.items.extend(list);
         self.ends.push(self.items.len());
     }
 
+    /// The number of lists, not of items.
     pub fn len(&self) -> usize {
         self.ends.len()
     }
 
+    /// Whether there is no list, not even an empty one.
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
+    /// The lists, in order.
     pub fn iter(&self) -> impl Iterator<Item = &[T]> + Clone {
         (0..self.len()).map(|list| &self[list])
     }

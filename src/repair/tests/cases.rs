@@ -3,8 +3,8 @@
 use fastrand::Rng;
 use num_bigint::BigInt;
 
-use super::oracle::{Database, Operand, Program, Step, Violation};
-use crate::repair::decider::Limits;
+use super::oracle::{Database, Instruction, Operand, TestFormulas, Violation};
+use crate::repair::decide::Limits;
 use crate::repair::{Conflicts, ConstraintId, Decider, Effort, Formula, Hypergraph, Lineage, RowId, Watch};
 
 /// Runs `check` on seeded cases; `CQA_CORE_CASES` asks for another number of them.
@@ -23,7 +23,7 @@ pub struct Case {
     pub rng: Rng,
     pub database: Database,
     pub repairs: Vec<u32>,
-    pub program: Program,
+    pub program: TestFormulas,
     /// Weights are multiplied by this, which is sometimes beyond machine integers.
     pub scale: BigInt,
 }
@@ -65,11 +65,11 @@ impl Case {
             let all =
                 |operands: &[Operand]| operands.iter().map(|&o| signed(&formulas, o)).collect::<Vec<_>>();
             formulas.push(match step {
-                Step::True => Formula::TRUE,
-                Step::Row(row) => Formula::row(RowId(*row as u32)),
-                Step::And(operands) => l.and(&all(operands)),
-                Step::Or(operands) => l.or(&all(operands)),
-                Step::AtLeast(terms, bound) => {
+                Instruction::True => Formula::TRUE,
+                Instruction::Row(row) => Formula::row(RowId(*row as u32)),
+                Instruction::And(operands) => l.and(&all(operands)),
+                Instruction::Or(operands) => l.or(&all(operands)),
+                Instruction::AtLeast(terms, bound) => {
                     let terms = terms.iter().map(|term| (signed(&formulas, term.0), &self.scale * term.1));
                     l.at_least(terms.collect(), &self.scale * bound)
                 }
@@ -164,8 +164,9 @@ fn database(rng: &mut Rng) -> Database {
 }
 
 /// True, then each row, then gates.
-fn program(rng: &mut Rng, rows: usize) -> Program {
-    let mut steps: Vec<Step> = [Step::True].into_iter().chain((0..rows).map(Step::Row)).collect();
+fn program(rng: &mut Rng, rows: usize) -> TestFormulas {
+    let mut steps: Vec<Instruction> =
+        [Instruction::True].into_iter().chain((0..rows).map(Instruction::Row)).collect();
     let (thresholds, negations) = (rng.u8(..3), rng.u8(..3));
     for _ in 0..rng.usize(8..24) {
         let from = if steps.len() > rows + 4 && rng.bool() { rows + 1..steps.len() } else { 0..rows + 1 };
@@ -180,16 +181,16 @@ fn program(rng: &mut Rng, rows: usize) -> Program {
             let terms: Vec<_> =
                 (0..rng.usize(2..12)).map(|_| (operand(rng), rng.i64(weights.clone()))).collect();
             let bound = terms.iter().filter(|_| rng.bool()).map(|term| term.1).sum();
-            Step::AtLeast(terms, bound)
+            Instruction::AtLeast(terms, bound)
         } else {
             let operands =
                 (0..[0, 1, 2, 2, 2, 2, 2, 3, 3, 4, 5, 8][rng.usize(..12)]).map(|_| operand(rng)).collect();
             if rng.u8(..4) < if from.start == 0 { 3 } else { 1 } {
-                Step::And(operands)
+                Instruction::And(operands)
             } else {
-                Step::Or(operands)
+                Instruction::Or(operands)
             }
         });
     }
-    Program(steps)
+    TestFormulas(steps)
 }

@@ -8,8 +8,8 @@ use fastrand::Rng;
 use num_bigint::BigInt;
 
 use crate::repair::{
-    Conflicts, ConstraintId, Decider, Effort, Formula, Goal, Hypergraph, Line, Lineage, RowId, TooMany, Tour,
-    Watch,
+    Conflicts, ConstraintId, Decider, Effort, Formula, Goal, Hypergraph, Line, Lineage, RepairEnumerator,
+    RowId, TooMany, Watch,
 };
 
 const C: ConstraintId = ConstraintId(0);
@@ -225,10 +225,14 @@ fn an_explanation_keeps_few_rows_and_shows_few_drops() {
 }
 
 #[test]
-fn a_tour_refuses_within_its_first_run() {
+fn an_enumerator_refuses_within_its_first_run() {
     for conflicts in [keys(5000, 2), keys(1, 10_000), rooks(100)] {
-        let (mut d, mut tour) = (decider(10_000, &conflicts, None, Effort::Cheapest), Tour::new(1000));
-        assert_eq!((0..10_000).try_for_each(|row| tour.keeps(&mut d, RowId(row)).map(drop)), Err(TooMany));
+        let (mut d, mut enumerator) =
+            (decider(10_000, &conflicts, None, Effort::Cheapest), RepairEnumerator::new(1000));
+        assert_eq!(
+            (0..10_000).try_for_each(|row| enumerator.keeps(&mut d, RowId(row)).map(drop)),
+            Err(TooMany)
+        );
     }
 }
 

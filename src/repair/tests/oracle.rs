@@ -60,9 +60,9 @@ impl Database {
     }
 }
 
-/// One step of a [`Program`]. An operand is an earlier step and whether it is negated.
+/// One step of a [`TestFormulas`]. An operand is an earlier step and whether it is negated.
 #[derive(Clone, Debug)]
-pub enum Step {
+pub enum Instruction {
     True,
     Row(usize),
     And(Vec<Operand>),
@@ -74,20 +74,20 @@ pub type Operand = (usize, bool);
 
 /// Formulas that may share their parts.
 #[derive(Clone, Debug)]
-pub struct Program(pub Vec<Step>);
+pub struct TestFormulas(pub Vec<Instruction>);
 
-impl Program {
+impl TestFormulas {
     /// The value of any operand when the rows in `kept` are kept.
     pub fn run(&self, kept: u32) -> impl Fn(Operand) -> bool + use<> {
         let mut values: Vec<bool> = Vec::new();
         for step in &self.0 {
             let value = |operand: &Operand| values[operand.0] != operand.1;
             values.push(match step {
-                Step::True => true,
-                Step::Row(row) => has(kept, *row),
-                Step::And(operands) => operands.iter().all(value),
-                Step::Or(operands) => operands.iter().any(value),
-                Step::AtLeast(terms, bound) => {
+                Instruction::True => true,
+                Instruction::Row(row) => has(kept, *row),
+                Instruction::And(operands) => operands.iter().all(value),
+                Instruction::Or(operands) => operands.iter().any(value),
+                Instruction::AtLeast(terms, bound) => {
                     terms.iter().filter(|term| value(&term.0)).map(|term| term.1).sum::<i64>() >= *bound
                 }
             });

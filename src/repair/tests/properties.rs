@@ -8,10 +8,10 @@ use fastrand::Rng;
 use super::cases::{Case, conflicts, decider, for_each_case};
 use super::oracle::{Database, Operand, Violation, has};
 use crate::repair::collections::Lists;
-use crate::repair::knapsack::{self, Offer};
+use crate::repair::optimise::knapsack::{self, Offer};
 use crate::repair::{
-    Conflicts, ConstraintId, Decider, Effort, Formula, Goal, Line, Lineage, RowId, TooMany, Tour, Watch,
-    dominated_pairs, violations,
+    Conflicts, ConstraintId, Decider, Effort, Formula, Goal, Line, Lineage, RepairEnumerator, RowId, TooMany,
+    Watch, dominated_pairs, violations,
 };
 
 const GOALS: [Goal; 2] = [Goal::Least, Goal::Greatest];
@@ -241,23 +241,24 @@ fn grown(database: &Database) -> Database {
 }
 
 /// The rows that each run keeps among `rows`, when runs ask in any order and switch between deciders.
-fn tour(
+fn enumerate(
     deciders: &mut [Decider],
     rows: &mut [usize],
     limit: u64,
     rng: &mut Rng,
 ) -> (Vec<u32>, Result<(), TooMany>) {
-    let (mut tour, mut runs) = (Tour::new(limit), Vec::new());
+    let (mut enumerator, mut runs) = (RepairEnumerator::new(limit), Vec::new());
     let mut walk = || loop {
         rng.shuffle(rows);
         let mut kept = 0;
         for &row in rows.iter().chain(rows.iter()) {
             kept |=
-                u32::from(tour.keeps(&mut deciders[rng.usize(..deciders.len())], RowId(row as u32))?) << row;
+                u32::from(enumerator.keeps(&mut deciders[rng.usize(..deciders.len())], RowId(row as u32))?)
+                    << row;
         }
-        assert!(tour.decisions().iter().all(|(row, value)| has(kept, row.index()) == *value));
+        assert!(enumerator.decisions().iter().all(|(row, value)| has(kept, row.index()) == *value));
         runs.push(kept);
-        if !tour.advance(&mut deciders[0])? {
+        if !enumerator.advance(&mut deciders[0])? {
             return Ok(());
         }
     };
@@ -266,40 +267,40 @@ fn tour(
 }
 
 #[test]
-fn a_tour_visits_each_way_once_or_refuses_at_once() {
+fn an_enumerator_visits_each_way_once_or_refuses_at_once() {
     for_each_case(|case| {
         let mut deciders = case.deciders();
         deciders.push(decider(&grown(&case.database), Effort::Cheapest));
         let mut rows: Vec<usize> = (0..case.database.rows).filter(|_| case.rng.u8(..4) > 0).collect();
         let met = rows.iter().fold(0, |set, row| set | 1 << row);
         let ways: BTreeSet<u32> = case.repairs.iter().map(|repair| repair & met).collect();
-        let (mut runs, result) = tour(&mut deciders, &mut rows, ways.len() as u64, &mut case.rng);
+        let (mut runs, result) = enumerate(&mut deciders, &mut rows, ways.len() as u64, &mut case.rng);
         runs.sort_unstable();
         assert_eq!((runs, result), (ways.iter().copied().collect(), Ok(())));
         if ways.len() > 1 {
-            let (runs, result) = tour(&mut deciders, &mut rows, ways.len() as u64 - 1, &mut case.rng);
+            let (runs, result) = enumerate(&mut deciders, &mut rows, ways.len() as u64 - 1, &mut case.rng);
             assert!(runs.len() <= 1 && result == Err(TooMany));
         }
     });
 }
 
 #[test]
-fn a_tour_covers_each_repair_once_when_answers_steer_the_questions() {
+fn an_enumerator_covers_each_repair_once_when_answers_steer_the_questions() {
     for_each_case(|case| {
         let mut d = decider(&case.database, Effort::Cheapest);
-        let mut tour = Tour::new(u64::MAX);
+        let mut enumerator = RepairEnumerator::new(u64::MAX);
         let mut covered = Vec::new();
         loop {
             let (mut met, mut kept) = (0u32, 0u32);
             for step in 0..4 {
                 let row = Rng::with_seed(u64::from(kept) * 4 + step).usize(..case.database.rows);
                 met |= 1 << row;
-                kept |= u32::from(tour.keeps(&mut d, RowId(row as u32)).unwrap()) << row;
+                kept |= u32::from(enumerator.keeps(&mut d, RowId(row as u32)).unwrap()) << row;
             }
             let before = covered.len();
             covered.extend(case.repairs.iter().copied().filter(|repair| repair & met == kept));
             assert!(covered.len() > before);
-            if !tour.advance(&mut d).unwrap() {
+            if !enumerator.advance(&mut d).unwrap() {
                 break;
             }
         }

@@ -5,7 +5,7 @@ use std::ops::Not;
 use num_bigint::BigInt;
 use num_traits::{One, Signed, Zero};
 
-use super::RowId;
+use crate::repair::RowId;
 
 /// A constant, a row or a gate of a [`Lineage`], possibly negated.
 ///
@@ -18,7 +18,7 @@ const CAPACITY: usize = 1 << 30;
 
 /// A formula apart from its negation.
 #[derive(Copy, Clone)]
-pub(super) enum Shape {
+pub enum FormulaKind {
     Constant,
     Row(RowId),
     Gate(usize),
@@ -44,38 +44,38 @@ impl Formula {
     }
 
     #[inline]
-    pub(super) fn constant(value: bool) -> Formula {
+    pub(in crate::repair) fn constant(value: bool) -> Formula {
         Formula(value.into())
     }
 
     #[inline]
-    pub(super) fn gate(gate: usize) -> Formula {
+    pub(in crate::repair) fn gate(gate: usize) -> Formula {
         Formula((gate as u32) << 2)
     }
 
     #[inline]
-    pub(super) fn is_negated(self) -> bool {
+    pub(in crate::repair) fn is_negated(self) -> bool {
         self.0 & 1 == 1
     }
 
     #[inline]
-    pub(super) fn negated_if(self, negate: bool) -> Formula {
+    pub(in crate::repair) fn negated_if(self, negate: bool) -> Formula {
         Formula(self.0 ^ u32::from(negate))
     }
 
     #[inline]
-    pub(super) fn is_constant(self) -> bool {
+    pub(in crate::repair) fn is_constant(self) -> bool {
         self.0 < 2
     }
 
     #[inline]
-    pub(super) fn shape(self) -> Shape {
+    pub(in crate::repair) fn kind(self) -> FormulaKind {
         if self.0 & 2 != 0 {
-            Shape::Row(RowId(self.0 >> 2))
+            FormulaKind::Row(RowId(self.0 >> 2))
         } else if self.is_constant() {
-            Shape::Constant
+            FormulaKind::Constant
         } else {
-            Shape::Gate((self.0 >> 2) as usize)
+            FormulaKind::Gate((self.0 >> 2) as usize)
         }
     }
 }
@@ -101,7 +101,7 @@ struct Gate {
 }
 
 /// True when the weights of the true operands add up to `bound` or more. All are positive.
-pub(super) struct Threshold {
+pub struct Threshold {
     pub weights: Vec<BigInt>,
     pub bound: BigInt,
 }
@@ -167,16 +167,16 @@ impl Lineage {
 
     /// The formula with these [`Formula::bits`], if this arena and `rows` rows have one.
     pub fn formula(&self, bits: u32, rows: usize) -> Option<Formula> {
-        let exists = match Formula(bits).shape() {
-            Shape::Constant => true,
-            Shape::Row(row) => row.index() < rows,
-            Shape::Gate(gate) => gate < self.gates.len(),
+        let exists = match Formula(bits).kind() {
+            FormulaKind::Constant => true,
+            FormulaKind::Row(row) => row.index() < rows,
+            FormulaKind::Gate(gate) => gate < self.gates.len(),
         };
         exists.then_some(Formula(bits))
     }
 
     #[inline]
-    pub(super) fn all(&mut self, parts: impl Iterator<Item = Formula>) -> Formula {
+    pub(in crate::repair) fn all(&mut self, parts: impl Iterator<Item = Formula>) -> Formula {
         let start = self.operands.len();
         let mut last = Formula::TRUE;
         for part in parts {
@@ -204,33 +204,33 @@ impl Lineage {
     }
 
     #[inline]
-    pub(super) fn operands(&self, gate: usize) -> &[Formula] {
+    pub(in crate::repair) fn operands(&self, gate: usize) -> &[Formula] {
         &self.operands[self.gates[gate - 1].end..self.gates[gate].end]
     }
 
     /// `None` for a conjunction.
     #[inline]
-    pub(super) fn threshold(&self, gate: usize) -> Option<&Threshold> {
+    pub(in crate::repair) fn threshold(&self, gate: usize) -> Option<&Threshold> {
         self.gates[gate].threshold.checked_sub(1).map(|at| &self.thresholds[at as usize])
     }
 
     /// The gate of `f`, if `f` is a conjunction. For a disjunction, ask about its negation.
     #[inline]
-    pub(super) fn conjunction(&self, f: Formula) -> Option<usize> {
-        match f.shape() {
-            Shape::Gate(gate) if !f.is_negated() && self.gates[gate].threshold == 0 => Some(gate),
+    pub(in crate::repair) fn conjunction(&self, f: Formula) -> Option<usize> {
+        match f.kind() {
+            FormulaKind::Gate(gate) if !f.is_negated() && self.gates[gate].threshold == 0 => Some(gate),
             _ => None,
         }
     }
 
     /// Whether `f` is a threshold or the negation of one.
-    pub(super) fn is_threshold(&self, f: Formula) -> bool {
-        matches!(f.shape(), Shape::Gate(gate) if self.threshold(gate).is_some())
+    pub(in crate::repair) fn is_threshold(&self, f: Formula) -> bool {
+        matches!(f.kind(), FormulaKind::Gate(gate) if self.threshold(gate).is_some())
     }
 
     /// The terms and the bound of a threshold, or of its negation, in the sense of [`Self::at_least`].
-    pub(super) fn inequality(&self, f: Formula) -> Option<(Vec<(Formula, BigInt)>, BigInt)> {
-        let Shape::Gate(gate) = f.shape() else { return None };
+    pub(in crate::repair) fn inequality(&self, f: Formula) -> Option<(Vec<(Formula, BigInt)>, BigInt)> {
+        let FormulaKind::Gate(gate) = f.kind() else { return None };
         let Threshold { weights, bound } = self.threshold(gate)?;
         let terms = self.operands(gate).iter().copied().zip(weights);
         Some(if f.is_negated() {
@@ -242,15 +242,15 @@ impl Lineage {
 
     /// An upper bound on the work of visiting `f`, unless it is `u32::MAX`.
     #[inline]
-    pub(super) fn size(&self, f: Formula) -> u32 {
-        match f.shape() {
-            Shape::Gate(gate) => self.gates[gate].size,
+    pub(in crate::repair) fn size(&self, f: Formula) -> u32 {
+        match f.kind() {
+            FormulaKind::Gate(gate) => self.gates[gate].size,
             _ => 1,
         }
     }
 
     /// Runs `work` and then forgets the gates that it made, so its result must not name any.
-    pub(super) fn scoped<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+    pub(in crate::repair) fn scoped<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
         let (gates, operands, thresholds) = (self.gates.len(), self.operands.len(), self.thresholds.len());
         let result = work(self);
         self.gates.truncate(gates);

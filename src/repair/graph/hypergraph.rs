@@ -8,31 +8,45 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use super::collections::Lists;
-use super::{Conflicts, RowId, Watch, reduce};
+use super::reduce;
+use crate::repair::collections::Lists;
+use crate::repair::{Conflicts, RowId, Watch};
 
 /// Rows that are kept or dropped together. A component's nodes are consecutive.
-pub(super) type Node = u32;
+pub type Node = u32;
+
+/// A group of a tangled component.
+#[derive(Copy, Clone, PartialEq, Eq, Hash)]
+pub struct GroupId(pub u32);
+
+impl GroupId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// An edge of a tangled component.
+#[derive(Copy, Clone)]
+pub struct EdgeId(pub u32);
 
 /// A node, and whether it is kept.
-pub(super) type Literal = (Node, bool);
+pub type Literal = (Node, bool);
 
 /// In [`Hypergraph::places`], a row that is in every repair.
-pub(super) const ALWAYS: u32 = u32::MAX;
+pub const ALWAYS: u32 = u32::MAX;
 /// In [`Hypergraph::places`], a row that is in no repair.
-pub(super) const NEVER: u32 = u32::MAX - 1;
+pub const NEVER: u32 = u32::MAX - 1;
 
-/// What is known of a row.
 #[derive(Copy, Clone)]
-pub(super) enum Place {
+pub enum RowStatus {
     Settled(bool),
     Open(Node),
 }
 
 /// A node's place in a group.
 #[derive(Copy, Clone)]
-pub(super) struct Seat {
-    pub group: u32,
+pub struct Membership {
+    pub group: GroupId,
     /// Unique over all groups.
     pub class: u32,
     /// Whether the class has no other node.
@@ -41,7 +55,7 @@ pub(super) struct Seat {
 
 /// A group's view of one of its nodes.
 #[derive(Copy, Clone)]
-pub(super) struct Member {
+pub struct Member {
     pub node: Node,
     pub class: u32,
     /// The position in the group of the next member of another class, or the group's length.
@@ -50,13 +64,13 @@ pub(super) struct Member {
 
 /// The conflicts of the tangled components. What is listed by node starts at the first tangled node.
 #[derive(Default)]
-pub(super) struct Tangle {
+pub struct Tangle {
     /// Each by descending rank.
     pub groups: Lists<Member>,
     /// Each by descending rank, with two nodes or more.
     pub edges: Lists<Node>,
-    pub seats: Lists<Seat>,
-    pub incident: Lists<u32>,
+    pub seats: Lists<Membership>,
+    pub incident: Lists<EdgeId>,
     pub ranks: Vec<u64>,
     /// For each tangled component, whether its nodes differ in rank.
     pub ranked: Vec<bool>,
@@ -65,21 +79,21 @@ pub(super) struct Tangle {
 /// Rows and their conflicts. With ranks, "repair" means preferred repair.
 pub struct Hypergraph {
     /// The conflicts as given, which alone know the constraints.
-    pub(super) conflicts: Conflicts,
+    pub(in crate::repair) conflicts: Conflicts,
     /// By row; empty without a preference.
-    pub(super) ranks: Vec<u64>,
+    pub(in crate::repair) ranks: Vec<u64>,
     /// Each row's node, or `ALWAYS` or `NEVER`.
-    pub(super) places: Vec<u32>,
+    pub(in crate::repair) places: Vec<u32>,
     /// For each node, the first of its rows of highest rank.
-    pub(super) leaders: Vec<RowId>,
+    pub(in crate::repair) leaders: Vec<RowId>,
     /// Each node's component.
-    pub(super) components: Vec<u32>,
+    pub(in crate::repair) components: Vec<u32>,
     /// Each component's first node, and last the number of nodes.
-    pub(super) starts: Vec<Node>,
+    pub(in crate::repair) starts: Vec<Node>,
     /// The simple components come first. This is their number.
-    pub(super) simple: usize,
-    pub(super) tangle: Tangle,
-    pub(super) watch: Watch,
+    pub(in crate::repair) simple: usize,
+    pub(in crate::repair) tangle: Tangle,
+    pub(in crate::repair) watch: Watch,
 }
 
 impl Hypergraph {
@@ -103,57 +117,60 @@ impl Hypergraph {
 
     /// A row beyond the hypergraph is in no conflict.
     #[inline]
-    pub(super) fn place(&self, row: RowId) -> Place {
+    pub(in crate::repair) fn status(&self, row: RowId) -> RowStatus {
         match self.places.get(row.index()) {
-            None | Some(&ALWAYS) => Place::Settled(true),
-            Some(&NEVER) => Place::Settled(false),
-            Some(&node) => Place::Open(node),
+            None | Some(&ALWAYS) => RowStatus::Settled(true),
+            Some(&NEVER) => RowStatus::Settled(false),
+            Some(&node) => RowStatus::Open(node),
         }
     }
 
     #[inline]
-    pub(super) fn settled(&self, row: RowId) -> Option<bool> {
-        match self.place(row) {
-            Place::Settled(kept) => Some(kept),
-            Place::Open(_) => None,
+    pub(in crate::repair) fn settled(&self, row: RowId) -> Option<bool> {
+        match self.status(row) {
+            RowStatus::Settled(kept) => Some(kept),
+            RowStatus::Open(_) => None,
         }
     }
 
     /// The node of a row that is not settled.
     #[inline]
-    pub(super) fn node(&self, row: RowId) -> Node {
+    pub(in crate::repair) fn node(&self, row: RowId) -> Node {
         debug_assert!(self.settled(row).is_none());
         self.places[row.index()]
     }
 
     #[inline]
-    pub(super) fn row_rank(&self, row: RowId) -> u64 {
+    pub(in crate::repair) fn row_rank(&self, row: RowId) -> u64 {
         self.ranks.get(row.index()).copied().unwrap_or(0)
     }
 
     #[inline]
-    pub(super) fn component(&self, node: Node) -> usize {
+    pub(in crate::repair) fn component(&self, node: Node) -> usize {
         self.components[node as usize] as usize
     }
 
     #[inline]
-    pub(super) fn nodes(&self, component: usize) -> Range<Node> {
+    pub(in crate::repair) fn nodes(&self, component: usize) -> Range<Node> {
         self.starts[component]..self.starts[component + 1]
     }
 
     #[inline]
-    pub(super) fn is_simple(&self, node: Node) -> bool {
+    pub(in crate::repair) fn is_simple(&self, node: Node) -> bool {
         node < self.starts[self.simple]
     }
 
     /// A row that stands for the component of `node`, whatever else the hypergraph holds and in
     /// whatever order the conflicts came.
-    pub(super) fn component_name(&self, node: Node) -> RowId {
+    pub(in crate::repair) fn component_name(&self, node: Node) -> RowId {
         self.leaders[self.starts[self.component(node)] as usize]
     }
 
     /// Cuts an ascending list of nodes into those of each component.
-    pub(super) fn by_component<'a>(&'a self, nodes: &'a [Node]) -> impl Iterator<Item = &'a [Node]> {
+    pub(in crate::repair) fn by_component<'a>(
+        &'a self,
+        nodes: &'a [Node],
+    ) -> impl Iterator<Item = &'a [Node]> {
         nodes.chunk_by(|&a, &b| self.component(a) == self.component(b))
     }
 
@@ -162,48 +179,48 @@ impl Hypergraph {
     }
 
     /// The groups of a tangled node.
-    pub(super) fn seats(&self, node: Node) -> &[Seat] {
+    pub(in crate::repair) fn seats(&self, node: Node) -> &[Membership] {
         &self.tangle.seats[self.tangled(node)]
     }
 
     /// The edges of a tangled node.
-    pub(super) fn incident(&self, node: Node) -> &[u32] {
+    pub(in crate::repair) fn incident(&self, node: Node) -> &[EdgeId] {
         &self.tangle.incident[self.tangled(node)]
     }
 
     /// The rank of a tangled node.
-    pub(super) fn rank(&self, node: Node) -> u64 {
+    pub(in crate::repair) fn rank(&self, node: Node) -> u64 {
         self.tangle.ranks[self.tangled(node)]
     }
 
     /// Whether ranks matter in the component of a tangled node.
-    pub(super) fn is_ranked(&self, node: Node) -> bool {
+    pub(in crate::repair) fn is_ranked(&self, node: Node) -> bool {
         self.tangle.ranked[self.component(node) - self.simple]
     }
 
-    pub(super) fn group(&self, group: u32) -> &[Member] {
-        &self.tangle.groups[group as usize]
+    pub(in crate::repair) fn group(&self, group: GroupId) -> &[Member] {
+        &self.tangle.groups[group.index()]
     }
 
-    pub(super) fn edge(&self, edge: u32) -> &[Node] {
-        &self.tangle.edges[edge as usize]
+    pub(in crate::repair) fn edge(&self, edge: EdgeId) -> &[Node] {
+        &self.tangle.edges[edge.0 as usize]
     }
 
     /// Whether keeping the rest of an edge is a reason to drop `node`: none of them ranks lower.
-    pub(super) fn can_block(&self, edge: &[Node], node: Node) -> bool {
+    pub(in crate::repair) fn can_block(&self, edge: &[Node], node: Node) -> bool {
         self.rank(edge[edge.len() - 1]) == self.rank(node)
     }
 
     /// The repair that takes rows by descending rank, ties in the order of `order` and then of the
     /// nodes, and keeps each row that it can. Every repair is the result of some order.
-    pub(super) fn repair(&self, order: &[RowId]) -> Vec<bool> {
+    pub(in crate::repair) fn repair(&self, order: &[RowId]) -> Vec<bool> {
         let watch = self.watch;
         let mut kept = vec![false; self.leaders.len()];
         let mut decided = vec![false; self.simple];
         let mut tangled = Vec::new();
         for &row in order.iter().chain(&self.leaders) {
             watch.check();
-            let Place::Open(node) = self.place(row) else { continue };
+            let RowStatus::Open(node) = self.status(row) else { continue };
             if self.row_rank(row) < self.row_rank(self.leaders[node as usize]) {
                 continue;
             }
@@ -218,12 +235,12 @@ impl Hypergraph {
         for node in tangled {
             watch.check();
             let seats = self.seats(node);
-            let closes = |&edge: &u32| self.edge(edge).iter().all(|&n| n == node || kept[n as usize]);
-            if seats.iter().all(|seat| classes[seat.group as usize].is_none_or(|class| class == seat.class))
+            let closes = |&edge: &EdgeId| self.edge(edge).iter().all(|&n| n == node || kept[n as usize]);
+            if seats.iter().all(|seat| classes[seat.group.index()].is_none_or(|class| class == seat.class))
                 && !self.incident(node).iter().any(closes)
             {
                 kept[node as usize] = true;
-                seats.iter().for_each(|seat| classes[seat.group as usize] = Some(seat.class));
+                seats.iter().for_each(|seat| classes[seat.group.index()] = Some(seat.class));
             }
         }
         self.places.iter().map(|&place| place == ALWAYS || place != NEVER && kept[place as usize]).collect()

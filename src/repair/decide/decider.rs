@@ -2,12 +2,12 @@
 
 use hashbrown::HashMap;
 
-use super::collections::Marks;
-use super::encoding::Encoding;
-use super::hypergraph::Literal;
-use super::search::Search;
-use super::walker::Walker;
-use super::{Formula, Hypergraph, Lineage, RowId, Watch};
+use super::search::ProofSearch;
+use crate::repair::collections::Marks;
+use crate::repair::graph::Literal;
+use crate::repair::lineage::Walker;
+use crate::repair::sat::Encoding;
+use crate::repair::{Formula, Hypergraph, Lineage, RowId, Watch};
 
 /// How much was done by each step. The last four count formulas, and add up to the number asked.
 #[derive(Default, Clone, Copy, Debug, serde::Serialize)]
@@ -38,7 +38,7 @@ pub enum Effort {
 
 /// The work after which a step hands over to the next. A limit of 0 skips the step.
 #[derive(Copy, Clone, Debug)]
-pub(super) struct Limits {
+pub struct Limits {
     /// Whether closed forms are used.
     pub closed_forms: bool,
     /// The steps that the search may waste on a whole formula, before it is split.
@@ -83,15 +83,15 @@ const KEPT_ENCODINGS: usize = 16;
 
 /// Decides what holds in some repair, and how far sums range over the repairs.
 pub struct Decider {
-    pub(super) graph: Hypergraph,
-    pub(super) limits: Limits,
-    pub(super) watch: Watch,
-    pub(super) stats: Stats,
-    pub(super) search: Search,
-    pub(super) walker: Walker,
+    pub(in crate::repair) graph: Hypergraph,
+    pub(in crate::repair) limits: Limits,
+    pub(in crate::repair) watch: Watch,
+    pub(in crate::repair) stats: Stats,
+    pub(in crate::repair) search: ProofSearch,
+    pub(in crate::repair) walker: Walker,
     /// Working memory by node and by component, for steps that call no other.
-    pub(super) node_marks: Marks,
-    pub(super) component_marks: Marks,
+    pub(in crate::repair) node_marks: Marks,
+    pub(in crate::repair) component_marks: Marks,
     encodings: HashMap<usize, Encoding>,
     sample: Option<Vec<bool>>,
 }
@@ -100,7 +100,7 @@ impl Decider {
     /// Takes over a hypergraph. After `watch` has unwound a call, the decider must not be used again.
     pub fn new(graph: Hypergraph, effort: Effort, watch: Watch) -> Self {
         Self {
-            search: Search::new(&graph),
+            search: ProofSearch::new(&graph),
             graph: Hypergraph { watch, ..graph },
             limits: effort.into(),
             watch,
@@ -138,12 +138,17 @@ impl Decider {
 
     /// Theorem 1's procedure on a conjunction, or `None` if `budget` does not suffice.
     #[inline]
-    pub(super) fn try_search(&mut self, l: &Lineage, conjuncts: &[Formula], budget: u64) -> Option<bool> {
+    pub(in crate::repair) fn try_search(
+        &mut self,
+        l: &Lineage,
+        conjuncts: &[Formula],
+        budget: u64,
+    ) -> Option<bool> {
         if budget == 0 { None } else { self.search.satisfies(&self.graph, l, conjuncts, budget) }
     }
 
     /// Whether some repair agrees with one or more literals of one component.
-    pub(super) fn agrees(&mut self, literals: &[Literal]) -> bool {
+    pub(in crate::repair) fn agrees(&mut self, literals: &[Literal]) -> bool {
         let component = self.graph.component(literals[0].0);
         if self.limits.part > 0
             && let Some(found) = self.search.agrees(&self.graph, literals, self.limits.part)

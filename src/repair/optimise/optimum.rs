@@ -5,12 +5,11 @@ use std::ops::{AddAssign, SubAssign};
 use num_bigint::BigInt;
 use num_traits::{Signed, ToPrimitive};
 
-use super::encoding::Encoding;
-use super::hypergraph::Node;
-use super::lineage::Shape;
-
-use super::table::{Fuel, OutOfFuel, Table};
-use super::{Decider, Formula, Lineage, maxsat};
+use super::combinations::{Combinations, Fuel, OutOfFuel};
+use crate::repair::graph::Node;
+use crate::repair::lineage::FormulaKind;
+use crate::repair::sat::{Encoding, maxsat};
+use crate::repair::{Decider, Formula, Lineage};
 
 /// Weights up to this many bits cannot overflow an `i128`, however many terms there are.
 const SMALL_WEIGHT: u64 = 90;
@@ -25,7 +24,7 @@ const MAX_HUBS: usize = 14;
 const MAX_CONDITIONS: u32 = 24;
 
 /// An exact integer.
-pub(super) trait Weight:
+pub trait Weight:
     Signed + Ord + Clone + ToPrimitive + Into<BigInt> + for<'a> AddAssign<&'a Self> + for<'a> SubAssign<&'a Self>
 {
 }
@@ -36,14 +35,14 @@ impl Weight for BigInt {}
 /// Maximise the weight of the true terms over the repairs in which all musts are true. No formula
 /// names a settled row.
 #[derive(Clone)]
-pub(super) struct Problem<W> {
+pub struct Problem<W> {
     pub terms: Vec<(Formula, W)>,
     pub musts: Vec<Formula>,
 }
 
 /// The nodes that a solution keeps. Some optimal repair gives each term the value that it has when
 /// exactly these are kept; about other formulas it says nothing.
-pub(super) type Witness = Vec<Node>;
+pub type KeptNodes = Vec<Node>;
 
 impl<W: Weight> Problem<W> {
     /// The terms' formulas, then the musts.
@@ -63,14 +62,14 @@ impl<W: Weight> Problem<W> {
 
 impl Decider {
     /// Solves a [`Problem`], in machine integers if its weights allow. `None` if no repair meets the musts.
-    pub(super) fn maximise<'a>(
+    pub(in crate::repair) fn maximise<'a>(
         &mut self,
         l: &mut Lineage,
         terms: impl Iterator<Item = (Formula, &'a BigInt)> + Clone,
         negate: bool,
         musts: Vec<Formula>,
         depth: u32,
-    ) -> Option<Witness> {
+    ) -> Option<KeptNodes> {
         let watch = self.watch;
         let terms = terms.inspect(move |_| watch.check());
         let small = terms.clone().map(|(f, weight)| {
@@ -85,12 +84,12 @@ impl Decider {
     }
 
     /// `depth` limits how often the steps for thresholds may come back here.
-    pub(super) fn solve<W: Weight>(
+    pub(in crate::repair) fn solve<W: Weight>(
         &mut self,
         l: &mut Lineage,
         mut problem: Problem<W>,
         depth: u32,
-    ) -> Option<Witness> {
+    ) -> Option<KeptNodes> {
         if let Some((_, witness)) = self.closed_form(&problem) {
             return Some(witness);
         }
@@ -111,7 +110,7 @@ impl Decider {
         l: &mut Lineage,
         problem: &Problem<W>,
         depth: u32,
-    ) -> Option<Witness> {
+    ) -> Option<KeptNodes> {
         if let Some((_, witness)) = self.closed_form(problem) {
             return Some(witness);
         }
@@ -131,7 +130,7 @@ impl Decider {
     }
 
     /// When each term is one row of a simple component, each component keeps its best node.
-    fn closed_form<W: Weight>(&mut self, problem: &Problem<W>) -> Option<(W, Witness)> {
+    fn closed_form<W: Weight>(&mut self, problem: &Problem<W>) -> Option<(W, KeptNodes)> {
         if !self.limits.closed_forms || !problem.musts.is_empty() {
             return None;
         }
@@ -143,10 +142,12 @@ impl Decider {
             if f.is_negated() {
                 total += weight;
             }
-            let node = match f.shape() {
-                Shape::Constant => continue,
-                Shape::Row(row) => Some(self.graph.node(row)).filter(|&node| self.graph.is_simple(node))?,
-                Shape::Gate(_) => return None,
+            let node = match f.kind() {
+                FormulaKind::Constant => continue,
+                FormulaKind::Row(row) => {
+                    Some(self.graph.node(row)).filter(|&node| self.graph.is_simple(node))?
+                }
+                FormulaKind::Gate(_) => return None,
             };
             let at = self.node_marks.get_or_set(node as usize, gains.len()).unwrap_or_else(|| {
                 gains.push((node, W::zero()));
@@ -179,16 +180,16 @@ impl Decider {
     }
 
     /// The fuel for a part that names rows this many times.
-    pub(super) fn fuel(&self, mentions: usize) -> Fuel {
+    pub(in crate::repair) fn fuel(&self, mentions: usize) -> Fuel {
         Fuel(if self.limits.fuel == 0 { 0 } else { self.limits.fuel + FUEL_PER_MENTION * mentions as u64 })
     }
 
     /// Solves a part without the solver, unless that is too much work.
-    pub(super) fn search_part<W: Weight>(
+    pub(in crate::repair) fn search_part<W: Weight>(
         &mut self,
         l: &mut Lineage,
         problem: &Problem<W>,
-    ) -> Result<Option<Witness>, OutOfFuel> {
+    ) -> Result<Option<KeptNodes>, OutOfFuel> {
         let mentions = self.walker.mentions(l, &self.graph, &problem.roots());
         // A few rows that very many others join, as those of a small lookup table, are worth trying in every way.
         let hubs = self.graph.by_component(&mentions).filter(|nodes| nodes.len() >= HUB_MENTIONS).count();
@@ -205,7 +206,7 @@ impl Decider {
         mut mentions: Vec<Node>,
         fuel: &mut Fuel,
         depth: u32,
-    ) -> Result<Option<(W, Witness)>, OutOfFuel> {
+    ) -> Result<Option<(W, KeptNodes)>, OutOfFuel> {
         let size = mentions.len();
         fuel.burn(FUEL_PER_PART + size)?;
         let components = self.graph.by_component(&mentions).count();
@@ -224,7 +225,7 @@ impl Decider {
         let depth = depth.checked_sub(1).ok_or(OutOfFuel)?;
         let component = self.graph.component(hub[0]);
         let table = self.table(hub, fuel)?;
-        let mut best: Option<(W, Witness)> = None;
+        let mut best: Option<(W, KeptNodes)> = None;
         for way in 0..table.combinations() {
             fuel.burn(size)?;
             let found = l.scoped(|l| self.best_given(l, problem, component, table.kept(way), fuel, depth))?;
@@ -244,13 +245,13 @@ impl Decider {
         l: &mut Lineage,
         problem: &Problem<W>,
         component: usize,
-        mut witness: Witness,
+        mut witness: KeptNodes,
         fuel: &mut Fuel,
         depth: u32,
-    ) -> Result<Option<(W, Witness)>, OutOfFuel> {
+    ) -> Result<Option<(W, KeptNodes)>, OutOfFuel> {
         let mut roots = problem.roots();
-        self.walker.restrict(l, &mut roots, |shape| {
-            let Shape::Row(row) = shape else { return None };
+        self.walker.restrict(l, &mut roots, |kind| {
+            let FormulaKind::Row(row) = kind else { return None };
             let node = self.graph.node(row);
             (self.graph.component(node) == component).then(|| witness.binary_search(&node).is_ok())
         });
@@ -289,9 +290,9 @@ impl Decider {
         &mut self,
         l: &Lineage,
         problem: &Problem<W>,
-        table: &Table,
+        table: &Combinations,
         fuel: &mut Fuel,
-    ) -> Result<Option<(W, Witness)>, OutOfFuel> {
+    ) -> Result<Option<(W, KeptNodes)>, OutOfFuel> {
         let mut best: Option<(W, u64)> = None;
         table.each(self, l, (problem, &[]), fuel, |combination, [sum, _]| {
             if best.as_ref().is_none_or(|best| *sum > best.0) {
@@ -301,7 +302,7 @@ impl Decider {
         Ok(best.map(|(sum, combination)| (sum, table.kept(combination))))
     }
 
-    fn solve_by_solver<W: Weight>(&mut self, l: &Lineage, problem: &Problem<W>) -> Option<Witness> {
+    fn solve_by_solver<W: Weight>(&mut self, l: &Lineage, problem: &Problem<W>) -> Option<KeptNodes> {
         let graph = &self.graph;
         let mut encoding = Encoding::new(graph);
         encoding.require(graph, &mut self.walker, l, &problem.musts);

@@ -11,20 +11,20 @@ use std::hash::BuildHasher;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
-use super::Watch;
-use super::collections::Lists;
 use super::solver::{Lit, Solver};
+use crate::repair::Watch;
+use crate::repair::collections::Lists;
 
 /// Longer sets are left as they are.
 const WIDTH: usize = 4;
 
 /// A product of up to [`WIDTH`] factors, ascending and padded with `NONE`.
-type Short = [u32; WIDTH];
+type ShortProduct = [u32; WIDTH];
 const NONE: u32 = u32::MAX;
 
 /// Forbids each set of literals to be true together. Tells `excluded` of literals that this rules out,
 /// each time with others that do so when they are all true.
-pub(super) fn forbid(
+pub fn forbid(
     solver: &mut Solver,
     sets: &Lists<Lit>,
     mut excluded: impl FnMut(&[Lit], &mut dyn Iterator<Item = Lit>),
@@ -99,8 +99,8 @@ impl Products {
     }
 
     /// Unites products that differ in one factor only, the largest such family first.
-    fn merge(&mut self, shorts: &[Short], watch: Watch) -> Vec<Short> {
-        let replaced = |mut short: Short, slot: usize, factor: u32| {
+    fn merge(&mut self, shorts: &[ShortProduct], watch: Watch) -> Vec<ShortProduct> {
+        let replaced = |mut short: ShortProduct, slot: usize, factor: u32| {
             short[slot] = factor;
             short.sort_unstable();
             short

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Watch;
+use crate::repair::Watch;
 
 /// Calls `found(i, j)` for each `left[i]` that is below `right[j]` in both coordinates, in
 /// O(n log n + output).

@@ -3,17 +3,16 @@
 use num_bigint::BigInt;
 use num_traits::Zero;
 
-use super::{Decider, Formula, Lineage};
+use crate::repair::{Decider, Formula, Lineage};
 
 /// Within a term, thresholds with fewer operands are cheaper to search than to bound.
 const WIDE_THRESHOLD: usize = 8;
 
 /// Which end of a range is wanted.
 #[derive(Copy, Clone, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the names say it all")]
 pub enum Goal {
-    /// The lower bound.
     Least,
-    /// The upper bound.
     Greatest,
 }
 

@@ -2,13 +2,13 @@
 
 use num_bigint::BigInt;
 
-use super::collections::{Lists, Marks, UnionFind};
-use super::hypergraph::{Hypergraph, Node, Place};
-use super::lineage::Shape;
-use super::{Formula, Lineage, RowId, Watch};
+use super::formula::FormulaKind;
+use crate::repair::collections::{Lists, Marks, UnionFind};
+use crate::repair::graph::{Hypergraph, Node, RowStatus};
+use crate::repair::{Formula, Lineage, RowId, Watch};
 
 /// The working memory of the walks.
-pub(super) struct Walker {
+pub struct Walker {
     /// After [`Self::gates`], each gate's position in that list.
     positions: Marks,
     /// By node or by component.
@@ -30,8 +30,8 @@ impl Walker {
         let mut current = (None, roots.iter());
         loop {
             self.watch.check();
-            match (current.1.next().map(|f| f.shape()), current.0) {
-                (Some(Shape::Gate(gate)), _) if self.positions.get(gate).is_none() => {
+            match (current.1.next().map(|f| f.kind()), current.0) {
+                (Some(FormulaKind::Gate(gate)), _) if self.positions.get(gate).is_none() => {
                     path.push(std::mem::replace(&mut current, (Some(gate), l.operands(gate).iter())));
                 }
                 (Some(_), _) => {}
@@ -54,7 +54,7 @@ impl Walker {
     pub fn each_row(&mut self, l: &Lineage, roots: &[Formula], mut visit: impl FnMut(RowId)) {
         for f in self.gates(l, roots).into_iter().flat_map(|gate| l.operands(gate)).chain(roots) {
             self.watch.check();
-            if let Shape::Row(row) = f.shape() {
+            if let FormulaKind::Row(row) = f.kind() {
                 visit(row);
             }
         }
@@ -68,9 +68,9 @@ impl Walker {
         self.stack.push(f);
         while let Some(f) = self.stack.pop() {
             self.watch.check();
-            match f.shape() {
-                Shape::Row(row) if !f.is_negated() => visit(row),
-                Shape::Gate(gate) => {
+            match f.kind() {
+                FormulaKind::Row(row) if !f.is_negated() => visit(row),
+                FormulaKind::Gate(gate) => {
                     let seen = &mut seen[self.position(gate)][usize::from(f.is_negated())];
                     if !std::mem::replace(seen, true) {
                         self.stack.extend(
@@ -94,7 +94,7 @@ impl Walker {
     pub fn mentions(&mut self, l: &Lineage, graph: &Hypergraph, roots: &[Formula]) -> Vec<Node> {
         let mut nodes = Vec::new();
         self.each_row(l, roots, |row| {
-            if let Place::Open(node) = graph.place(row) {
+            if let RowStatus::Open(node) = graph.status(row) {
                 nodes.push(node);
             }
         });
@@ -140,10 +140,10 @@ impl Walker {
     pub fn value(&self, f: Formula, gates: &[bool], kept: impl Fn(RowId) -> bool) -> bool {
         self.watch.check();
         f.is_negated()
-            != match f.shape() {
-                Shape::Constant => false,
-                Shape::Row(row) => kept(row),
-                Shape::Gate(gate) => gates[self.position(gate)],
+            != match f.kind() {
+                FormulaKind::Constant => false,
+                FormulaKind::Row(row) => kept(row),
+                FormulaKind::Gate(gate) => gates[self.position(gate)],
             }
     }
 
@@ -169,7 +169,7 @@ impl Walker {
         &mut self,
         l: &mut Lineage,
         roots: &mut [Formula],
-        known: impl Fn(Shape) -> Option<bool>,
+        known: impl Fn(FormulaKind) -> Option<bool>,
     ) {
         let gates = self.gates(l, roots);
         // A gate is absorbed by its user when that is the only one, and both are conjunctions.
@@ -180,16 +180,16 @@ impl Walker {
         });
         for (f, absorbs) in operands.chain(roots.iter().map(|&root| (root, false))) {
             self.watch.check();
-            if let Shape::Gate(gate) = f.shape() {
+            if let FormulaKind::Gate(gate) = f.kind() {
                 let entry = &mut absorbed[self.position(gate)];
-                let fits = absorbs && l.conjunction(f).is_some() && known(f.shape()).is_none();
+                let fits = absorbs && l.conjunction(f).is_some() && known(f.kind()).is_none();
                 *entry = Some(entry.is_none() && fits);
             }
         }
         let mut images = vec![Formula::FALSE; gates.len()];
-        let image = |f: Formula, images: &[Formula]| match (known(f.shape()), f.shape()) {
+        let image = |f: Formula, images: &[Formula]| match (known(f.kind()), f.kind()) {
             (Some(value), _) => Formula::constant(value != f.is_negated()),
-            (None, Shape::Gate(gate)) => images[self.positions.at(gate)].negated_if(f.is_negated()),
+            (None, FormulaKind::Gate(gate)) => images[self.positions.at(gate)].negated_if(f.is_negated()),
             (None, _) => f,
         };
         let mut parts = Vec::new();
@@ -199,8 +199,8 @@ impl Walker {
             self.stack.extend(l.operands(gate).iter().rev());
             while let Some(f) = self.stack.pop() {
                 self.watch.check();
-                match f.shape() {
-                    Shape::Gate(inner) if absorbed[self.positions.at(inner)] == Some(true) => {
+                match f.kind() {
+                    FormulaKind::Gate(inner) if absorbed[self.positions.at(inner)] == Some(true) => {
                         self.stack.extend(l.operands(inner).iter().rev());
                     }
                     _ => parts.push(image(f, &images)),
@@ -223,7 +223,11 @@ impl Walker {
 
     /// Replaces the settled rows by constants.
     pub fn simplify(&mut self, l: &mut Lineage, graph: &Hypergraph, roots: &mut [Formula]) {
-        self.restrict(l, roots, |shape| if let Shape::Row(row) = shape { graph.settled(row) } else { None });
+        self.restrict(
+            l,
+            roots,
+            |kind| if let FormulaKind::Row(row) = kind { graph.settled(row) } else { None },
+        );
     }
 
     /// Formulas that are all true exactly when all `roots` are. None is a conjunction or `TRUE`.
@@ -261,10 +265,10 @@ impl Walker {
             self.stack.push(root);
             while let Some(f) = self.stack.pop() {
                 self.watch.check();
-                let owner = match f.shape() {
-                    Shape::Constant => None,
-                    Shape::Row(row) => self.marks.get_or_set(graph.component(graph.node(row)), at),
-                    Shape::Gate(gate) => self.positions.get_or_set(gate, at).or_else(|| {
+                let owner = match f.kind() {
+                    FormulaKind::Constant => None,
+                    FormulaKind::Row(row) => self.marks.get_or_set(graph.component(graph.node(row)), at),
+                    FormulaKind::Gate(gate) => self.positions.get_or_set(gate, at).or_else(|| {
                         self.stack.extend(l.operands(gate));
                         None
                     }),

@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
-use super::lineage::Threshold;
 use super::solver::{Lit, Solver};
+use crate::repair::lineage::Threshold;
 
 /// A literal that is true exactly when the true `operands` reach the threshold.
-pub(super) fn at_least(solver: &mut Solver, operands: &[Lit], threshold: &Threshold) -> Lit {
+pub fn at_least(solver: &mut Solver, operands: &[Lit], threshold: &Threshold) -> Lit {
     let mut columns = vec![VecDeque::new(); threshold.bound.bits() as usize];
     for (&operand, weight) in operands.iter().zip(&threshold.weights) {
         solver.watch.check();

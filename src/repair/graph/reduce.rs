@@ -6,22 +6,22 @@ use std::cmp::Reverse;
 
 use hashbrown::HashMap;
 
-use super::collections::{Lists, UnionFind};
-use super::hypergraph::{ALWAYS, Hypergraph, Member, NEVER, Node, Seat};
-use super::{Conflicts, RowId, Watch};
+use super::hypergraph::{ALWAYS, EdgeId, GroupId, Hypergraph, Member, Membership, NEVER, Node};
+use crate::repair::collections::{Lists, UnionFind};
+use crate::repair::{Conflicts, RowId, Watch};
 
 /// The place of a row that is not settled and has no node yet.
 const OPEN: u32 = NEVER - 1;
 
 /// The conflicts that are still to be dealt with.
 #[derive(Default)]
-struct Rest {
+struct PendingConflicts {
     groups: Lists<(RowId, u32)>,
     edges: Lists<RowId>,
 }
 
 /// Fills in the places, nodes and components of an empty hypergraph.
-pub(super) fn fill(graph: &mut Hypergraph, conflicts: &Conflicts) {
+pub fn fill(graph: &mut Hypergraph, conflicts: &Conflicts) {
     let watch = graph.watch;
     let all = conflicts.iter().inspect(|_| watch.check());
     let mut degrees = vec![0; graph.places.len()];
@@ -29,7 +29,7 @@ pub(super) fn fill(graph: &mut Hypergraph, conflicts: &Conflicts) {
     for row in all.clone().filter_map(|conflict| conflict.lone_row()) {
         graph.places[row.index()] = NEVER;
     }
-    let mut rest = Rest::default();
+    let mut rest = PendingConflicts::default();
     let mut members = Vec::new();
     for conflict in all.filter(|conflict| conflict.lone_row().is_none()) {
         members.clear();
@@ -57,7 +57,7 @@ fn count(degrees: &mut [u8], rows: impl Iterator<Item = RowId>, watch: Watch) {
     }
 }
 
-impl Rest {
+impl PendingConflicts {
     /// Takes a group, unless it shares no row and so is a component that needs no further work.
     fn add_group(&mut self, graph: &mut Hypergraph, members: &mut [(RowId, u32)], degrees: &[u8]) {
         if members.iter().all(|(row, _)| degrees[row.index()] == 1) {
@@ -121,7 +121,7 @@ fn add_node(graph: &mut Hypergraph, leader: RowId) -> Node {
 ///
 /// So a row that is in all repairs never has the lowest rank in an edge that still matters, and
 /// taking it out of the edge does not change whom the edge can block.
-fn settle(graph: &mut Hypergraph, rest: &Rest) {
+fn settle(graph: &mut Hypergraph, rest: &PendingConflicts) {
     /// The classes of a group's rows that may be kept, among those of the ranks seen so far.
     #[derive(Copy, Clone, PartialEq)]
     enum Contest {
@@ -180,7 +180,7 @@ fn settle(graph: &mut Hypergraph, rest: &Rest) {
 
 /// The conflicts among the open rows, with one group for all that have the same rows and one edge
 /// for all that are equal.
-fn without_settled(graph: &Hypergraph, rest: Rest) -> Rest {
+fn without_settled(graph: &Hypergraph, rest: PendingConflicts) -> PendingConflicts {
     let watch = graph.watch;
     let is_open = |row: &RowId| graph.places[row.index()] == OPEN;
     let (mut rows, mut classes, mut edges) = (Lists::default(), Lists::default(), Lists::default());
@@ -202,7 +202,7 @@ fn without_settled(graph: &Hypergraph, rest: Rest) -> Rest {
     }
     drop(rest);
 
-    let mut merged = Rest::default();
+    let mut merged = PendingConflicts::default();
     let mut known = HashMap::with_capacity(rows.len());
     for (rows, classes) in rows.iter().zip(classes.iter()) {
         watch.check();
@@ -232,10 +232,10 @@ fn without_settled(graph: &Hypergraph, rest: Rest) -> Rest {
 }
 
 /// Makes simple components of the conflicts that no longer share a row.
-fn without_isolated(graph: &mut Hypergraph, mut all: Rest) -> Rest {
+fn without_isolated(graph: &mut Hypergraph, mut all: PendingConflicts) -> PendingConflicts {
     let mut degrees = vec![0; graph.places.len()];
     count(&mut degrees, all.rows(), graph.watch);
-    let mut rest = Rest::default();
+    let mut rest = PendingConflicts::default();
     for group in 0..all.groups.len() {
         graph.watch.check();
         rest.add_group(graph, &mut all.groups[group], &degrees);
@@ -251,7 +251,7 @@ fn without_isolated(graph: &mut Hypergraph, mut all: Rest) -> Rest {
 ///
 /// Twins, rows with the same classes in the same groups and no edge, share a node: they have the same
 /// neighbours, so the one that comes first in the greedy order decides for all.
-fn add_tangled_nodes(graph: &mut Hypergraph, rest: &Rest) {
+fn add_tangled_nodes(graph: &mut Hypergraph, rest: &PendingConflicts) {
     let watch = graph.watch;
     let rows = graph.places.len();
     let mut linked = UnionFind::new(rows);
@@ -290,7 +290,7 @@ fn add_tangled_nodes(graph: &mut Hypergraph, rest: &Rest) {
     }
 }
 
-fn add_tangled(graph: &mut Hypergraph, rest: Rest) {
+fn add_tangled(graph: &mut Hypergraph, rest: PendingConflicts) {
     add_tangled_nodes(graph, &rest);
     let watch = graph.watch;
     let base = graph.starts[graph.simple];
@@ -304,7 +304,7 @@ fn add_tangled(graph: &mut Hypergraph, rest: Rest) {
         watch.sort_by_key(&mut members, |member| member.class);
         for class in members.chunk_by_mut(|a, b| a.class == b.class) {
             watch.check();
-            let seat = Seat { group: group as u32, class: classes, alone: class.len() == 1 };
+            let seat = Membership { group: GroupId(group as u32), class: classes, alone: class.len() == 1 };
             for member in class {
                 member.class = classes;
                 seats.push(((member.node - base) as usize, seat));
@@ -325,7 +325,7 @@ fn add_tangled(graph: &mut Hypergraph, rest: Rest) {
         watch.sort_by_key(&mut edges[edge], |&node| Reverse(graph.rank(node)));
     }
     let nodes = graph.tangle.ranks.len();
-    let incident = edges.pairs().map(|(edge, node)| ((node - base) as usize, edge as u32));
+    let incident = edges.pairs().map(|(edge, node)| ((node - base) as usize, EdgeId(edge as u32)));
     graph.tangle.incident = Lists::bucket(nodes, incident, watch);
     graph.tangle.seats = Lists::bucket(nodes, seats.iter().copied(), watch);
     graph.tangle.edges = edges;

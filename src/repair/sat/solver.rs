@@ -1,13 +1,15 @@
 //! CaDiCaL, made interruptible.
 
+use rustsat::encodings::card::{BoundUpper, BoundUpperIncremental, Totalizer};
+use rustsat::instances::{BasicVarManager, Cnf, ManageVars};
 use rustsat::solvers::{
     ControlSignal, LimitConflicts, PhaseLit, Solve, SolveIncremental, SolverResult, Terminate,
 };
-pub(super) use rustsat::types::Lit;
-use rustsat::types::{Cl, TernaryVal};
+pub use rustsat::types::Lit;
+use rustsat::types::{Cl, TernaryVal, Var};
 use rustsat_cadical::CaDiCaL;
 
-use super::Watch;
+use crate::repair::Watch;
 
 /// A question that takes no more conflicts than this is easy.
 const EASY_CONFLICTS: u32 = 100;
@@ -27,9 +29,9 @@ const OPTIONS: [(&str, i32); 6] = [
 ];
 
 /// An incremental SAT solver.
-pub(super) struct Solver {
+pub struct Solver {
     cadical: CaDiCaL<'static, 'static>,
-    variables: u32,
+    variables: BasicVarManager,
     calls: u64,
     pub watch: Watch,
 }
@@ -58,14 +60,14 @@ impl Solver {
         cadical.attach_terminator(move || {
             if (watch.pending)() { ControlSignal::Terminate } else { ControlSignal::Continue }
         });
-        let mut solver = Self { cadical, variables: 1, calls: 0, watch };
+        let variables = BasicVarManager::from_next_free(Var::new(1));
+        let mut solver = Self { cadical, variables, calls: 0, watch };
         solver.add(&[Self::TRUE]);
         solver
     }
 
     pub fn fresh(&mut self) -> Lit {
-        self.variables += 1;
-        Lit::positive(self.variables - 1)
+        self.variables.new_lit()
     }
 
     pub fn add(&mut self, clause: &[Lit]) {
@@ -82,6 +84,16 @@ impl Solver {
         parts.iter().for_each(|&part| self.add(&[!all, part]));
         self.add(&parts.iter().map(|&part| !part).chain([all]).collect::<Vec<_>>());
         all
+    }
+
+    /// A literal that implies that at most `limit` inputs of `counter` are true, if it has more inputs.
+    pub fn at_most(&mut self, counter: &mut Totalizer, limit: usize) -> Option<Lit> {
+        let mut clauses = Cnf::new();
+        counter
+            .encode_ub_change(limit..=limit, &mut clauses, &mut self.variables)
+            .expect("memory for clauses");
+        clauses.iter().for_each(|clause| self.add(clause.as_ref()));
+        counter.enforce_ub(limit).expect("the limit has just been encoded").pop()
     }
 
     /// Makes the solver try `lit` before its negation.

@@ -7,12 +7,12 @@
 
 use hashbrown::{HashMap, HashSet};
 
-use super::collections::Lists;
-use super::hypergraph::{Hypergraph, Literal, Node, Place, Seat};
-use super::lineage::Shape;
 use super::solver::{Lit, Solver};
-use super::walker::Walker;
-use super::{Formula, Lineage, adder, products};
+use super::{adder, products};
+use crate::repair::collections::Lists;
+use crate::repair::graph::{EdgeId, GroupId, Hypergraph, Literal, Membership, Node, RowStatus};
+use crate::repair::lineage::{FormulaKind, Walker};
+use crate::repair::{Formula, Lineage};
 
 /// Up to this many literals exclude each other pair by pair.
 const PAIRWISE: usize = 5;
@@ -39,7 +39,7 @@ impl AtMostOne {
 }
 
 #[derive(Default)]
-struct Group {
+struct GroupClauses {
     classes: AtMostOne,
     /// By descending rank, a literal that implies that a member of that rank or higher is kept.
     ladder: Vec<(u64, Lit)>,
@@ -49,7 +49,7 @@ struct Group {
 
 /// The ways in which edges block nodes.
 #[derive(Default)]
-struct Blocks {
+struct EdgeBlockers {
     /// Literals whose conjunction says that the rest of some edge is kept.
     rests: Lists<Lit>,
     /// For each rest, one literal that says so, once it is needed.
@@ -60,7 +60,7 @@ struct Blocks {
     heads: HashMap<Lit, usize>,
 }
 
-impl Blocks {
+impl EdgeBlockers {
     fn add(&mut self, nodes: &[Lit], rank: u64, rest: impl Iterator<Item = Lit>) {
         for &node in nodes {
             let previous = self.heads.insert(node, self.links.len());
@@ -83,7 +83,7 @@ impl Blocks {
 }
 
 /// A solver, and the meaning of its variables.
-pub(super) struct Encoding {
+pub struct Encoding {
     pub solver: Solver,
     nodes: HashMap<Node, Lit>,
     justified: HashSet<Node>,
@@ -93,9 +93,9 @@ pub(super) struct Encoding {
     /// If only some simple components have to keep no more than one node, those.
     exclusive: Option<HashSet<usize>>,
     /// The edges whose nodes all have variables, but which are no clauses yet.
-    new_edges: Vec<u32>,
-    blocks: Blocks,
-    groups: HashMap<u32, Group>,
+    new_edges: Vec<EdgeId>,
+    blocks: EdgeBlockers,
+    groups: HashMap<GroupId, GroupClauses>,
     /// Implied by each kept node of the class.
     classes: HashMap<u32, Lit>,
     /// By class and rank: implies that another class of the group keeps a node of that rank or higher.
@@ -117,7 +117,7 @@ impl Encoding {
             simple: HashMap::new(),
             exclusive: None,
             new_edges: Vec::new(),
-            blocks: Blocks::default(),
+            blocks: EdgeBlockers::default(),
             groups: HashMap::new(),
             classes: HashMap::new(),
             rivals: HashMap::new(),
@@ -197,13 +197,13 @@ impl Encoding {
 
     fn operand(&mut self, graph: &Hypergraph, f: Formula) -> Lit {
         graph.watch.check();
-        let lit = match f.shape() {
-            Shape::Constant => !Solver::TRUE,
-            Shape::Gate(gate) => self.gates[&gate],
-            Shape::Row(row) => match graph.place(row) {
-                Place::Settled(true) => Solver::TRUE,
-                Place::Settled(false) => !Solver::TRUE,
-                Place::Open(node) => self.ask(graph, node),
+        let lit = match f.kind() {
+            FormulaKind::Constant => !Solver::TRUE,
+            FormulaKind::Gate(gate) => self.gates[&gate],
+            FormulaKind::Row(row) => match graph.status(row) {
+                RowStatus::Settled(true) => Solver::TRUE,
+                RowStatus::Settled(false) => !Solver::TRUE,
+                RowStatus::Open(node) => self.ask(graph, node),
             },
         };
         if f.is_negated() { !lit } else { lit }
@@ -295,7 +295,7 @@ impl Encoding {
 
     /// Edges are combined only with others of the same lowest rank, which is the rank they can block.
     fn add_new_edges(&mut self, graph: &Hypergraph) {
-        let lowest = |edge: &u32| graph.edge(*edge).last().map_or(0, |&node| graph.rank(node));
+        let lowest = |edge: &EdgeId| graph.edge(*edge).last().map_or(0, |&node| graph.rank(node));
         let mut edges = std::mem::take(&mut self.new_edges);
         graph.watch.sort_by_key(&mut edges, lowest);
         for level in edges.chunk_by(|a, b| lowest(a) == lowest(b)) {
@@ -310,7 +310,7 @@ impl Encoding {
     }
 
     /// Given that the node in `seat` is dropped, implies that its group blocks it.
-    fn rival(&mut self, graph: &Hypergraph, seat: Seat, rank: u64) -> Lit {
+    fn rival(&mut self, graph: &Hypergraph, seat: Membership, rank: u64) -> Lit {
         let some = self.rung(graph, seat.group, rank);
         if seat.alone {
             return some;
@@ -324,9 +324,9 @@ impl Encoding {
     }
 
     /// Implies that the group keeps a member of `rank`, which one of them has, or of a higher rank.
-    fn rung(&mut self, graph: &Hypergraph, group: u32, rank: u64) -> Lit {
+    fn rung(&mut self, graph: &Hypergraph, group: GroupId, rank: u64) -> Lit {
         loop {
-            let Group { ladder, climbed, .. } = &self.groups[&group];
+            let GroupClauses { ladder, climbed, .. } = &self.groups[&group];
             if let Some(&(_, lit)) = ladder.get(ladder.partition_point(|rung| rung.0 > rank)) {
                 return lit;
             }

@@ -5,11 +5,10 @@
 
 use hashbrown::HashMap;
 
-use super::encoding::Encoding;
-use super::hypergraph::Node;
-use super::optimum::Problem;
-
-use super::{Decider, Formula, Lineage};
+use crate::repair::graph::Node;
+use crate::repair::optimise::Problem;
+use crate::repair::sat::Encoding;
+use crate::repair::{Decider, Formula, Lineage};
 
 /// A part over at most this many nodes gets the whole budget of Theorem 1's procedure.
 const FEW_NODES: usize = 16;
@@ -21,7 +20,7 @@ const REMEMBERED_NODES: usize = 1 << 23;
 
 /// What one call has learned about large formulas, which many of its formulas may contain.
 #[derive(Default)]
-struct Memory {
+struct SharedFormulas {
     residues: HashMap<Formula, Formula>,
     /// The conjuncts that made a formula costly, with their nodes once they have come up again.
     costly: HashMap<Formula, Option<Vec<Node>>>,
@@ -35,7 +34,7 @@ impl Decider {
     /// satisfiable.
     pub fn satisfiable(&mut self, l: &mut Lineage, formulas: &[Formula]) -> Vec<bool> {
         l.scoped(|l| {
-            let mut memory = Memory::default();
+            let mut memory = SharedFormulas::default();
             let mut answers = Vec::with_capacity(formulas.len());
             let (mut open, mut residues) = (Vec::new(), Vec::new());
             for &f in formulas {
@@ -69,15 +68,15 @@ impl Decider {
     }
 
     /// Whether some repair makes `f` true, without counting it as a formula that was asked about.
-    pub(super) fn possible(&mut self, l: &mut Lineage, f: Formula) -> bool {
-        l.scoped(|l| match self.residue(l, f, &mut Memory::default(), 0) {
+    pub(in crate::repair) fn possible(&mut self, l: &mut Lineage, f: Formula) -> bool {
+        l.scoped(|l| match self.residue(l, f, &mut SharedFormulas::default(), 0) {
             residue if residue.is_constant() => residue == Formula::TRUE,
             residue => self.solve_each(l, &[residue])[0],
         })
     }
 
     #[inline]
-    fn residue(&mut self, l: &mut Lineage, f: Formula, memory: &mut Memory, depth: u32) -> Formula {
+    fn residue(&mut self, l: &mut Lineage, f: Formula, memory: &mut SharedFormulas, depth: u32) -> Formula {
         if f.is_constant() {
             return f;
         }
@@ -105,7 +104,7 @@ impl Decider {
         &mut self,
         l: &mut Lineage,
         f: Formula,
-        memory: &mut Memory,
+        memory: &mut SharedFormulas,
         depth: u32,
     ) -> Formula {
         // Follow the largest operands of narrow conjunctions, down to the outermost that is known.
@@ -144,7 +143,7 @@ impl Decider {
         l: &Lineage,
         conjunct: Formula,
         rest: &[Formula],
-        memory: &mut Memory,
+        memory: &mut SharedFormulas,
     ) -> Option<bool> {
         let nodes = memory.costly.get_mut(&conjunct)?;
         if nodes.is_none() && memory.nodes < REMEMBERED_NODES {
@@ -159,7 +158,7 @@ impl Decider {
     }
 
     #[inline]
-    fn residue_alone(&mut self, l: &mut Lineage, f: Formula, memory: &mut Memory) -> Formula {
+    fn residue_alone(&mut self, l: &mut Lineage, f: Formula, memory: &mut SharedFormulas) -> Formula {
         if let Some(found) = self.try_search(l, &[f], self.limits.shortcut) {
             return Formula::constant(found);
         }

@@ -4,9 +4,9 @@ use std::convert::Infallible;
 
 use hashbrown::HashMap;
 
-use super::hypergraph::{Literal, Node, Place};
-use super::table::{each_way, first_value};
-use super::{Decider, RowId};
+use crate::repair::graph::{Literal, Node, RowStatus};
+use crate::repair::optimise::{each_way, first_value};
+use crate::repair::{Decider, RowId};
 
 /// From this many free decisions in a tangled component, its ways are counted at each doubling.
 const FIRST_COUNT: usize = 16;
@@ -24,7 +24,7 @@ struct Decision {
 
 /// What the current run has decided in one component.
 #[derive(Default)]
-struct Visit {
+struct ComponentDecisions {
     /// The free decisions, from which the others follow.
     free: Vec<(RowId, bool)>,
     /// During the first run, a row of each node met.
@@ -33,12 +33,12 @@ struct Visit {
     other_ways: u64,
 }
 
-/// A depth-first walk of the tree of decisions. The caller runs its query, which asks [`Tour::keeps`]
-/// about the rows it meets, then calls [`Tour::advance`] and runs it again.
+/// A depth-first walk of the tree of decisions. The caller runs its query, which asks [`RepairEnumerator::keeps`]
+/// about the rows it meets, then calls [`RepairEnumerator::advance`] and runs it again.
 ///
-/// Each run sees a repair, and every repair agrees with the decisions of exactly one run. A tour
+/// Each run sees a repair, and every repair agrees with the decisions of exactly one run. The enumerator
 /// remembers only rows, so the decider may be replaced by one with further components.
-pub struct Tour {
+pub struct RepairEnumerator {
     limit: u64,
     /// Including the current one.
     runs: u64,
@@ -46,22 +46,22 @@ pub struct Tour {
     /// By the leader of a node.
     values: HashMap<RowId, bool>,
     /// By the name of a component.
-    visits: HashMap<RowId, Visit>,
+    visits: HashMap<RowId, ComponentDecisions>,
     /// The product of the components' ways.
     ways: u64,
 }
 
-impl Tour {
-    /// A tour of at most `limit` runs.
+impl RepairEnumerator {
+    /// Refuses to make more than `limit` runs.
     pub fn new(limit: u64) -> Self {
         Self { limit, runs: 1, trail: Vec::new(), values: HashMap::new(), visits: HashMap::new(), ways: 1 }
     }
 
     /// Whether the current run's repair keeps `row`.
     pub fn keeps(&mut self, d: &mut Decider, row: RowId) -> Result<bool, TooMany> {
-        let node = match d.graph.place(row) {
-            Place::Settled(kept) => return Ok(kept),
-            Place::Open(node) => node,
+        let node = match d.graph.status(row) {
+            RowStatus::Settled(kept) => return Ok(kept),
+            RowStatus::Open(node) => node,
         };
         let leader = d.graph.leaders[node as usize];
         if let Some(&kept) = self.values.get(&leader) {

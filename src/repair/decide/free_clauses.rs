@@ -4,14 +4,14 @@
 //! rows, which may free a row of the next group, and so on. Along keys this decides most of a formula
 //! in linear time.
 
-use super::collections::Lists;
-use super::hypergraph::Node;
-use super::lineage::Shape;
-use super::{Decider, Formula, Lineage};
+use crate::repair::collections::Lists;
+use crate::repair::graph::Node;
+use crate::repair::lineage::FormulaKind;
+use crate::repair::{Decider, Formula, Lineage};
 
 /// What the clauses want of a simple component.
 #[derive(Copy, Clone, PartialEq)]
-enum Wanted {
+enum Demand {
     Nothing,
     Keep(Node),
     /// Several nodes, or something that a nested formula hides; also once the component is decided.
@@ -21,7 +21,7 @@ enum Wanted {
 struct Choice {
     size: usize,
     named: usize,
-    wanted: Wanted,
+    wanted: Demand,
 }
 
 struct Candidate {
@@ -33,7 +33,7 @@ struct Candidate {
 
 impl Decider {
     /// Removes conjuncts without changing whether their conjunction is satisfiable.
-    pub(super) fn drop_free_clauses(&mut self, l: &Lineage, conjuncts: &mut Vec<Formula>) {
+    pub(in crate::repair) fn drop_free_clauses(&mut self, l: &Lineage, conjuncts: &mut Vec<Formula>) {
         let (graph, watch) = (&self.graph, self.watch);
         self.node_marks.clear();
         self.component_marks.clear();
@@ -46,7 +46,7 @@ impl Decider {
             let negations = l.conjunction(!*conjunct).map_or(&negation[..], |gate| l.operands(gate));
             clauses.push(negations.iter().filter_map(|&negation| {
                 watch.check();
-                let Shape::Row(row) = negation.shape() else {
+                let FormulaKind::Row(row) = negation.kind() else {
                     nested.push(negation);
                     return None;
                 };
@@ -56,7 +56,7 @@ impl Decider {
                     choices.push(Choice {
                         size: graph.nodes(component).len(),
                         named: 0,
-                        wanted: Wanted::Nothing,
+                        wanted: Demand::Nothing,
                     });
                     choices.len() - 1
                 });
@@ -69,15 +69,15 @@ impl Decider {
                 let objects = !negation.is_negated();
                 candidates[candidate].objections += usize::from(objects);
                 let wanted = &mut choices[choice].wanted;
-                if !objects && *wanted != Wanted::Keep(node) {
-                    *wanted = if *wanted == Wanted::Nothing { Wanted::Keep(node) } else { Wanted::Unknown };
+                if !objects && *wanted != Demand::Keep(node) {
+                    *wanted = if *wanted == Demand::Nothing { Demand::Keep(node) } else { Demand::Unknown };
                 }
                 Some((candidate, objects))
             }));
         }
         self.walker.each_row(l, &nested, |row| {
             if let Some(choice) = self.component_marks.get(graph.component(graph.node(row))) {
-                choices[choice].wanted = Wanted::Unknown;
+                choices[choice].wanted = Demand::Unknown;
             }
         });
         let mentions = clauses.pairs().map(|(clause, (candidate, _))| (candidates[candidate].choice, clause));
@@ -91,10 +91,10 @@ impl Decider {
         let mut satisfied = vec![false; conjuncts.len()];
         while let Some((choice, node)) = free.pop() {
             let wanted = &mut choices[choice].wanted;
-            if *wanted != Wanted::Nothing && Some(*wanted) != node.map(Wanted::Keep) {
+            if *wanted != Demand::Nothing && Some(*wanted) != node.map(Demand::Keep) {
                 continue;
             }
-            *wanted = Wanted::Unknown;
+            *wanted = Demand::Unknown;
             for &clause in &mentions[choice] {
                 watch.check();
                 if std::mem::replace(&mut satisfied[clause], true) {

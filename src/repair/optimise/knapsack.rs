@@ -7,16 +7,16 @@
 
 use std::cmp::{Ordering, Reverse};
 
-use super::Watch;
-use super::collections::Lists;
-use super::table::{Fuel, OutOfFuel};
+use super::combinations::{Fuel, OutOfFuel};
+use crate::repair::Watch;
+use crate::repair::collections::Lists;
 
 /// The most partial solutions that are looked at.
 const MAX_STATES: u64 = 30_000_000;
 
 /// One outcome of a part.
 #[derive(Copy, Clone, Debug)]
-pub(super) struct Offer {
+pub struct Offer {
     pub value: i128,
     pub tally: i128,
     pub id: u64,
@@ -24,42 +24,42 @@ pub(super) struct Offer {
 
 /// Going from one offer of a part to a later one, with more tally and less value.
 #[derive(Copy, Clone, Eq)]
-struct Step {
+struct Exchange {
     loss: i128,
     gain: i128,
 }
 
-impl Step {
+impl Exchange {
     fn between(from: Offer, to: Offer) -> Self {
         Self { loss: from.value - to.value, gain: to.tally - from.tally }
     }
 
     /// What the step loses beyond the worth of its gain at `price`, in units of `1 / price.gain`.
-    fn regret(self, price: Step) -> i128 {
+    fn regret(self, price: Exchange) -> i128 {
         self.loss * price.gain - self.gain * price.loss
     }
 }
 
-impl Ord for Step {
+impl Ord for Exchange {
     fn cmp(&self, other: &Self) -> Ordering {
         self.regret(*other).cmp(&0)
     }
 }
 
-impl PartialOrd for Step {
+impl PartialOrd for Exchange {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl PartialEq for Step {
+impl PartialEq for Exchange {
     fn eq(&self, other: &Self) -> bool {
         self.cmp(other).is_eq()
     }
 }
 
 /// The id of each part's offer in a best solution, or `None` if the bound cannot be reached.
-pub(super) fn best(offers: &Lists<Offer>, bound: i128, watch: Watch) -> Result<Option<Vec<u64>>, OutOfFuel> {
+pub fn best(offers: &Lists<Offer>, bound: i128, watch: Watch) -> Result<Option<Vec<u64>>, OutOfFuel> {
     if offers.iter().any(<[Offer]>::is_empty) {
         return Ok(None);
     }
@@ -106,10 +106,10 @@ fn frontiers(offers: &Lists<Offer>, watch: Watch) -> Lists<Offer> {
 }
 
 /// The steps along each part's convex hull, cheapest first, with the part and the offer they lead to.
-fn greedy_steps(offers: &Lists<Offer>, watch: Watch) -> Vec<(Step, usize, usize)> {
+fn greedy_steps(offers: &Lists<Offer>, watch: Watch) -> Vec<(Exchange, usize, usize)> {
     let mut steps = Vec::new();
     for (part, offers) in offers.iter().enumerate() {
-        let step = |from: usize, to: usize| Step::between(offers[from], offers[to]);
+        let step = |from: usize, to: usize| Exchange::between(offers[from], offers[to]);
         let mut hull = Vec::new();
         for next in 0..offers.len() {
             watch.check();
@@ -126,7 +126,7 @@ fn greedy_steps(offers: &Lists<Offer>, watch: Watch) -> Vec<(Step, usize, usize)
 
 /// Some departures from the greedy solution.
 #[derive(Copy, Clone)]
-struct State {
+struct PartialSolution {
     surplus: i128,
     regret: i128,
     /// The last of them, in the list of all departures.
@@ -137,12 +137,14 @@ fn improve(
     offers: &Lists<Offer>,
     chosen: &mut [usize],
     surplus: i128,
-    price: Step,
+    price: Exchange,
     watch: Watch,
 ) -> Result<(), OutOfFuel> {
     let departures = |part: usize| {
         let others = offers[part].iter().enumerate().filter(|offer| offer.0 != chosen[part]);
-        others.map(|(at, &offer)| (at, Step::between(offers[part][chosen[part]], offer))).collect::<Vec<_>>()
+        others
+            .map(|(at, &offer)| (at, Exchange::between(offers[part][chosen[part]], offer)))
+            .collect::<Vec<_>>()
     };
     // Parts of equal regret take turns at raising and lowering the tally, to stay near the bound.
     let (mut order, mut turns) = (Vec::new(), [0usize; 2]);
@@ -162,9 +164,9 @@ fn improve(
     }
     watch.sort_by_key(&mut order, |&entry| entry);
 
-    let shortfall = |state: &State| state.regret + state.surplus * price.loss;
+    let shortfall = |state: &PartialSolution| state.regret + state.surplus * price.loss;
     // No solution can avoid the surplus that is left over from whole units.
-    let mut best = State { surplus: surplus - surplus % tally_unit, regret: 0, last: None };
+    let mut best = PartialSolution { surplus: surplus - surplus % tally_unit, regret: 0, last: None };
     let mut states = vec![best];
     let mut taken: Vec<(Option<u32>, u32, u32)> = Vec::new();
     let mut fuel = Fuel(MAX_STATES);
@@ -174,14 +176,14 @@ fn improve(
         if states.is_empty() {
             break;
         }
-        let mut next: Vec<(State, Option<u32>)> =
+        let mut next: Vec<(PartialSolution, Option<u32>)> =
             states.iter().inspect(|_| watch.check()).map(|&state| (state, None)).collect();
         for (offer, step) in departures(part) {
             fuel.burn(2 * states.len())?;
             for state in states.iter().filter(|state| state.regret + step.regret(price) <= affordable) {
                 watch.check();
                 let (surplus, regret) = (state.surplus + step.gain, state.regret + step.regret(price));
-                next.push((State { surplus, regret, last: state.last }, Some(offer as u32)));
+                next.push((PartialSolution { surplus, regret, last: state.last }, Some(offer as u32)));
             }
         }
         watch.sort_by_key(&mut next, |(state, _)| (Reverse(state.surplus), state.regret));

@@ -8,6 +8,7 @@
 use hashbrown::HashMap;
 use num_bigint::BigInt;
 use num_traits::{Signed, Zero};
+use rustsat::encodings::card::Totalizer;
 
 use super::solver::{Lit, Solver};
 
@@ -16,46 +17,7 @@ const SHRINK_CONFLICTS: u32 = 100;
 /// Longer cores are not shrunk wish by wish.
 const SHRINK_LENGTH: usize = 200;
 
-/// A totalizer: counts true inputs in unary, as far as it has been asked to.
-struct Counter {
-    inputs: usize,
-    /// `outputs[k]` is implied by more than `k` true inputs.
-    outputs: Vec<Lit>,
-    halves: Option<Box<[Counter; 2]>>,
-}
-
-impl Counter {
-    fn new(inputs: &[Lit]) -> Self {
-        if let [input] = *inputs {
-            return Self { inputs: 1, outputs: vec![input], halves: None };
-        }
-        let (left, right) = inputs.split_at(inputs.len() / 2);
-        let halves = Some(Box::new([Self::new(left), Self::new(right)]));
-        Self { inputs: inputs.len(), outputs: Vec::new(), halves }
-    }
-
-    /// The literal that more than `k` true inputs imply, if there are so many inputs.
-    fn more_than(&mut self, solver: &mut Solver, k: usize) -> Option<Lit> {
-        if let Some([left, right]) = self.halves.as_deref_mut() {
-            for count in self.outputs.len() + 1..=self.inputs.min(k + 1) {
-                let output = solver.fresh();
-                for on_left in count.saturating_sub(right.inputs)..=count.min(left.inputs) {
-                    let mut clause = vec![output];
-                    for (half, share) in [(&mut *left, on_left), (&mut *right, count - on_left)] {
-                        clause.extend(
-                            share.checked_sub(1).and_then(|k| half.more_than(solver, k)).map(|lit| !lit),
-                        );
-                    }
-                    solver.add(&clause);
-                }
-                self.outputs.push(output);
-            }
-        }
-        self.outputs.get(k).copied()
-    }
-}
-
-struct Wish {
+struct SoftLiteral {
     lit: Lit,
     weight: BigInt,
     /// A counter, and how many of its inputs this wish allows.
@@ -67,20 +29,16 @@ struct Optimiser<'a> {
     observed: &'a [Lit],
     /// The wishes as first made, by which models are judged.
     costs: Vec<(Lit, BigInt)>,
-    wishes: Vec<Wish>,
+    wishes: Vec<SoftLiteral>,
     positions: HashMap<Lit, usize>,
-    counters: Vec<Counter>,
+    counters: Vec<Totalizer>,
     lower: BigInt,
     upper: BigInt,
     best: Vec<bool>,
 }
 
 /// The values of `observed` in a model whose true `terms` weigh most, if there is a model.
-pub(super) fn maximise(
-    solver: &mut Solver,
-    terms: Vec<(Lit, BigInt)>,
-    observed: &[Lit],
-) -> Option<Vec<bool>> {
+pub fn maximise(solver: &mut Solver, terms: Vec<(Lit, BigInt)>, observed: &[Lit]) -> Option<Vec<bool>> {
     let mut gains: Vec<(Lit, BigInt)> = Vec::new();
     let mut positions = HashMap::with_capacity(terms.len());
     for (lit, weight) in terms {
@@ -166,15 +124,15 @@ impl Optimiser<'_> {
         self.solver.watch.check();
         let at = *self.positions.entry(lit).or_insert(self.wishes.len());
         if at == self.wishes.len() {
-            self.wishes.push(Wish { lit, weight: BigInt::zero(), allows });
+            self.wishes.push(SoftLiteral { lit, weight: BigInt::zero(), allows });
         }
         self.wishes[at].weight += weight;
     }
 
     /// Wishes that at most `allowed` inputs of a counter are true.
     fn allow(&mut self, counter: usize, allowed: usize, weight: &BigInt) {
-        if let Some(more) = self.counters[counter].more_than(self.solver, allowed) {
-            self.wish(!more, weight, Some((counter, allowed)));
+        if let Some(few) = self.solver.at_most(&mut self.counters[counter], allowed) {
+            self.wish(few, weight, Some((counter, allowed)));
         }
     }
 
@@ -188,7 +146,7 @@ impl Optimiser<'_> {
         let failures: Vec<Lit> = core.iter().map(|&lit| !lit).collect();
         self.solver.add(&failures);
         if core.len() > 1 {
-            self.counters.push(Counter::new(&failures));
+            self.counters.push(Totalizer::from(failures));
             self.allow(self.counters.len() - 1, 1, weight);
         }
     }

@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 use foldhash::fast::RandomState;
 use hashbrown::{HashMap, HashTable};
 
-use super::Watch;
+use crate::repair::Watch;
 
 /// A stored row, numbered densely from 0.
 #[derive(Copy, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
@@ -36,7 +36,7 @@ pub struct Conflict<'a> {
 
 /// Where a conflict ends in the flat arrays. It starts where the one before it ends.
 #[derive(Copy, Clone)]
-struct Entry {
+struct ConflictEnd {
     constraint: ConstraintId,
     rows: usize,
     classes: usize,
@@ -48,7 +48,7 @@ const SHARDS: usize = 64;
 /// A list of conflicts. A group costs as much as its rows, never as its pairs.
 #[derive(Default, Clone)]
 pub struct Conflicts {
-    entries: Vec<Entry>,
+    entries: Vec<ConflictEnd>,
     rows: Vec<RowId>,
     classes: Vec<u32>,
     /// Each edge's hash and position in `entries`.
@@ -97,7 +97,7 @@ impl Conflicts {
         (0..self.entries.len()).map(|at| self.get(at))
     }
 
-    pub(super) fn get(&self, at: usize) -> Conflict<'_> {
+    pub(in crate::repair) fn get(&self, at: usize) -> Conflict<'_> {
         let end = self.entries[at];
         let start = at.checked_sub(1).map(|before| self.entries[before]);
         let (rows, classes) = start.map_or((0, 0), |start| (start.rows, start.classes));
@@ -109,7 +109,7 @@ impl Conflicts {
     }
 
     /// All of `lists` in one, for reading only: it has no index of its edges.
-    pub(super) fn concat(lists: &[&Conflicts], watch: Watch) -> Self {
+    pub(in crate::repair) fn concat(lists: &[&Conflicts], watch: Watch) -> Self {
         let mut all = Self::default();
         all.entries.reserve_exact(lists.iter().map(|list| list.entries.len()).sum());
         all.rows.reserve_exact(lists.iter().map(|list| list.rows.len()).sum());
@@ -124,18 +124,18 @@ impl Conflicts {
     }
 
     fn close(&mut self, constraint: ConstraintId) {
-        self.entries.push(Entry { constraint, rows: self.rows.len(), classes: self.classes.len() });
+        self.entries.push(ConflictEnd { constraint, rows: self.rows.len(), classes: self.classes.len() });
     }
 }
 
 impl Conflict<'_> {
     /// The row of an edge that has only one, and which is therefore in no repair.
-    pub(super) fn lone_row(&self) -> Option<RowId> {
+    pub(in crate::repair) fn lone_row(&self) -> Option<RowId> {
         (self.classes.is_none() && self.rows.len() == 1).then(|| self.rows[0])
     }
 
     /// A group's rows with their classes; nothing for an edge.
-    pub(super) fn members(&self) -> impl Iterator<Item = (RowId, u32)> + Clone {
+    pub(in crate::repair) fn members(&self) -> impl Iterator<Item = (RowId, u32)> + Clone {
         self.rows.iter().copied().zip(self.classes.unwrap_or_default().iter().copied())
     }
 }

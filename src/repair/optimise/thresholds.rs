@@ -6,12 +6,12 @@ use hashbrown::HashMap;
 use num_bigint::BigInt;
 use num_traits::ToPrimitive;
 
-use super::collections::Lists;
+use super::combinations::Fuel;
 use super::knapsack::{self, Offer};
-use super::lineage::Shape;
-use super::optimum::{Problem, Weight, Witness};
-use super::table::Fuel;
-use super::{Decider, Formula, Lineage};
+use super::optimum::{KeptNodes, Problem, Weight};
+use crate::repair::collections::Lists;
+use crate::repair::lineage::FormulaKind;
+use crate::repair::{Decider, Formula, Lineage};
 
 /// A disjunction of thresholds is tried disjunct by disjunct up to this many.
 const FEW_DISJUNCTS: usize = 4;
@@ -23,11 +23,11 @@ const LOCAL_MUST: u32 = 16;
 const BOUNDING_PASSES: usize = 16;
 
 /// The optimum, or `None` when no repair meets the musts.
-type Solution = Option<Witness>;
+type Solution = Option<KeptNodes>;
 
 impl Decider {
     /// Solves a part that has musts, or returns `None` when no step here applies.
-    pub(super) fn solve_by_musts<W: Weight>(
+    pub(in crate::repair) fn solve_by_musts<W: Weight>(
         &mut self,
         l: &mut Lineage,
         problem: &Problem<W>,
@@ -61,7 +61,7 @@ impl Decider {
 
     /// Replaces the thresholds of at least `operands` operands by constants where the least and greatest
     /// value of their sum settle them. Says whether there was one.
-    pub(super) fn settle_thresholds(
+    pub(in crate::repair) fn settle_thresholds(
         &mut self,
         l: &mut Lineage,
         roots: &mut [Formula],
@@ -88,7 +88,7 @@ impl Decider {
         }
         if !settled.is_empty() {
             let known =
-                |shape| if let Shape::Gate(gate) = shape { settled.get(&gate).copied() } else { None };
+                |kind| if let FormulaKind::Gate(gate) = kind { settled.get(&gate).copied() } else { None };
             self.walker.restrict(l, roots, known);
         }
         !settled.is_empty()
@@ -96,7 +96,7 @@ impl Decider {
 
     /// `terms`, and a term without weight for each node under `formulas`, which makes a witness speak
     /// for those formulas too.
-    pub(super) fn observing<W: Weight>(
+    pub(in crate::repair) fn observing<W: Weight>(
         &mut self,
         l: &Lineage,
         terms: &[(Formula, W)],
@@ -108,12 +108,12 @@ impl Decider {
         terms.iter().cloned().chain(observers).collect()
     }
 
-    fn meets(&mut self, l: &Lineage, musts: &[Formula], witness: &Witness) -> bool {
+    fn meets(&mut self, l: &Lineage, musts: &[Formula], witness: &KeptNodes) -> bool {
         !self.walker.evaluate_on(l, &self.graph, musts, witness).contains(&false)
     }
 
     /// The weight of the terms that a witness makes true.
-    fn weigh<W: Weight>(&mut self, l: &Lineage, terms: &[(Formula, W)], witness: &Witness) -> W {
+    fn weigh<W: Weight>(&mut self, l: &Lineage, terms: &[(Formula, W)], witness: &KeptNodes) -> W {
         let formulas: Vec<Formula> = terms.iter().map(|term| term.0).collect();
         let values = self.walker.evaluate_on(l, &self.graph, &formulas, witness);
         let mut sum = W::zero();
@@ -162,7 +162,7 @@ impl Decider {
             });
         }
         let mut witnesses = Vec::with_capacity(parts.len());
-        let mut cheapest: Option<(W, usize, Witness)> = None;
+        let mut cheapest: Option<(W, usize, KeptNodes)> = None;
         for part in parts.iter() {
             let (positions, disjuncts) = part.split_at(part.partition_point(|&at| at < own));
             let part = rest.select(positions);
@@ -193,7 +193,7 @@ impl Decider {
         problem: &Problem<W>,
         must: Formula,
         depth: u32,
-    ) -> Option<(W, Witness)> {
+    ) -> Option<(W, KeptNodes)> {
         let mut stricter = problem.clone();
         stricter.musts.extend(Some(must).filter(|&must| must != Formula::TRUE));
         let witness = self.solve(l, stricter, depth)?;

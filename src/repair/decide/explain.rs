@@ -9,13 +9,12 @@ use std::collections::BinaryHeap;
 use hashbrown::{HashMap, HashSet};
 use num_bigint::BigInt;
 
-use super::collections::Lists;
-use super::encoding::Encoding;
-use super::hypergraph::{Hypergraph, Literal, Place};
-use super::lineage::Shape;
-use super::optimum::Problem;
-use super::solver::Lit;
-use super::{ConstraintId, Decider, Formula, Lineage, RowId};
+use crate::repair::collections::Lists;
+use crate::repair::graph::{Hypergraph, Literal, RowStatus};
+use crate::repair::lineage::FormulaKind;
+use crate::repair::optimise::Problem;
+use crate::repair::sat::{Encoding, Lit};
+use crate::repair::{ConstraintId, Decider, Formula, Lineage, RowId};
 
 /// With more drops than this, only one example is shown for each set of kept rows.
 const FEW_DROPS: usize = 10;
@@ -56,8 +55,8 @@ impl Decider {
             .into_iter()
             .collect();
         let needs = self.implicant(l, f, &witness);
-        let mut example = Example::new(&self.graph, &needs);
-        let reasons = Cover::new(&self.graph, &needs).reasons(&needs, &mut example);
+        let mut example = ExampleRepair::new(&self.graph, &needs);
+        let reasons = DropCover::new(&self.graph, &needs).reasons(&needs, &mut example);
         self.stats.solver_calls += example.encoding.map_or(0, |mut encoding| encoding.solver.take_calls());
 
         let few = reasons.iter().map(|reason| reason.drops.len()).sum::<usize>() <= FEW_DROPS;
@@ -84,13 +83,13 @@ impl Decider {
         let mut seen = HashSet::<Formula>::from([f]);
         let mut stack = vec![f];
         while let Some(f) = stack.pop() {
-            let gate = match f.shape() {
-                Shape::Constant => continue,
-                Shape::Row(row) => {
+            let gate = match f.kind() {
+                FormulaKind::Constant => continue,
+                FormulaKind::Row(row) => {
                     needs.push((row, !f.is_negated()));
                     continue;
                 }
-                Shape::Gate(gate) => gate,
+                FormulaKind::Gate(gate) => gate,
             };
             let operands = l.operands(gate);
             let operand = |at: usize| operands[at].negated_if(f.is_negated());
@@ -120,7 +119,7 @@ impl Decider {
 }
 
 /// A repair that agrees with everything shown so far.
-struct Example<'a> {
+struct ExampleRepair<'a> {
     graph: &'a Hypergraph,
     /// The nodes that the simple components keep come first in it.
     order: Vec<RowId>,
@@ -133,7 +132,7 @@ struct Example<'a> {
     kept: Vec<bool>,
 }
 
-impl<'a> Example<'a> {
+impl<'a> ExampleRepair<'a> {
     fn new(graph: &'a Hypergraph, needs: &[(RowId, bool)]) -> Self {
         let open = needs.iter().filter(|need| graph.settled(need.0).is_none());
         let (simple, accepted): (Vec<Literal>, Vec<Literal>) =
@@ -174,7 +173,7 @@ impl<'a> Example<'a> {
 
     /// Commits to keeping `row`, if a repair is at hand that does.
     fn accept(&mut self, row: RowId) -> bool {
-        if let Place::Open(node) = self.graph.place(row)
+        if let RowStatus::Open(node) = self.graph.status(row)
             && !self.graph.is_simple(node)
         {
             if !self.kept[row.index()] && self.retries > 0 {
@@ -190,7 +189,7 @@ impl<'a> Example<'a> {
 }
 
 /// The rows that must go and have no reason yet, by the conflicts as they were given.
-struct Cover<'a> {
+struct DropCover<'a> {
     graph: &'a Hypergraph,
     waiting: Vec<bool>,
     /// The conflicts that have such a row, each with those rows and their classes.
@@ -199,7 +198,7 @@ struct Cover<'a> {
     seats: Lists<(usize, u32)>,
 }
 
-impl<'a> Cover<'a> {
+impl<'a> DropCover<'a> {
     fn new(graph: &'a Hypergraph, needs: &[(RowId, bool)]) -> Self {
         let mut waiting = vec![false; graph.places.len()];
         needs.iter().filter(|need| !need.1).for_each(|need| waiting[need.0.index()] = true);
@@ -221,7 +220,7 @@ impl<'a> Cover<'a> {
         Self { graph, waiting, conflicts, seats }
     }
 
-    fn reasons(mut self, needs: &[(RowId, bool)], example: &mut Example) -> Vec<Reason> {
+    fn reasons(mut self, needs: &[(RowId, bool)], example: &mut ExampleRepair) -> Vec<Reason> {
         let mut reasons = Vec::new();
         let mut shown = HashSet::new();
         // A row that is in no repair by itself needs nothing kept.
@@ -282,7 +281,7 @@ impl<'a> Cover<'a> {
 
     /// Whether another example could keep a row that the first one drops.
     fn may_be_kept(&self, row: RowId) -> bool {
-        matches!(self.graph.place(row), Place::Open(node) if !self.graph.is_simple(node))
+        matches!(self.graph.status(row), RowStatus::Open(node) if !self.graph.is_simple(node))
     }
 
     /// The waiting rows that keeping `row` blocks.

@@ -5,18 +5,17 @@ use std::collections::BinaryHeap;
 
 use num_bigint::BigInt;
 
-use super::collections::Lists;
-use super::hypergraph::{Hypergraph, Literal, Node};
-use super::lineage::Shape;
 use super::optimum::{Problem, Weight};
-use super::walker::Walker;
-use super::{Decider, Formula, Lineage};
+use crate::repair::collections::Lists;
+use crate::repair::graph::{Hypergraph, Literal, Node};
+use crate::repair::lineage::{FormulaKind, Walker};
+use crate::repair::{Decider, Formula, Lineage};
 
 /// A step has done as much work as it may.
-pub(super) struct OutOfFuel;
+pub struct OutOfFuel;
 
 /// The work that a step may still do.
-pub(super) struct Fuel(pub u64);
+pub struct Fuel(pub u64);
 
 impl Fuel {
     pub fn burn(&mut self, work: usize) -> Result<(), OutOfFuel> {
@@ -27,7 +26,7 @@ impl Fuel {
 
 /// Calls `visit` with the values of `nodes` in each way that repairs differ on them, given an oracle
 /// for whether some repair agrees with a few literals.
-pub(super) fn each_way<E>(
+pub fn each_way<E>(
     nodes: &[Node],
     mut agrees: impl FnMut(&[Literal]) -> Result<bool, E>,
     mut visit: impl FnMut(&[bool]) -> Result<(), E>,
@@ -56,7 +55,7 @@ pub(super) fn each_way<E>(
 
 /// Given `literals`, which some repair agrees with: whether `node` can be kept, and whether it can
 /// go either way.
-pub(super) fn first_value<E>(
+pub fn first_value<E>(
     literals: &mut Vec<Literal>,
     node: Node,
     mut agrees: impl FnMut(&[Literal]) -> Result<bool, E>,
@@ -73,7 +72,7 @@ pub(super) fn first_value<E>(
 
 /// The ways of one or more components. A *combination* picks one way of each, and is numbered in
 /// mixed radix with the first component as its lowest digit.
-pub(super) struct Table {
+pub struct Combinations {
     /// Ascending.
     nodes: Vec<Node>,
     /// The positions in `nodes` that each way keeps.
@@ -84,7 +83,11 @@ pub(super) struct Table {
 
 impl Decider {
     /// The table of some nodes in ascending order.
-    pub(super) fn table(&mut self, nodes: Vec<Node>, fuel: &mut Fuel) -> Result<Table, OutOfFuel> {
+    pub(in crate::repair) fn table(
+        &mut self,
+        nodes: Vec<Node>,
+        fuel: &mut Fuel,
+    ) -> Result<Combinations, OutOfFuel> {
         let (mut ways, mut digits) = (Lists::default(), Vec::new());
         let mut offset = 0;
         for nodes in self.graph.by_component(&nodes) {
@@ -109,11 +112,11 @@ impl Decider {
             digits.push((first, ways.len() - first));
             offset += nodes.len();
         }
-        Ok(Table { nodes, ways, digits })
+        Ok(Combinations { nodes, ways, digits })
     }
 }
 
-impl Table {
+impl Combinations {
     pub fn combinations(&self) -> u64 {
         self.digits.iter().fold(1, |product: u64, digit| product.saturating_mul(digit.1 as u64))
     }
@@ -218,10 +221,12 @@ impl<'a> Circuit<'a> {
             for (slot, f) in operands.iter().enumerate() {
                 graph.watch.check();
                 let wire = Wire { user, slot: slot as u32, negated: f.is_negated() };
-                match f.shape() {
-                    Shape::Constant => {}
-                    Shape::Row(row) => wires.push((nodes.partition_point(|&n| n < graph.node(row)), wire)),
-                    Shape::Gate(gate) => wires.push((nodes.len() + walker.position(gate), wire)),
+                match f.kind() {
+                    FormulaKind::Constant => {}
+                    FormulaKind::Row(row) => {
+                        wires.push((nodes.partition_point(|&n| n < graph.node(row)), wire))
+                    }
+                    FormulaKind::Gate(gate) => wires.push((nodes.len() + walker.position(gate), wire)),
                 }
                 if wire.negated {
                     true_at_first.push(wire);

@@ -10,9 +10,9 @@
 
 use once_cell::sync::Lazy;
 
-use super::hypergraph::{Hypergraph, Literal, Node, Place};
-use super::lineage::Shape;
-use super::{Formula, Lineage};
+use crate::repair::graph::{EdgeId, GroupId, Hypergraph, Literal, Node, RowStatus};
+use crate::repair::lineage::FormulaKind;
+use crate::repair::{Formula, Lineage};
 
 /// Gates up to this size are asserted again rather than remembered.
 const SMALL_GATE: u32 = 16;
@@ -30,15 +30,15 @@ enum Task {
     /// Keep nodes that force this one out.
     Block(Node),
     /// Drop a node of this edge.
-    Break(u32),
+    Break(EdgeId),
     /// From this position in a group on, drop the members of other classes that outrank all that it keeps.
     /// One at a time, as blocking the first often keeps a member that nothing outranks.
-    Shield(u32, usize),
+    Shield(GroupId, usize),
 }
 
 /// A choice being made, with the state to return to before its next alternative.
 #[derive(Copy, Clone)]
-struct Frame {
+struct ChoicePoint {
     task: usize,
     /// The next alternative; for a group, `member` is the position in it.
     next: usize,
@@ -54,14 +54,14 @@ type Claim = Option<(u32, u64)>;
 enum Undo {
     Node(Node),
     Bar(Node),
-    Group(u32, Claim),
+    Group(GroupId, Claim),
     Gate(usize),
 }
 
 /// What is decided about a node. The first node of a simple component also holds what is decided about
 /// the component, so that deciding a small group touches one cache line.
 #[derive(Copy, Clone)]
-struct Slot {
+struct NodeState {
     kept: Option<bool>,
     /// Whether the rest of one of its edges is kept.
     barred: bool,
@@ -73,19 +73,18 @@ struct Slot {
     spare: u32,
 }
 
-/// The budget is used up.
-struct Spent;
+struct BudgetSpent;
 
 /// The working memory of searches on one hypergraph. A search allocates nothing once it has grown.
 #[derive(Default)]
-pub(super) struct Search {
-    nodes: Vec<Slot>,
+pub struct ProofSearch {
+    nodes: Vec<NodeState>,
     gates: Vec<Option<bool>>,
 
     claims: Vec<Claim>,
     trail: Vec<Undo>,
     agenda: Vec<Task>,
-    frames: Vec<Frame>,
+    frames: Vec<ChoicePoint>,
     stack: Vec<Formula>,
     /// The steps that led to the current state.
     steps: u64,
@@ -93,12 +92,12 @@ pub(super) struct Search {
     wasted: u64,
 }
 
-impl Search {
+impl ProofSearch {
     pub fn new(graph: &Hypergraph) -> Self {
         let slot = |&component: &u32| {
             graph.watch.check();
             let nodes = graph.nodes(component as usize);
-            Slot {
+            NodeState {
                 kept: None,
                 barred: false,
                 first: nodes.start,
@@ -122,14 +121,14 @@ impl Search {
         formulas: &[Formula],
         budget: u64,
     ) -> Option<bool> {
-        let mut run = Run::new(self, graph, l, budget);
+        let mut run = SearchRun::new(self, graph, l, budget);
         let found = formulas.iter().all(|&f| run.assert(f)) && run.choose().ok()?;
         (found || !run.skipped).then_some(found)
     }
 
     /// Whether some repair agrees with all `literals`. `None` as for [`Self::satisfies`].
     pub fn agrees(&mut self, graph: &Hypergraph, literals: &[Literal], budget: u64) -> Option<bool> {
-        let mut run = Run::new(self, graph, &NO_GATES, budget);
+        let mut run = SearchRun::new(self, graph, &NO_GATES, budget);
         Some(literals.iter().all(|&(node, kept)| run.decide(node, kept)) && run.choose().ok()?)
     }
 
@@ -139,8 +138,8 @@ impl Search {
     }
 }
 
-struct Run<'a> {
-    s: &'a mut Search,
+struct SearchRun<'a> {
+    s: &'a mut ProofSearch,
     graph: &'a Hypergraph,
     l: &'a Lineage,
     budget: u64,
@@ -148,8 +147,8 @@ struct Run<'a> {
     skipped: bool,
 }
 
-impl<'a> Run<'a> {
-    fn new(s: &'a mut Search, graph: &'a Hypergraph, l: &'a Lineage, budget: u64) -> Self {
+impl<'a> SearchRun<'a> {
+    fn new(s: &'a mut ProofSearch, graph: &'a Hypergraph, l: &'a Lineage, budget: u64) -> Self {
         let mut run = Self { s, graph, l, budget, skipped: false };
         run.undo(0);
         run.s.agenda.clear();
@@ -171,7 +170,7 @@ impl<'a> Run<'a> {
         for undo in s.trail.drain(length..).rev() {
             match undo {
                 Undo::Node(node) => {
-                    let Slot { kept, first, .. } = s.nodes[node as usize];
+                    let NodeState { kept, first, .. } = s.nodes[node as usize];
                     s.nodes[node as usize].kept = None;
                     if self.graph.is_simple(node) {
                         let component = &mut s.nodes[first as usize];
@@ -180,7 +179,7 @@ impl<'a> Run<'a> {
                     }
                 }
                 Undo::Bar(node) => s.nodes[node as usize].barred = false,
-                Undo::Group(group, claim) => s.claims[group as usize] = claim,
+                Undo::Group(group, claim) => s.claims[group.index()] = claim,
                 Undo::Gate(gate) => s.gates[gate] = None,
             }
         }
@@ -191,8 +190,8 @@ impl<'a> Run<'a> {
         self.s.stack.clear();
         loop {
             self.step();
-            let consistent = match f.shape() {
-                Shape::Gate(gate) => self.assert_gate(gate, !f.is_negated()),
+            let consistent = match f.kind() {
+                FormulaKind::Gate(gate) => self.assert_gate(gate, !f.is_negated()),
                 _ => self.assert_leaf(f),
             };
             match self.s.stack.pop() {
@@ -204,10 +203,10 @@ impl<'a> Run<'a> {
 
     #[inline]
     fn assert_leaf(&mut self, f: Formula) -> bool {
-        let Shape::Row(row) = f.shape() else { return f == Formula::TRUE };
-        match self.graph.place(row) {
-            Place::Settled(kept) => kept != f.is_negated(),
-            Place::Open(node) => self.decide(node, !f.is_negated()),
+        let FormulaKind::Row(row) = f.kind() else { return f == Formula::TRUE };
+        match self.graph.status(row) {
+            RowStatus::Settled(kept) => kept != f.is_negated(),
+            RowStatus::Open(node) => self.decide(node, !f.is_negated()),
         }
     }
 
@@ -232,7 +231,7 @@ impl<'a> Run<'a> {
         }
         self.l.operands(gate).iter().all(|&f| {
             self.step();
-            if matches!(f.shape(), Shape::Gate(_)) {
+            if matches!(f.kind(), FormulaKind::Gate(_)) {
                 self.s.stack.push(f);
                 return true;
             }
@@ -243,7 +242,7 @@ impl<'a> Run<'a> {
     /// Keeps or drops a node. False on a contradiction.
     #[inline]
     fn decide(&mut self, node: Node, keep: bool) -> bool {
-        let Slot { kept, first, .. } = self.s.nodes[node as usize];
+        let NodeState { kept, first, .. } = self.s.nodes[node as usize];
         if let Some(kept) = kept {
             return kept == keep;
         }
@@ -273,13 +272,13 @@ impl<'a> Run<'a> {
         let rank = graph.rank(node);
         for seat in graph.seats(node) {
             self.step();
-            let claim = self.s.claims[seat.group as usize];
+            let claim = self.s.claims[seat.group.index()];
             if claim.is_some_and(|(class, _)| class != seat.class) {
                 return false;
             }
             if claim.is_none_or(|(_, top)| top < rank) {
                 self.s.trail.push(Undo::Group(seat.group, claim));
-                self.s.claims[seat.group as usize] = Some((seat.class, rank));
+                self.s.claims[seat.group.index()] = Some((seat.class, rank));
             }
             if claim.is_none() && graph.rank(graph.group(seat.group)[0].node) > rank {
                 self.s.agenda.push(Task::Shield(seat.group, 0));
@@ -307,8 +306,8 @@ impl<'a> Run<'a> {
     }
 
     /// The position of the next member that [`Task::Shield`] has to drop.
-    fn threat(&self, group: u32, mut at: usize) -> Option<usize> {
-        let (class, top) = self.s.claims[group as usize]?;
+    fn threat(&self, group: GroupId, mut at: usize) -> Option<usize> {
+        let (class, top) = self.s.claims[group.index()]?;
         let members = self.graph.group(group);
         if members.get(at)?.class == class {
             at = members[at].next_class as usize;
@@ -322,15 +321,15 @@ impl<'a> Run<'a> {
         self.step();
         match task {
             Task::Falsify(gate) => self.l.operands(gate).iter().take(SMALL_GATE as usize).any(|f| {
-                let Shape::Row(row) = f.shape() else { return false };
-                match graph.place(row) {
-                    Place::Settled(kept) => kept == f.is_negated(),
-                    Place::Open(node) => self.is(node, f.is_negated()),
+                let FormulaKind::Row(row) = f.kind() else { return false };
+                match graph.status(row) {
+                    RowStatus::Settled(kept) => kept == f.is_negated(),
+                    RowStatus::Open(node) => self.is(node, f.is_negated()),
                 }
             }),
             Task::Block(node) => {
                 graph.seats(node).iter().any(|seat| {
-                    let claim = self.s.claims[seat.group as usize];
+                    let claim = self.s.claims[seat.group.index()];
                     claim.is_some_and(|(class, top)| class != seat.class && top >= graph.rank(node))
                 }) || graph.incident(node).iter().any(|&edge| {
                     self.step();
@@ -344,7 +343,7 @@ impl<'a> Run<'a> {
     }
 
     /// Applies the frame's next alternative and says whether it holds up. `None` after the last.
-    fn attempt(&mut self, frame: &mut Frame) -> Option<bool> {
+    fn attempt(&mut self, frame: &mut ChoicePoint) -> Option<bool> {
         let graph = self.graph;
         let next = frame.next;
         frame.next += 1;
@@ -372,7 +371,7 @@ impl<'a> Run<'a> {
             Some(member) if member.class == seat.class => member.next_class as usize,
             _ => frame.member,
         };
-        let taken = self.s.claims[seat.group as usize].is_some_and(|(class, _)| class == seat.class);
+        let taken = self.s.claims[seat.group.index()].is_some_and(|(class, _)| class == seat.class);
         match members.get(at) {
             Some(member) if !taken && graph.rank(member.node) >= graph.rank(node) => {
                 (frame.next, frame.member) = (next, at + 1);
@@ -385,22 +384,26 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn frame(&self, task: usize) -> Frame {
+    fn frame(&self, task: usize) -> ChoicePoint {
         let s = &self.s;
-        Frame { task, next: 0, member: 0, trail: s.trail.len(), agenda: s.agenda.len(), steps: s.steps }
+        ChoicePoint { task, next: 0, member: 0, trail: s.trail.len(), agenda: s.agenda.len(), steps: s.steps }
     }
 
-    fn rewind(&mut self, frame: &Frame) -> Result<(), Spent> {
+    fn rewind(&mut self, frame: &ChoicePoint) -> Result<(), BudgetSpent> {
         self.graph.watch.check();
         self.undo(frame.trail);
         self.s.agenda.truncate(frame.agenda);
         self.s.wasted += 1 + self.s.steps - frame.steps;
         self.s.steps = frame.steps;
-        if self.s.wasted > self.budget + WASTE_PER_TASK * frame.agenda as u64 { Err(Spent) } else { Ok(()) }
+        if self.s.wasted > self.budget + WASTE_PER_TASK * frame.agenda as u64 {
+            Err(BudgetSpent)
+        } else {
+            Ok(())
+        }
     }
 
     /// Moves on to the frame's next alternative that holds up, if there is one.
-    fn advance(&mut self, frame: &mut Frame) -> Result<bool, Spent> {
+    fn advance(&mut self, frame: &mut ChoicePoint) -> Result<bool, BudgetSpent> {
         while let Some(consistent) = self.attempt(frame) {
             if consistent {
                 return Ok(true);
@@ -411,7 +414,7 @@ impl<'a> Run<'a> {
     }
 
     /// Does every task, backtracking as needed. False when that is impossible.
-    fn choose(&mut self) -> Result<bool, Spent> {
+    fn choose(&mut self) -> Result<bool, BudgetSpent> {
         let mut next = 0;
         while let Some(&task) = self.s.agenda.get(next) {
             if self.is_done(task) {
@@ -437,7 +440,7 @@ impl<'a> Run<'a> {
     }
 
     /// Discards the latest choices for as long as the task that is stuck is stuck without them too.
-    fn jump_back(&mut self, stuck: usize) -> Result<(), Spent> {
+    fn jump_back(&mut self, stuck: usize) -> Result<(), BudgetSpent> {
         while let Some(&latest) = self.s.frames.last().filter(|frame| stuck < frame.agenda) {
             self.rewind(&latest)?;
             if self.advance(&mut self.frame(stuck))? {

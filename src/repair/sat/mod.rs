@@ -1,0 +1,10 @@
+//! The last resort: repairs and formulas as clauses, for a SAT solver.
+
+mod adder;
+mod encoding;
+pub mod maxsat;
+mod products;
+mod solver;
+
+pub use encoding::Encoding;
+pub use solver::Lit;
