@@ -61,6 +61,10 @@ has_apt() {
     command -v apt-get >/dev/null && command -v dpkg-query >/dev/null
 }
 
+can_be_root() {
+    [ "$(id -u)" = 0 ] || command -v sudo >/dev/null
+}
+
 as_root() {
     if [ "$(id -u)" = 0 ]; then
         "$@"
@@ -71,18 +75,33 @@ as_root() {
     fi
 }
 
-# Installs Debian packages, or names them on another system.
+# Prints the installed packages that installing $@ would remove, and those of PostgreSQL that it would upgrade.
+# The scripts of PostgreSQL's packages stop and start its clusters.
+disturbed_by() {
+    LC_ALL=C apt-get --simulate install --no-install-recommends --no-upgrade "$@" |
+        awk '$1 == "Remv" || ($1 == "Inst" && $2 ~ /^postgresql/ && $3 ~ /^\[/) { print $2 }'
+}
+
+# Installs Debian packages, or names them where that is not possible or would disturb an installed server.
 install_packages() {
     has_apt || die "install what Debian calls these packages, then try again: $*"
-    echo "Installing $*" >&2
+    can_be_root || die "ask an administrator to install these packages, then try again: $*"
+    echo "These packages are missing, and apt will install them with what they need: $*" >&2
     as_root apt-get update -qq >&2
-    # A server package would create and start a system cluster, unless this file says not to. Nor may apt upgrade
-    # a server that is there already, which would restart its clusters.
+    local disturbed
+    disturbed=$(disturbed_by "$@") || die "apt cannot install these packages: $*"
+    [ -z "$disturbed" ] || die "nothing was installed, since apt would upgrade or remove ${disturbed//$'\n'/, }." \
+        "That may restart a server. When it suits you, run: apt-get install $*"
+
+    # A server's package would create and start a system cluster, unless this file says not to.
     local conf=/etc/postgresql-common/createcluster.d/cqa_ext.conf status=0
-    as_root mkdir -p "$(dirname "$conf")"
-    echo 'create_main_cluster = false' | as_root tee "$conf" >/dev/null
-    as_root env DEBIAN_FRONTEND=noninteractive NEEDRESTART_SUSPEND=1 \
-        apt-get -o DPkg::Lock::Timeout=300 install -y -qq --no-install-recommends --no-upgrade "$@" >&2 || status=$?
-    as_root rm -f "$conf"
+    if [[ $* == *postgresql* ]]; then
+        as_root mkdir -p "$(dirname "$conf")"
+        echo 'create_main_cluster = false' | as_root tee "$conf" >/dev/null
+    fi
+    # NEEDRESTART_SUSPEND keeps services running whose libraries were upgraded.
+    as_root env DEBIAN_FRONTEND=noninteractive NEEDRESTART_SUSPEND=1 apt-get -o DPkg::Lock::Timeout=300 \
+        install -y -qq --no-install-recommends --no-upgrade --no-remove "$@" >&2 || status=$?
+    if [[ $* == *postgresql* ]]; then as_root rm -f "$conf"; fi
     return "$status"
 }
