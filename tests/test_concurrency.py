@@ -237,11 +237,21 @@ def test_a_hot_standby(make_cluster):
 
 
 def test_parallel_plans(db, other):
+    """`seen` tells which process has read a row, and the leader reads none where it has workers."""
     db.execute("""
         INSERT INTO t SELECT n / 2 + 10, n FROM generate_series(10, 20000) n; ANALYZE t;
+        CREATE FUNCTION seen(v int) RETURNS boolean IMMUTABLE PARALLEL SAFE LANGUAGE plpgsql AS $$
+            BEGIN IF v = 3 THEN RAISE NOTICE '%', pg_backend_pid(); END IF; RETURN true; END $$;
         SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;
+        SET parallel_leader_participation = off;
     """)
+    readers = set()
+    db.add_notice_handler(lambda notice: readers.add(int(notice.message_primary)))
+    query = "SELECT v FROM t WHERE v % 20000 < 4 AND seen(v)"
     for way in each_way(db):
-        query = "SELECT v FROM t WHERE v % 20000 < 4 EXCEPT SELECT k FROM t WHERE v = 1"
+        readers.clear()
         assert certain(db, query) == [3, 20000], way
+        # The copies, and the repair that is being tried, are in the connection's own memory.
+        assert readers and (db.info.backend_pid not in readers or "copy" in way or "enumerate" in way), way
+        assert certain(db, f"{query} EXCEPT SELECT k FROM t WHERE v = 1") == [3, 20000], way
     assert value(db, "SELECT count(*) FROM t WHERE v < 4 AND cqa_holds('SELECT FROM t WHERE v = $1', v)") == 1

@@ -27,6 +27,7 @@ def _finish(trees: Trees, query: Query, *, rewritable: bool = False) -> Query:
         # For a true/false query, paging acts inside each repair, like an inner LIMIT.
         promised["hypergraph"] = _BY_LINEAGE - {"holds", "truth"} if query.paging else _BY_LINEAGE
     if rewritable and not query.hidden:
+        trees.dice.features.add("rewritable")
         promised["rewrite"] = _BY_REWRITING | {"holds"} if query.one_row else _BY_REWRITING
     query.promised = promised
     return query

@@ -21,7 +21,6 @@ AT_LEAST = {
     "auto chose enumerate": 8,
     "solver called": 5,
     "absences explained": 100,
-    "answers under rewrite": 2,
     **{f"{check} under {strategy}": 12 for check in QUERY_CHECKS for strategy in ("auto", "hypergraph", "enumerate")},
     **{f"{check} under auto": 2 for check in OTHER_CHECKS},
     **{f"path {path}": 15 for line in PATHS for path in line},
@@ -33,6 +32,8 @@ def listed(config, option):
 
 
 def pytest_generate_tests(metafunc):
+    if "seeds" not in metafunc.fixturenames:
+        return
     config = metafunc.config
     seeds = select_seeds(config.getoption("seed"), config.getoption("cases"), listed(config, "features"))
     batches = [seeds[start : start + BATCH] for start in range(0, len(seeds), BATCH)]
@@ -65,3 +66,16 @@ def test_extension_agrees_with_oracle(seeds, make_database, request):
             pytest.fail(report(runner, failures), pytrace=False)
     if len(seeds) == BATCH and not checks and not features:
         assert {name: tally.get(name, 0) for name, least in AT_LEAST.items() if tally.get(name, 0) < least} == {}
+
+
+@pytest.mark.parametrize("shape", ["theorem_2", "key_join"])
+def test_rewriting_agrees_with_oracle(shape, make_database, request):
+    """Few random queries have a rewriting, so here all do. A third must have answers that differ between repairs."""
+    features, count = [shape, "rewritable", "no-consistent"], max(40, request.config.getoption("cases") // 10)
+    seeds = select_seeds(request.config.getoption("seed"), count, features)
+    with closing(Runner(make_database(), make_database(extension=False))) as runner:
+        checks, strategies = ["answers", "rewrite"], ["auto", "rewrite"]
+        failures = [failure for seed in seeds for failure in runner.run(candidates(seed, features), checks, strategies)]
+        if failures:
+            pytest.fail(report(runner, failures), pytrace=False)
+        assert min(runner.tally["answers under rewrite"], runner.tally["rewrite under auto"]) >= count // 3
