@@ -2,30 +2,39 @@
 //!
 //! One call, `cqa_answers('SELECT p.name FROM person p JOIN city c ON p.city = c.name')`, goes this way:
 //!
-//! 1. [`api`] takes the arguments, and has the server analyse the text. [`pg`] wraps all such calls.
-//! 2. [`engine`] looks up the query's *scope* in the [`catalog`]: the constraints on `person` and `city`,
-//!    those linked to them, and their preferences. Without any, it runs the query as it is.
-//! 3. [`query`] lowers the tree to a small algebra. Where that has a first-order rewriting which pays,
-//!    the server runs it and the call is done: strategy `rewrite`. Where a construct has no place in
-//!    the algebra, the query runs on each repair: strategy `enumerate`.
-//! 4. Otherwise it is strategy `hypergraph`. [`query`] writes a statement that lists *witnesses*: each
-//!    joined row's name, with the addresses of its two stored rows.
-//! 5. [`engine`] finds the conflicts, by scans or around those rows, and runs the statement. A name with
-//!    a witness of two clean rows is certain. Each other name gets its *lineage*, a formula over rows.
-//! 6. [`repair`] makes a hypergraph of the conflicts, and decides whether some repair makes that formula
+//! 1. `api/queries.rs` takes the arguments, and has the server analyse the text into a [`pg::Tree`].
+//! 2. `engine/prepared.rs` finds or makes its [`exec::Analysis`]. That holds a [`scope::Scope`]: the
+//!    constraints of the [`catalog::Catalog`] on `person` and `city`, those linked to them, and preferences.
+//! 3. `engine/answers.rs` makes an [`exec::Job`], and `strategy/choose.rs` tries the strategies in order.
+//! 4. `strategy/lineage.rs` has `query/lower` turn the tree into a [`query::algebra::Algebra`], and
+//!    `query/witness` write the statement that lists *witnesses*: each joined row's name, with the
+//!    addresses of its two stored rows.
+//! 5. As those stream in, the [`conflicts::ConflictDetector`] says which of the rows are in a conflict. The
+//!    [`exec::tally::Tally`] takes a name with a witness of two clean rows as certain. Each other name gets
+//!    its *lineage*, a [`repair::Formula`] over rows.
+//! 6. The [`repair::Decider`] finds out whether some repair of the [`repair::Hypergraph`] makes that formula
 //!    false. If none does, the name is certain.
-//! 7. [`engine`] sorts and pages the certain answers, and [`api`] returns them.
+//! 7. `exec/paging.rs` sorts the certain answers and cuts the page, and `api` returns it.
 
 #![warn(missing_docs)]
 
 pub mod api;
 pub mod catalog;
+pub mod conflicts;
 pub mod engine;
+pub mod exec;
 pub mod pg;
 pub mod query;
 pub mod repair;
+pub mod scope;
+pub mod strategy;
 
 pgrx::pg_module_magic!();
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn _PG_init() {
+    pg::init(&api::mode::POLICY);
+}
 
 // The install script, for `cargo pgrx package`; see build.rs.
 include!(concat!(env!("OUT_DIR"), "/install_script.rs"));

@@ -1,7 +1,7 @@
 //! Adding, listing and removing constraints.
 
 use crate::catalog::{Catalog, register};
-use crate::pg::table::require_writable;
+use crate::pg::schema::table::require_writable;
 use crate::pg::{Call, Code, Error, Oid, Type, Value};
 
 crate::sql_functions! {

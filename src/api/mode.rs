@@ -1,11 +1,14 @@
 //! Mode `certain`: which statements get certain answers, and how the mode is turned on.
 
 use crate::catalog::Catalog;
-use crate::engine::{Prepared, Wanted};
-use crate::pg::command::{self, FIRST_SUPERUSER, PRELOAD};
+use crate::engine::Prepared;
+use crate::exec::Wanted;
+use crate::pg::base::{session, text};
 use crate::pg::mode::{Emit, Policy, caller};
-use crate::pg::store::Stores;
-use crate::pg::{Call, Error, Oid, Relation, Sql, Tree, Type, Value, lookup, session, text};
+use crate::pg::run::command::{self, FIRST_SUPERUSER, PRELOAD};
+use crate::pg::run::store::Stores;
+use crate::pg::schema::lookup;
+use crate::pg::{Call, Error, Oid, Relation, Sql, Tree, Type, Value};
 use crate::query::{checks, is_constrained};
 
 crate::sql_functions! {

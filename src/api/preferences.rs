@@ -1,8 +1,8 @@
 //! Setting and listing preferences.
 
 use super::constraints::relation;
-use crate::catalog::{Catalog, Kind, register};
-use crate::pg::table::require_writable;
+use crate::catalog::{Catalog, Declaration, register};
+use crate::pg::schema::table::require_writable;
 use crate::pg::{Call, Value};
 
 crate::sql_functions! {
@@ -26,7 +26,7 @@ fn prefer_majority(call: &Call) -> Value {
 fn list(call: &Call) -> Value {
     let (mut output, catalog) = (call.table(), Catalog::current());
     for entry in catalog.entries.iter().filter(|entry| entry.kind.is_preference() && entry.is_visible()) {
-        let rank = (entry.kind == Kind::Rank).then_some(entry.expression.as_str());
+        let rank = (entry.kind == Declaration::Rank).then_some(entry.expression.as_str());
         output.push_values([entry.oids()[0].into(), entry.kind.label().into(), rank.into()]);
     }
     Value::NULL

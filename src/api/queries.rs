@@ -1,8 +1,9 @@
 //! The functions that take a query.
 
-use crate::engine::{Action, Prepared, Wanted};
-use crate::pg::cast::Cast;
-use crate::pg::json::JsonRows;
+use crate::engine::{Action, Prepared};
+use crate::exec::Wanted;
+use crate::pg::datum::cast::Cast;
+use crate::pg::datum::json::JsonRows;
 use crate::pg::{Call, Code, Error, Kind, Type, Value};
 
 crate::sql_functions! {

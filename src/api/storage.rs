@@ -1,7 +1,8 @@
 //! What the server calls to keep the stored catalog: its type's input and output, and its triggers.
 
 use crate::catalog::{Reference, follow};
-use crate::pg::{Call, Value, cache};
+use crate::pg::base::cache;
+use crate::pg::{Call, Value};
 
 crate::sql_functions! {
     _cqa_relation_in => relation_in,

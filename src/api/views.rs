@@ -1,10 +1,14 @@
 //! Certain views.
 
 use crate::catalog::Catalog;
-use crate::engine::{Prepared, Wanted};
-use crate::pg::command::{self, RelationName};
-use crate::pg::store::Stores;
-use crate::pg::{Call, Column, Error, Tree, Value, certain_view, lookup, text};
+use crate::engine::Prepared;
+use crate::exec::Wanted;
+use crate::pg::base::text;
+use crate::pg::entry::certain_view;
+use crate::pg::run::command::{self, RelationName};
+use crate::pg::run::store::Stores;
+use crate::pg::schema::lookup;
+use crate::pg::{Call, Column, Error, Tree, Value};
 use crate::query::checks;
 
 crate::sql_functions! {

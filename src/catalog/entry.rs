@@ -1,14 +1,16 @@
 //! The stored format: a row of `_cqa_catalog`.
 
 use super::Expression;
-use crate::pg::expression::{Purpose, Variable};
-use crate::pg::table::Table;
-use crate::pg::{Oid, Relation, Row, RowBuffer, Type, Value, lookup, names, session, text};
+use crate::pg::base::{session, text};
+use crate::pg::schema::table::OwnTable;
+use crate::pg::schema::{lookup, names};
+use crate::pg::tree::expression::{ExpressionUse, Variable};
+use crate::pg::{Oid, Relation, Row, RowBuffer, Type, Value};
 
 /// What an entry declares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the names say it all")]
-pub enum Kind {
+pub enum Declaration {
     Key,
     Dependency,
     Denial,
@@ -16,7 +18,7 @@ pub enum Kind {
     Majority,
 }
 
-impl Kind {
+impl Declaration {
     const ALL: [Self; 5] = [Self::Key, Self::Dependency, Self::Denial, Self::Rank, Self::Majority];
 
     /// The word for it in the table and in the views.
@@ -92,7 +94,7 @@ impl Reference {
 #[expect(missing_docs, reason = "the table's definition explains its columns")]
 pub struct Entry {
     pub name: String,
-    pub kind: Kind,
+    pub kind: Declaration,
     pub relations: Vec<Reference>,
     pub aliases: Vec<String>,
     pub columns: Vec<String>,
@@ -104,7 +106,7 @@ pub struct Entry {
 
 impl Entry {
     /// An entry on these relations, with nothing else filled in.
-    pub(super) fn new(kind: Kind, relations: &[Oid]) -> Self {
+    pub(super) fn new(kind: Declaration, relations: &[Oid]) -> Self {
         let is_temporary = |&oid: &Oid| lookup::relation_class(oid).is_some_and(|class| class.temporary);
         Self {
             name: String::new(),
@@ -126,7 +128,7 @@ impl Entry {
         let label = string(1);
         Self {
             name: string(0),
-            kind: Kind::ALL
+            kind: Declaration::ALL
                 .into_iter()
                 .find(|kind| kind.label() == label)
                 .expect("the table checks the kind"),
@@ -140,7 +142,7 @@ impl Entry {
         }
     }
 
-    pub(super) fn insert(&self, table: Table) {
+    pub(super) fn insert(&self, table: OwnTable) {
         let strings =
             |items: &[String]| Value::array(Type::TEXT, items.iter().map(|item| item.as_str().into()));
         let reference = Relation::open(table.0).column("relations").and_then(|column| column.ty.element());
@@ -162,7 +164,7 @@ impl Entry {
     }
 
     /// Deletes the entry's row, whatever it says by now, and returns whether there was one.
-    pub(super) fn delete(&self, table: Table) -> bool {
+    pub(super) fn delete(&self, table: OwnTable) -> bool {
         self.lock(table, true);
         let mut found = false;
         table.delete(|row| {
@@ -179,7 +181,7 @@ impl Entry {
     }
 
     /// Excludes other writers of this constraint's name, or of this relation's preference.
-    pub(super) fn lock(&self, table: Table, wait: bool) -> bool {
+    pub(super) fn lock(&self, table: OwnTable, wait: bool) -> bool {
         let subject = self.kind.is_preference().then_some(&self.relations);
         table.lock_key((&self.name, subject, self.session), wait)
     }
@@ -212,8 +214,8 @@ impl Entry {
     /// Its condition or rank.
     pub(super) fn expression(&self) -> Option<Expression> {
         let purpose = match self.kind {
-            Kind::Denial => Purpose::Condition,
-            Kind::Rank => Purpose::Rank,
+            Declaration::Denial => ExpressionUse::Condition,
+            Declaration::Rank => ExpressionUse::Rank,
             _ => return None,
         };
         Some(Expression { entry: self.clone(), purpose })
@@ -245,8 +247,10 @@ impl Entry {
         };
         let tables = self.variables().into_iter().map(table).collect::<Vec<_>>().join(", ");
         match self.kind {
-            Kind::Key => format!("{tables} ({})", list(&self.columns)),
-            Kind::Dependency => format!("{tables} ({}) -> ({})", list(&self.columns), list(&self.dependents)),
+            Declaration::Key => format!("{tables} ({})", list(&self.columns)),
+            Declaration::Dependency => {
+                format!("{tables} ({}) -> ({})", list(&self.columns), list(&self.dependents))
+            }
             _ => format!("{tables} WHERE {}", self.expression),
         }
     }

@@ -1,15 +1,16 @@
 //! Stored conditions and ranks, and what they must be.
 
 use super::Entry;
-use crate::pg::expression::{self, Purpose};
-use crate::pg::lookup::{Function, Volatility};
-use crate::pg::node::{Node, NodeKind};
-use crate::pg::{self, Code, Error, Oid, Relation, Tree, session};
+use crate::pg::base::session;
+use crate::pg::schema::lookup::{Function, Volatility};
+use crate::pg::tree::expression::{self, ExpressionUse};
+use crate::pg::tree::node::{Node, NodeKind};
+use crate::pg::{self, Code, Error, Oid, Relation, Tree};
 
 /// A stored condition or rank.
 pub struct Expression {
     pub(super) entry: Entry,
-    pub(super) purpose: Purpose,
+    pub(super) purpose: ExpressionUse,
 }
 
 impl Expression {
@@ -19,8 +20,8 @@ impl Expression {
         let tree = self.read();
         if let Err(error) = check(&tree, self.purpose) {
             let hint = match self.purpose {
-                Purpose::Condition => "Remove it with cqa_drop_constraint(), and add it again.",
-                Purpose::Rank => "Set it again with cqa_prefer().",
+                ExpressionUse::Condition => "Remove it with cqa_drop_constraint(), and add it again.",
+                ExpressionUse::Rank => "Set it again with cqa_prefer().",
             };
             error.within(&format!("{} no longer fits", self.entry.title())).hint(hint).raise();
         }
@@ -55,7 +56,7 @@ impl Entry {
 }
 
 /// Checks what the analyser does not: that the value depends on the rows alone, and that a rank sorts.
-pub(super) fn check(tree: &Tree, purpose: Purpose) -> Result<(), Error> {
+pub(super) fn check(tree: &Tree, purpose: ExpressionUse) -> Result<(), Error> {
     let (node, noun) = (top(tree), purpose.noun());
     if node.contains(|part, _| matches!(part.kind(), NodeKind::Column(_, _, number) if number < 0)) {
         return Err(Error::unsupported(format!("a system column is not supported in a {noun}"))
@@ -71,7 +72,7 @@ pub(super) fn check(tree: &Tree, purpose: Purpose) -> Result<(), Error> {
             .detail(detail)
             .hint("Use only functions, operators and casts that an index could use."));
     }
-    if purpose == Purpose::Rank { check_order(node) } else { Ok(()) }
+    if purpose == ExpressionUse::Rank { check_order(node) } else { Ok(()) }
 }
 
 /// The expression, or a default argument in it, if that is not immutable.

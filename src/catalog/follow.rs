@@ -9,9 +9,12 @@ use std::mem::ManuallyDrop;
 
 use super::register::has_same_code;
 use super::{Catalog, Entry, Reference};
-use crate::pg::ddl::{Change, Event, Moment};
-use crate::pg::table::Table;
-use crate::pg::{self, Code, Error, Oid, Relation, Tree, Type, expression, lookup, session};
+use crate::pg::base::{cache, session};
+use crate::pg::entry::ddl::{Change, Event, Moment};
+use crate::pg::schema::table::OwnTable;
+use crate::pg::schema::{lookup, names, relation};
+use crate::pg::tree::expression;
+use crate::pg::{self, Code, Error, Oid, Relation, Tree, Type};
 
 /// An entry, in a form that no rename changes.
 struct Resolved {
@@ -39,10 +42,10 @@ pub fn handle(event: &Event) {
         (_, Change::None) => {}
         (_, Change::MaterializedView(name)) => adopt_materialized_views(&name),
         // The server keeps its plans for the table's descendants, which a constraint may bind from now on.
-        (_, Change::Parent) => pg::cache::invalidate(),
+        (_, Change::Parent) => cache::invalidate(),
         (Moment::Before, Change::Types(..)) => {}
         (Moment::After, Change::Types(table, columns)) => {
-            pg::cache::invalidate();
+            cache::invalidate();
             retype(&table, &columns);
         }
         (Moment::Before, change) => {
@@ -109,7 +112,7 @@ fn latest(entry: &Entry) -> Option<Entry> {
 impl Resolved {
     fn new(entry: &Entry) -> Option<Self> {
         // Taking the locks may wait for a command that rewrites this entry.
-        entry.oids().into_iter().for_each(pg::relation::lock);
+        entry.oids().into_iter().for_each(relation::lock);
         let entry = latest(entry)?;
         let tree = match entry.expression() {
             Some(expression) => Some(pg::attempt(|| expression.read())?),
@@ -174,7 +177,7 @@ impl Resolved {
 /// expression would not look in.
 fn retype(table: &str, columns: &[String]) {
     let is_altered = |&oid: &Oid| {
-        let family = pg::relation::ancestors(oid).into_iter().filter_map(lookup::relation_class);
+        let family = relation::ancestors(oid).into_iter().filter_map(lookup::relation_class);
         family.into_iter().any(|class| class.name == table)
     };
     let catalog = Catalog::current();
@@ -231,7 +234,7 @@ fn remove_dropped(event: &Event) {
 
 /// Makes the restore of an entry and the making of its relation take turns, so that the second sees the
 /// first. Only a role that could restore entries gets the lock, and the table.
-fn take_turn(relation: &str) -> Option<Table> {
+fn take_turn(relation: &str) -> Option<OwnTable> {
     let table = Catalog::current().table.filter(|table| session::is_owner(table.0))?;
     table.lock_key(("restored", relation), true);
     Some(table)
@@ -239,11 +242,11 @@ fn take_turn(relation: &str) -> Option<Table> {
 
 /// Reads a reference that is being restored.
 pub fn restored(name: &str) -> Reference {
-    if pg::names::resolve(name).is_none()
-        && let Some([_, relation]) = pg::names::split(name, b'.').as_deref()
+    if names::resolve(name).is_none()
+        && let Some([_, relation]) = names::split(name, b'.').as_deref()
     {
         take_turn(relation);
-        if pg::names::resolve(name).is_none() {
+        if names::resolve(name).is_none() {
             let message =
                 format!("relation {name} does not exist, so its constraint or preference is not restored");
             Error::new(Code::ERRCODE_UNDEFINED_TABLE, message)
@@ -261,7 +264,7 @@ fn adopt_materialized_views(name: &str) {
     let catalog = Catalog::current();
     let adopt = |reference: &Reference| {
         let found = match reference {
-            Reference::Missing(name) => pg::names::resolve(name),
+            Reference::Missing(name) => names::resolve(name),
             Reference::Oid(_) => None,
         };
         let is_materialized =

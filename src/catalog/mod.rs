@@ -11,6 +11,6 @@ pub mod follow;
 mod model;
 pub mod register;
 
-pub use entry::{Entry, Kind, Reference};
+pub use entry::{Declaration, Entry, Reference};
 pub use expression::Expression;
 pub use model::{Catalog, Constraint, Preference, Rule};

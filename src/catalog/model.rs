@@ -3,9 +3,11 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::{Entry, Expression, Kind};
-use crate::pg::table::{self, Table};
-use crate::pg::{Code, Error, Oid, cache, lookup};
+use super::{Declaration, Entry, Expression};
+use crate::pg::base::cache;
+use crate::pg::schema::lookup;
+use crate::pg::schema::table::{self, OwnTable};
+use crate::pg::{Code, Error, Oid};
 
 /// All constraints and preferences of this database.
 #[derive(Default)]
@@ -20,7 +22,7 @@ pub struct Catalog {
     pub entries: Vec<Entry>,
     /// The stored entries that do not apply in this connection.
     pub(super) idle: Vec<Entry>,
-    pub(super) table: Option<Table>,
+    pub(super) table: Option<OwnTable>,
 }
 
 impl Catalog {
@@ -44,7 +46,7 @@ impl Catalog {
 
     fn load() -> Self {
         let schema = lookup::extension_schema();
-        let table = schema.and_then(|schema| Table::find(schema, c"_cqa_catalog"));
+        let table = schema.and_then(|schema| OwnTable::find(schema, c"_cqa_catalog"));
         let mut stored = Vec::new();
         table.inspect(|table| table.scan(|row| stored.push(Entry::read(row))));
         // The scan may have seen a commit that made a relation, of which the caches must hear too.
@@ -61,10 +63,12 @@ impl Catalog {
     fn add(&mut self, entry: Entry) {
         let relations = entry.oids();
         let rule = match entry.kind {
-            Kind::Key => Some(Rule::Key(entry.columns.clone())),
-            Kind::Dependency => Some(Rule::Dependency(entry.columns.clone(), entry.dependents.clone())),
-            Kind::Denial => entry.expression().map(Rule::Denial),
-            Kind::Rank | Kind::Majority => None,
+            Declaration::Key => Some(Rule::Key(entry.columns.clone())),
+            Declaration::Dependency => {
+                Some(Rule::Dependency(entry.columns.clone(), entry.dependents.clone()))
+            }
+            Declaration::Denial => entry.expression().map(Rule::Denial),
+            Declaration::Rank | Declaration::Majority => None,
         };
         match rule {
             Some(rule) => {
@@ -78,7 +82,7 @@ impl Catalog {
     }
 
     /// The table, for writing.
-    pub(super) fn storage(&self) -> Table {
+    pub(super) fn storage(&self) -> OwnTable {
         self.table.unwrap_or_else(|| {
             Error::new(Code::ERRCODE_UNDEFINED_TABLE, "relation \"_cqa_catalog\" does not exist")
                 .detail("Extension cqa_ext keeps its constraints there.")

@@ -4,11 +4,12 @@
 use std::collections::BTreeSet;
 
 use super::expression::{check, top};
-use super::{Catalog, Entry, Kind};
-use crate::pg::expression::{self, Purpose, Variable};
-use crate::pg::inspect::View;
-use crate::pg::session::is_owner;
-use crate::pg::{self, Code, Error, Oid, Relation, RelationKind, Tree, lookup, names, relation};
+use super::{Catalog, Declaration, Entry};
+use crate::pg::base::session::is_owner;
+use crate::pg::schema::{lookup, names, relation};
+use crate::pg::tree::expression::{self, ExpressionUse, Variable};
+use crate::pg::tree::inspect::View;
+use crate::pg::{self, Code, Error, Oid, Relation, RelationKind, Tree};
 
 /// The longest name that always fits into the catalog's index.
 const MAX_NAME: usize = 200;
@@ -17,22 +18,22 @@ const MAX_NAME: usize = 200;
 pub fn key(relation: Oid, columns: &[String], name: Option<String>) -> String {
     let relation = open_own(relation);
     let columns = resolve(&relation, columns, Some("columns"));
-    add(Entry { columns, ..Entry::new(Kind::Key, &[relation.oid]) }, name)
+    add(Entry { columns, ..Entry::new(Declaration::Key, &[relation.oid]) }, name)
 }
 
 /// Adds a functional dependency, and returns its name.
 pub fn dependency(relation: Oid, left: &[String], right: &[String], name: Option<String>) -> String {
     let relation = open_own(relation);
     let (columns, dependents) = (resolve(&relation, left, None), resolve(&relation, right, Some("rhs")));
-    add(Entry { columns, dependents, ..Entry::new(Kind::Dependency, &[relation.oid]) }, name)
+    add(Entry { columns, dependents, ..Entry::new(Declaration::Dependency, &[relation.oid]) }, name)
 }
 
 /// Adds a denial, and returns its name.
 pub fn denial(tables: &str, condition: &str, name: Option<String>) -> String {
     let variables = expression::variables(tables);
     let relations: Vec<Oid> = variables.iter().map(|variable| open_own(variable.relation).oid).collect();
-    let mut entry = Entry::new(Kind::Denial, &relations);
-    if relations.iter().any(|&oid| Entry::new(Kind::Denial, &[oid]).session != entry.session) {
+    let mut entry = Entry::new(Declaration::Denial, &relations);
+    if relations.iter().any(|&oid| Entry::new(Declaration::Denial, &[oid]).session != entry.session) {
         let message = "a constraint on a temporary relation may involve only temporary relations";
         Error::new(Code::ERRCODE_INVALID_TABLE_DEFINITION, message).raise();
     }
@@ -44,7 +45,7 @@ pub fn denial(tables: &str, condition: &str, name: Option<String>) -> String {
             .hint("Give each table an alias of its own, as in 'emp e, emp m'.")
             .raise();
     }
-    add(with_expression(&entry, &variables, condition, Purpose::Condition), name)
+    add(with_expression(&entry, &variables, condition, ExpressionUse::Condition), name)
 }
 
 /// Removes a constraint, and says whether there was one. The owner of any of its relations may.
@@ -58,16 +59,16 @@ pub fn drop_constraint(name: &str) -> bool {
 
 /// Ranks a relation's rows by an expression; without one, removes its preference.
 pub fn prefer(relation: Oid, rank: Option<&str>) {
-    let entry = Entry::new(Kind::Rank, &[open_own(relation).oid]);
+    let entry = Entry::new(Declaration::Rank, &[open_own(relation).oid]);
     match rank {
-        Some(rank) => replace(&with_expression(&entry, &entry.variables(), rank, Purpose::Rank)),
+        Some(rank) => replace(&with_expression(&entry, &entry.variables(), rank, ExpressionUse::Rank)),
         None => _ = entry.delete(Catalog::current().storage()),
     }
 }
 
 /// Ranks a relation's rows by majority.
 pub fn prefer_majority(relation: Oid) {
-    replace(&Entry::new(Kind::Majority, &[open_own(relation).oid]));
+    replace(&Entry::new(Declaration::Majority, &[open_own(relation).oid]));
 }
 
 fn require_owner(relation: Oid) {
@@ -155,7 +156,7 @@ fn resolve_one(relation: &Relation, name: &str) -> String {
 }
 
 /// Resolves the user's text as the user, and makes sure that its stored form can be read back.
-fn with_expression(entry: &Entry, variables: &[Variable], text: &str, purpose: Purpose) -> Entry {
+fn with_expression(entry: &Entry, variables: &[Variable], text: &str, purpose: ExpressionUse) -> Entry {
     let tree = expression::analyse(variables, text, purpose);
     check(&tree, purpose).unwrap_or_else(|error| error.raise());
     let entry = entry.with_expression(&tree);

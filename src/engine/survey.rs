@@ -4,16 +4,15 @@ use std::rc::Rc;
 
 use hashbrown::{HashMap, HashSet};
 
-use super::conflicts::Loader;
-use super::scope::{Bound, Scope, is_readable, readable_columns, shown_rows};
 use crate::catalog::{Catalog, Constraint, Rule};
-use crate::pg::rows::Rows;
-use crate::pg::watch::{self, Budget};
-use crate::pg::{
-    Code, Context, Error, Oid, Relation, RelationKind, RowBuffer, Sql, Type, Value, inspect::View,
-};
+use crate::conflicts::ConflictDetector;
+use crate::pg::base::watch::{self, Budget};
+use crate::pg::datum::rows::Rows;
+use crate::pg::tree::inspect::View;
+use crate::pg::{Code, Context, Error, Oid, Relation, RelationKind, RowBuffer, Sql, Type, Value};
 use crate::query::constraints_on;
 use crate::repair::{Conflict, RowId};
+use crate::scope::{BoundConstraint, Scope, is_readable, readable_columns, shown_rows};
 
 /// About what an edge takes when it is held. A denial's group is listed only if its edges would fit in
 /// memory, so that a result which grows with the square of the table cannot fill the disk.
@@ -31,7 +30,7 @@ fn edges_between(classes: &[u32]) -> i64 {
 
 /// All conflicts of some constraints.
 pub struct Survey {
-    pub(super) loader: Loader,
+    pub(super) detector: ConflictDetector,
     /// The tables whose rows a conflict must have one of, to count.
     focus: Option<HashSet<Oid>>,
     _budget: Budget,
@@ -83,31 +82,35 @@ impl Survey {
                 .hint("Name one of its tables.")
                 .raise();
         }
-        Self::new(constraints, Some(crate::pg::relation::descendants(oid).into_iter().collect()), budget)
+        Self::new(
+            constraints,
+            Some(crate::pg::schema::relation::descendants(oid).into_iter().collect()),
+            budget,
+        )
     }
 
     fn new(constraints: Vec<Rc<Constraint>>, focus: Option<HashSet<Oid>>, budget: Budget) -> Self {
-        let mut loader = Loader::new(Rc::new(Scope::of_constraints(constraints)));
-        loader.scan_all();
-        Self { loader, focus, _budget: budget }
+        let mut detector = ConflictDetector::new(Rc::new(Scope::of_constraints(constraints)));
+        detector.scan_all();
+        Self { detector, focus, _budget: budget }
     }
 
-    pub(super) fn bound(&self, conflict: &Conflict) -> &Bound {
-        &self.loader.scope.constraints[conflict.constraint.0 as usize]
+    pub(super) fn bound(&self, conflict: &Conflict) -> &BoundConstraint {
+        &self.detector.scope.constraints[conflict.constraint.0 as usize]
     }
 
     fn is_in_focus(&self, rows: &[RowId]) -> bool {
-        let table = |&row: &RowId| self.loader.scope.table_of(self.loader.place_of(row));
+        let table = |&row: &RowId| self.detector.scope.table_of(self.detector.place_of(row));
         self.focus.as_ref().is_none_or(|focus| rows.iter().any(|row| focus.contains(&table(row))))
     }
 
     /// The groups and edges, by constraint, and then by where their first rows are stored.
     pub(super) fn conflicts(&self) -> Vec<Conflict<'_>> {
-        let all = self.loader.conflicts().into_iter().flat_map(|conflicts| conflicts.iter());
+        let all = self.detector.conflicts().into_iter().flat_map(|conflicts| conflicts.iter());
         let mut conflicts: Vec<Conflict> = all.filter(|conflict| self.is_in_focus(conflict.rows)).collect();
         conflicts.sort_by_cached_key(|conflict| {
             watch::check();
-            (conflict.constraint.0, conflict.rows.iter().map(|&row| self.loader.place_of(row)).min())
+            (conflict.constraint.0, conflict.rows.iter().map(|&row| self.detector.place_of(row)).min())
         });
         conflicts
     }
@@ -119,18 +122,18 @@ impl Survey {
 
     /// A line for each constraint.
     pub fn summary(&self) -> Vec<Summary<'_>> {
-        let scope = &self.loader.scope;
+        let scope = &self.detector.scope;
         let mut sizes: HashMap<Oid, i64> = HashMap::new();
         let mut lines: Vec<Summary> = Vec::new();
         for bound in &scope.constraints {
             let mut relations = HashSet::new();
             let distinct = bound.reads.iter().filter(|read| relations.insert(read.relation.oid));
-            let size = |read: &super::scope::Read| {
+            let size = |read: &crate::scope::Read| {
                 *sizes.entry(read.relation.oid).or_insert_with(|| {
                     let mut count = 0;
                     let sql =
                         Sql::new(format!("SELECT count(*) FROM {} t", scope.source_for(read, None).from));
-                    sql.run(&[], &self.loader.stores, |row| count = row.get(0).int8().unwrap_or(0));
+                    sql.run(&[], &self.detector.stores, |row| count = row.get(0).int8().unwrap_or(0));
                     count
                 })
             };
@@ -141,7 +144,7 @@ impl Survey {
                 total_rows: distinct.map(size).sum(),
             });
         }
-        let mut counted_for = vec![u32::MAX; self.loader.rows()];
+        let mut counted_for = vec![u32::MAX; self.detector.rows()];
         for conflict in self.conflicts() {
             watch::check();
             let line = &mut lines[conflict.constraint.0 as usize];
@@ -162,9 +165,10 @@ impl Survey {
         let edges: i64 =
             conflicts.iter().filter_map(|conflict| self.edge_classes(conflict)).map(edges_between).sum();
         watch::reserve((edges as usize).saturating_mul(EDGE_BYTES));
-        let (mut rows, mut shown) = (Rows::new(&[Type::JSONB]), vec![(Oid::INVALID, 0); self.loader.rows()]);
+        let (mut rows, mut shown) =
+            (Rows::new(&[Type::JSONB]), vec![(Oid::INVALID, 0); self.detector.rows()]);
         let (mut buffer, mut scratch) = (RowBuffer::default(), Context::default());
-        self.loader.visit_rows(
+        self.detector.visit_rows(
             |_| true,
             |read, columns| (read.relation.oid, shown_rows(&read.relation, columns)),
             |(relation, json), id, row| {
@@ -175,7 +179,7 @@ impl Survey {
         let mut emit_conflict = |name: &str, members: &[RowId]| {
             number += 1;
             let mut members = members.to_vec();
-            members.sort_unstable_by_key(|&row| self.loader.place_of(row));
+            members.sort_unstable_by_key(|&row| self.detector.place_of(row));
             for (relation, position) in members.into_iter().map(|row| shown[row.index()]) {
                 watch::check();
                 scratch.scratch(|| emit(name, number, relation, rows.get(position, &mut buffer).get(0)));

@@ -1,15 +1,18 @@
 //! `cqa_why_not`: a repair that lacks an answer.
 
-use super::job::{Job, Wanted};
 use super::prepared::Prepared;
-use super::scope::{Purpose, shown_rows};
-use crate::pg::json::JsonRows;
-use crate::pg::keys::Keys;
-use crate::pg::rows::Rows;
-use crate::pg::store::Stores;
-use crate::pg::{Context, Error, Oid, RowBuffer, Tree, Type, Value, watch};
+use crate::exec::findings::OccurrenceId;
+use crate::exec::{Job, Wanted};
+use crate::pg::base::watch;
+use crate::pg::datum::json::JsonRows;
+use crate::pg::datum::keys::Keys;
+use crate::pg::datum::rows::Rows;
+use crate::pg::run::store::Stores;
+use crate::pg::{Context, Error, Oid, RowBuffer, Tree, Type, Value};
 use crate::query::lower::Form;
 use crate::repair::{Line, RowId};
+use crate::scope::{Purpose, shown_rows};
+use crate::strategy::choose;
 
 /// One line of the explanation. A row comes as its relation and its `jsonb`.
 pub enum Action<'a> {
@@ -35,7 +38,7 @@ impl Prepared {
             require_fit(answer, &json.names());
         }
         let mut job = Job::new(&self.analysis, arguments, form, Wanted::Explained);
-        let findings = job.find();
+        let findings = choose::answers(&mut job);
 
         let (mut buffer, mut single, mut scratch) =
             (RowBuffer::default(), RowBuffer::default(), Context::default());
@@ -50,19 +53,21 @@ impl Prepared {
                         .is_some()
                 })
         };
-        let matches =
-            (0..).zip(&findings.most).filter(|&(occurrence, &most)| most > 0 && is_asked(occurrence));
+        let matches = (0..)
+            .map(OccurrenceId)
+            .zip(&findings.most)
+            .filter(|&(occurrence, &most)| most > 0 && is_asked(occurrence));
         let answers = matches.map(|(occurrence, _)| findings.occurrences.answer_of(occurrence));
-        let Some(number) = answers.max_by_key(|&number| findings.least[number as usize]) else {
+        let Some(number) = answers.max_by_key(|&number| findings.least[number.index()]) else {
             return emit(Action::Never);
         };
-        if findings.least[number as usize] > 0 {
+        if findings.least[number.index()] > 0 {
             return;
         }
 
         let absence = findings.absence.expect("a strategy that is asked to explain does so");
-        let lines = job.decide(|run| {
-            let (decider, lineage) = run.decider();
+        let lines = job.decide(|context| {
+            let (decider, lineage) = context.decider();
             let absent = absence(number, lineage);
             decider.explain(lineage, absent).expect("some repair lacks an answer that is not certain")
         });
@@ -74,7 +79,7 @@ impl Prepared {
             Rows::new(&[Type::JSONB]),
         );
         let wanted: hashbrown::HashSet<RowId> = shown.keys().copied().collect();
-        job.run().borrow().loader.visit_rows(
+        job.context().borrow().detector.visit_rows(
             |row| wanted.contains(&row),
             |read, columns| (read.relation.oid, shown_rows(&read.relation, columns)),
             |(relation, json), id, row| {

@@ -6,8 +6,8 @@
 use std::collections::HashSet;
 
 use super::groups::Grouping;
-use crate::pg::deparse::Piece;
-use crate::pg::node::SetOperator;
+use crate::pg::tree::deparse::Piece;
+use crate::pg::tree::node::SetOperator;
 use crate::pg::{Oid, Test, Type};
 
 /// A column, anywhere in the query.

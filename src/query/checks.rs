@@ -1,9 +1,10 @@
 //! What no strategy can answer: a query whose result is not a function of the repair.
 
-use crate::pg::inspect::View;
-use crate::pg::lookup::{self, Function, Volatility};
-use crate::pg::node::{EntryKind, Query};
-use crate::pg::{Error, Oid, Relation, patterns, settings, watch};
+use crate::pg::base::{patterns, settings, watch};
+use crate::pg::schema::lookup::{self, Function, Volatility};
+use crate::pg::tree::inspect::View;
+use crate::pg::tree::node::{EntryKind, Query};
+use crate::pg::{Error, Oid, Relation};
 
 /// Refuses a query that writes, locks rows or calls a function that we cannot see through, itself or
 /// in any view.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::algebra::{ColId, Cond, Expr, Rel, Table};
-use crate::pg::watch;
+use crate::pg::base::watch;
 
 /// What a walk meets. It meets each use of a column before that column's definition.
 #[derive(Clone, Copy)]

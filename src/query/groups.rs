@@ -34,7 +34,7 @@ pub struct Measure {
 
 /// A condition on a group. As in `Cond`, what SQL calls NULL is false.
 #[derive(Clone, Debug)]
-pub enum Verdict<M = Measure, K = Expr> {
+pub enum GroupCondition<M = Measure, K = Expr> {
     /// An expression over keys that is true.
     Key(K),
     /// A measure that passes a test against an expression over keys.
@@ -55,7 +55,7 @@ pub enum Output<M = Measure, K = Expr> {
     /// A measure.
     Measure(M),
     /// A boolean, by when it is true and when it is false.
-    Test([Verdict<M, K>; 2]),
+    Test([GroupCondition<M, K>; 2]),
 }
 
 /// Rows that are grouped, and what is returned for each group.
@@ -68,7 +68,7 @@ pub struct Grouping {
     /// The aggregates, each once.
     pub aggregates: Vec<Aggregate>,
     /// `HAVING`.
-    pub having: Verdict,
+    pub having: GroupCondition,
     /// The returned columns.
     pub outputs: Vec<Output>,
     /// `DISTINCT`.

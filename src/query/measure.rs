@@ -1,8 +1,9 @@
 //! How an expression above a grouping step depends on its aggregates.
 
-use crate::pg::lookup::{self, Function};
-use crate::pg::node::{Node, NodeKind};
-use crate::pg::{Kind, Oid, watch};
+use crate::pg::base::watch;
+use crate::pg::schema::lookup::{self, Function};
+use crate::pg::tree::node::{Node, NodeKind};
+use crate::pg::{Kind, Oid};
 
 /// The functions and casts that keep the order of numbers and leave zero alone.
 const ROUNDINGS: &[&str] = &[

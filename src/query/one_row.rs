@@ -1,7 +1,8 @@
 //! Queries that return a row whatever the data, so that an application counts on one.
 
-use crate::pg::node::{EntryKind, FromItem, FromKind, Query};
-use crate::pg::{Tree, watch};
+use crate::pg::Tree;
+use crate::pg::base::watch;
+use crate::pg::tree::node::{EntryKind, FromItem, FromKind, Query};
 
 /// Whether the query returns one row by its shape, before its outermost paging. Its views are expanded.
 pub fn returns_one_row(tree: &Tree) -> bool {

@@ -3,10 +3,12 @@
 use std::rc::Rc;
 
 use crate::catalog::{Catalog, Constraint};
-use crate::pg::cache::Cache;
-use crate::pg::edit::Replacement;
-use crate::pg::inspect::View;
-use crate::pg::{Error, Oid, Relation, Tree, relation, session, watch};
+use crate::pg::base::cache::Cache;
+use crate::pg::base::{session, watch};
+use crate::pg::schema::relation;
+use crate::pg::tree::edit::Replacement;
+use crate::pg::tree::inspect::View;
+use crate::pg::{Error, Oid, Relation, Tree};
 
 /// The relations that share rows with this one: itself, its partitions or children, and all that
 /// any of those is a partition or child of.

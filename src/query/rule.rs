@@ -4,9 +4,11 @@
 use super::algebra::Expr;
 use super::lower::{comparison, whole_row};
 use crate::catalog::{Constraint, Expression, Rule};
-use crate::pg::deparse::{self, Piece};
-use crate::pg::node::{Node, NodeKind};
-use crate::pg::{Code, Error, Oid, Relation, Test, Type, relation, session};
+use crate::pg::base::session;
+use crate::pg::schema::relation;
+use crate::pg::tree::deparse::{self, Piece};
+use crate::pg::tree::node::{Node, NodeKind};
+use crate::pg::{Code, Error, Oid, Relation, Test, Type};
 
 /// An expression whose columns are given by the alias's position and their names.
 pub type Term = Expr<(usize, String)>;
@@ -16,7 +18,7 @@ pub type Typed = (Term, Type);
 
 /// A stored condition or rank.
 #[derive(Clone)]
-pub struct Program {
+pub struct StoredTerm {
     /// The expression.
     pub term: Term,
     /// Its type.
@@ -59,16 +61,16 @@ pub enum Shape {
 }
 
 /// A constraint, read against its relations as they are now.
-pub struct Reading {
+pub struct ConstraintForm {
     /// The relation of each alias.
     pub relations: Vec<Relation>,
     /// A denial's condition.
-    pub condition: Option<Program>,
+    pub condition: Option<StoredTerm>,
     /// Its shape.
     pub shape: Shape,
 }
 
-impl Reading {
+impl ConstraintForm {
     /// Reads a constraint. Without `recognise`, every denial is `Shape::General`.
     pub fn of(constraint: &Constraint, recognise: bool) -> Self {
         let relations: Vec<Relation> = constraint.relations.iter().copied().map(Relation::open).collect();
@@ -80,7 +82,7 @@ impl Reading {
             Rule::Dependency(left, right) => (None, dependency(columns(left), Some(columns(right)))),
             Rule::Denial(condition) => with_node(condition, |node| {
                 let shape = (recognise && relations.len() == 2).then(|| shape_of(node, &relations)).flatten();
-                (Some(Program::of_node(node, &relations)), shape.unwrap_or(Shape::General))
+                (Some(StoredTerm::of_node(node, &relations)), shape.unwrap_or(Shape::General))
             }),
         };
         Self { relations, condition, shape }
@@ -122,7 +124,7 @@ fn with_node<T>(expression: &Expression, read: impl FnOnce(Node) -> T) -> T {
     session::with_fixed_syntax(&[], || read(tree.root().targets()[0].node))
 }
 
-impl Program {
+impl StoredTerm {
     /// Reads a stored expression over one relation.
     pub fn of(expression: &Expression, relation: &Relation) -> Self {
         with_node(expression, |node| Self::of_node(node, std::slice::from_ref(relation)))

@@ -1,6 +1,7 @@
 //! How generated SQL reads a relation, and tells its rows apart.
 
-use crate::pg::{Oid, Relation, text};
+use crate::pg::base::text;
+use crate::pg::{Oid, Relation};
 
 /// Which table holds a row.
 #[derive(Clone, Debug, PartialEq, Eq)]

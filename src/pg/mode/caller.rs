@@ -8,7 +8,7 @@ use std::ffi::{CStr, c_char, c_void};
 use pgrx::pg_sys::{self, NodeTag, PlannedStmt};
 
 pub use super::functions::running as functions;
-use crate::pg::list;
+use crate::pg::base::list;
 use crate::pg::tree::tag;
 
 /// What a statement in progress means for the statements that it causes.

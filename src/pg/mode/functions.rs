@@ -8,8 +8,9 @@ use pgrx::pg_sys::{self, Datum, FmgrHookEventType as Event, Oid};
 
 use super::caller::{self, Frame};
 use super::{is_on, policy};
-use crate::pg::lookup::Function;
-use crate::pg::{boundary, settings};
+use crate::pg::base::settings;
+use crate::pg::boundary;
+use crate::pg::schema::lookup::Function;
 
 thread_local! {
     static NEXT: Cell<(pg_sys::needs_fmgr_hook_type, pg_sys::fmgr_hook_type)> = const { Cell::new((None, None)) };

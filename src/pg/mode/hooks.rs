@@ -9,7 +9,8 @@ use pgrx::pg_sys::{self, PlannedStmt, QueryDesc};
 
 use super::caller::{self, Frame};
 use super::{is_on, policy, scan};
-use crate::pg::{boundary, version};
+use crate::pg::base::version;
+use crate::pg::boundary;
 
 unsafe extern "C-unwind" {
     fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
@@ -59,7 +60,7 @@ pub(in crate::pg) unsafe fn executing(query: *mut QueryDesc, step: impl FnOnce()
 unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     // SAFETY: the executor has not looked at the plan yet, and the ordinary one lives as long as ours.
     unsafe {
-        if let Some(plan) = scan::Plan::of((*query).plannedstmt) {
+        if let Some(plan) = scan::CertainPlan::of((*query).plannedstmt) {
             boundary(|| {
                 if !is_on() || (policy().reads_stored_rows)() {
                     (*query).plannedstmt = plan.ordinary();

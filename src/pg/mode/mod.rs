@@ -12,8 +12,8 @@ mod scan;
 
 use std::sync::OnceLock;
 
-use super::lookup::Function;
-use super::settings::{self, Mode};
+use super::base::settings::{self, Mode};
+use super::schema::lookup::Function;
 use super::{Oid, Row, Tree, Value};
 
 pub(super) use planner::{OWN_STATEMENT, mode_changes};

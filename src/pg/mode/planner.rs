@@ -7,9 +7,11 @@ use pgrx::pg_sys::{self, Oid, ParamListInfo, PlannedStmt, RTEKind, RangeTblEntry
 
 use super::caller::{self, Frame};
 use super::{is_on, policy, scan};
-use crate::pg::lookup::{self, Function};
-use crate::pg::node::Query;
-use crate::pg::{boundary, list, tree, written};
+use crate::pg::base::list;
+use crate::pg::boundary;
+use crate::pg::schema::lookup::{self, Function};
+use crate::pg::tree::node::Query;
+use crate::pg::tree::{self, written};
 
 /// Among the planner's options, marks a statement of the engine's, which must read the stored rows.
 /// The statements of the functions that it calls do not carry the mark.
@@ -42,7 +44,7 @@ pub(in crate::pg) fn mode_changes() {
 }
 
 /// What must be known of a query before the planner scribbles on it.
-struct Survey {
+struct QueryFacts {
     frame: Frame,
     /// The query as it was written, if it is to get certain answers.
     written: Option<*mut pg_sys::Query>,
@@ -83,10 +85,10 @@ fn is_constrained(relation: Oid) -> bool {
 
 /// # Safety
 /// `query` is a rewritten query.
-unsafe fn survey(query: *mut pg_sys::Query, options: c_int) -> Survey {
+unsafe fn survey(query: *mut pg_sys::Query, options: c_int) -> QueryFacts {
     // SAFETY: the caller's promise; only copies are changed.
     unsafe {
-        let mut survey = Survey { frame: Frame::Stored, written: None, spare: None, serial: false };
+        let mut survey = QueryFacts { frame: Frame::Stored, written: None, spare: None, serial: false };
         if !only_reads(query) || (*query).querySource != pg_sys::QuerySource::QSRC_ORIGINAL {
             return survey;
         }
@@ -150,7 +152,7 @@ unsafe fn each_entry(query: *mut pg_sys::Query, visit: &mut impl FnMut(&RangeTbl
 /// `entry` is part of a live tree.
 unsafe fn calls_added_function(entry: &RangeTblEntry) -> bool {
     entry.rtekind == RTEKind::RTE_FUNCTION
-        && crate::pg::node::Node::new(entry.functions)
+        && crate::pg::tree::node::Node::new(entry.functions)
             .functions()
             .into_iter()
             .any(|f| !lookup::is_built_in(f))

@@ -6,9 +6,10 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, CustomScan, CustomScanState, NodeTag, Oid, PlannedStmt, TargetEntry};
 
 use super::policy;
-use crate::pg::node::Query;
-use crate::pg::tree::{self, Tree, tag};
-use crate::pg::{Error, Type, Value, boundary, list, session, text, version, written};
+use crate::pg::base::{list, session, text, version};
+use crate::pg::tree::node::Query;
+use crate::pg::tree::{self, Tree, tag, written};
+use crate::pg::{Error, Type, Value, boundary};
 
 const NAME: &CStr = c"cqa_ext";
 
@@ -88,9 +89,9 @@ pub(super) unsafe fn plan(written: *mut pg_sys::Query, ordinary: *mut PlannedStm
 
 /// A node that `plan` has made.
 #[derive(Clone, Copy)]
-pub(super) struct Plan(*mut CustomScan);
+pub(super) struct CertainPlan(*mut CustomScan);
 
-impl Plan {
+impl CertainPlan {
     /// # Safety
     /// `statement` is a plan that outlives the result.
     #[inline]
@@ -151,7 +152,7 @@ impl State {
             };
             let arguments: Vec<Value> = list::pointers(self.arguments).into_iter().map(evaluate).collect();
             let (text, tree) =
-                (text::from_server((*node.state).es_sourceText), Plan(node.plan.cast()).tree());
+                (text::from_server((*node.state).es_sourceText), CertainPlan(node.plan.cast()).tree());
             let rows = pg_sys::tuplestore_begin_heap(self.scrolls, false, pg_sys::work_mem);
             let descriptor = (*self.slot).tts_tupleDescriptor;
             pg_sys::PushActiveSnapshot((*node.state).es_snapshot);

@@ -1,8 +1,9 @@
 //! Lowering conditions, from SQL's three truth values to two.
 
 use super::Lowering;
-use crate::pg::node::{Link, Node, NodeKind, Query};
-use crate::pg::{Oid, Test, Type, watch};
+use crate::pg::base::watch;
+use crate::pg::tree::node::{Link, Node, NodeKind, Query};
+use crate::pg::{Oid, Test, Type};
 use crate::query::algebra::{ColId, Comparison, Cond, Expr, Rel, Select};
 
 /// `NOT IN` is split into cases that can each be hashed. That writes the subquery three times, which

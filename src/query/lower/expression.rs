@@ -1,10 +1,11 @@
 //! Lowering scalar expressions: deparsing them, with gaps for what the algebra must see.
 
 use super::Lowering;
-use crate::pg::deparse::{self, Piece};
-use crate::pg::lookup::Function;
-use crate::pg::node::{EntryKind, Link, Node, NodeKind, Query};
-use crate::pg::{Kind, Type, text, watch};
+use crate::pg::base::{text, watch};
+use crate::pg::schema::lookup::Function;
+use crate::pg::tree::deparse::{self, Piece};
+use crate::pg::tree::node::{EntryKind, Link, Node, NodeKind, Query};
+use crate::pg::{Kind, Type};
 use crate::query::algebra::{ColId, Cond, Expr, Mark};
 
 /// A reference to a whole row of type `ty`, made of its fields.

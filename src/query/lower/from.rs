@@ -1,8 +1,11 @@
 //! Lowering `FROM`.
 
 use super::{Lowering, Wanted, whole_row};
-use crate::pg::node::{EntryKind, FromItem, FromKind, JoinKind};
-use crate::pg::{Oid, Relation, Type, deparse, relation, watch};
+use crate::pg::base::watch;
+use crate::pg::schema::relation;
+use crate::pg::tree::deparse;
+use crate::pg::tree::node::{EntryKind, FromItem, FromKind, JoinKind};
+use crate::pg::{Oid, Relation, Type};
 use crate::query::algebra::{ColId, Cond, Expr, Rel, Select, Table};
 
 impl<'a> Lowering<'a> {

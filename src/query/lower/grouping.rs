@@ -2,13 +2,13 @@
 
 use super::{Lowering, Wanted};
 use crate::pg::Type;
-use crate::pg::node::{Node, NodeKind, Query};
+use crate::pg::tree::node::{Node, NodeKind, Query};
 use crate::query::algebra::{Body, ColId, Cond, Expr, Mark, Rel};
-use crate::query::groups::{Aggregate, Grouping, Verdict};
+use crate::query::groups::{Aggregate, GroupCondition, Grouping};
 
 /// The grouping step of one level, as far as it is known.
 #[derive(Default)]
-pub(super) struct Groups<'a> {
+pub(super) struct GroupingStep<'a> {
     /// The expressions of `GROUP BY`.
     named: Vec<(Node<'a>, ColId)>,
     /// Those, and the columns that a primary key in `GROUP BY` determines.
@@ -25,7 +25,7 @@ impl<'a> Lowering<'a> {
             self.refuse("ROLLUP, CUBE or GROUPING SETS");
         }
         let at = self.levels.len() - 1;
-        let mut groups = Groups::default();
+        let mut groups = GroupingStep::default();
         for target in query.targets().into_iter().filter(|target| target.grouped) {
             if target.node.returns_set() {
                 self.refuse("a set-returning function in GROUP BY");
@@ -46,8 +46,8 @@ impl<'a> Lowering<'a> {
         let (targets, pending) = (query.targets(), self.marks.len());
         let (count, test) =
             wanted.count(query).map_or_else(|| (0, Some(targets[0].node)), |count| (count, None));
-        let having = Verdict::All(
-            query.having().into_iter().chain(test).map(|node| self.verdict(node, true)).collect(),
+        let having = GroupCondition::All(
+            query.having().into_iter().chain(test).map(|node| self.group_condition(node, true)).collect(),
         );
         let outputs = targets[..count].iter().map(|target| self.output(target.node)).collect();
         if !self.marks.split_off(pending).is_empty() {
@@ -56,12 +56,12 @@ impl<'a> Lowering<'a> {
         if query.returns_sets() {
             self.refuse("a set-returning function beside an aggregate");
         }
-        let (input, Groups { keys, aggregates, .. }) = self.group_input(query);
+        let (input, GroupingStep { keys, aggregates, .. }) = self.group_input(query);
         let aggregates = aggregates.into_iter().map(|(_, aggregate)| aggregate).collect();
         Body::Groups(Grouping { input, keys, aggregates, having, outputs, distinct: query.is_distinct() })
     }
 
-    fn group_input(&mut self, query: Query<'a>) -> (Rel, Groups<'a>) {
+    fn group_input(&mut self, query: Query<'a>) -> (Rel, GroupingStep<'a>) {
         let at = self.levels.len() - 1;
         let mut groups = self.levels[at].groups.take().unwrap_or_default();
         let input = self.from(query.from()).marked(std::mem::take(&mut groups.marks));
@@ -70,7 +70,12 @@ impl<'a> Lowering<'a> {
 
     /// The input's column for `node`, which is evaluated only where the column `filter` is true. The
     /// level's `groups` must have been taken out.
-    fn input_column(&mut self, groups: &mut Groups<'a>, node: Node<'a>, filter: Option<ColId>) -> ColId {
+    fn input_column(
+        &mut self,
+        groups: &mut GroupingStep<'a>,
+        node: Node<'a>,
+        filter: Option<ColId>,
+    ) -> ColId {
         let guard =
             groups.inputs.iter().find(|&&(column, _)| Some(column) == filter).map(|input| input.1.clone());
         let (pending, outer) = (self.marks.len(), std::mem::replace(&mut self.guards, Vec::from_iter(guard)));
@@ -84,7 +89,7 @@ impl<'a> Lowering<'a> {
         self.input_for(groups, expr, node.ty())
     }
 
-    fn input_for(&mut self, groups: &mut Groups<'a>, expr: Expr, ty: Type) -> ColId {
+    fn input_for(&mut self, groups: &mut GroupingStep<'a>, expr: Expr, ty: Type) -> ColId {
         groups.inputs.iter().find(|(_, other)| *other == expr).map(|&(column, _)| column).unwrap_or_else(
             || {
                 groups.inputs.push((self.new_column(ty), expr));

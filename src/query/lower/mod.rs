@@ -8,7 +8,7 @@ mod condition;
 mod expression;
 mod from;
 mod grouping;
-mod verdict;
+mod having;
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -16,9 +16,10 @@ pub use condition::comparison;
 pub use expression::whole_row;
 
 use super::algebra::{Algebra, Body, ColId, Cond, Expr, Mark, Obstacle, Rel, Select, Set};
-use crate::pg::lookup::Function;
-use crate::pg::node::{Node, Query, SetItem, SetKind, SetOperator};
-use crate::pg::{Kind, Oid, Tree, Type, session, watch};
+use crate::pg::base::{session, watch};
+use crate::pg::schema::lookup::Function;
+use crate::pg::tree::node::{Node, Query, SetItem, SetKind, SetOperator};
+use crate::pg::{Kind, Oid, Tree, Type};
 
 /// What is asked of a query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,7 +103,7 @@ struct Level<'a> {
     /// The columns used so far, by range table entry and attribute.
     used: BTreeMap<(usize, i16), ColId>,
     /// While expressions above the grouping step are lowered, what they have used of it.
-    groups: Option<grouping::Groups<'a>>,
+    groups: Option<grouping::GroupingStep<'a>>,
 }
 
 struct Lowering<'a> {

@@ -3,9 +3,10 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::{Blocks, Clauses, named, require_order};
-use crate::pg::deparse::Piece;
-use crate::pg::node::SetOperator;
-use crate::pg::{Column, Relation, Type, watch};
+use crate::pg::base::watch;
+use crate::pg::tree::deparse::Piece;
+use crate::pg::tree::node::SetOperator;
+use crate::pg::{Column, Relation, Type};
 use crate::query::Source;
 use crate::query::algebra::{Algebra, ColId, Comparison, Cond, Expr, Obstacle, Rel, Select, Table};
 
@@ -47,17 +48,17 @@ impl Atom {
 }
 
 /// A condition over the atoms' columns.
-pub(super) struct Condition {
+pub(super) struct Conjunct {
     pub sql: Expr,
     /// Its parts, if it is a comparison.
     pub comparison: Option<Comparison>,
 }
 
-/// See the module. Rows count as a set, so `EXISTS` is just one more join.
+/// A conjunctive query. Rows count as a set, so `EXISTS` is just one more join.
 pub(super) struct Conjunction<'a> {
     pub algebra: &'a Algebra,
     pub atoms: Vec<Atom>,
-    pub conditions: Vec<Condition>,
+    pub conditions: Vec<Conjunct>,
     pub outputs: Vec<(Expr, Type)>,
     definitions: HashMap<ColId, Expr>,
     inspected: BTreeSet<ColId>,
@@ -179,7 +180,7 @@ impl<'a> Conjunction<'a> {
             }
             _ => None,
         };
-        self.conditions.push(Condition { sql, comparison });
+        self.conditions.push(Conjunct { sql, comparison });
         Ok(())
     }
 

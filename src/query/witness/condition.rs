@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::{Block, Factor, MAX_INLINED, Style, Writer, named};
-use crate::pg::{Test, watch};
+use crate::pg::Test;
+use crate::pg::base::watch;
 use crate::query::algebra::{ColId, Comparison, Cond, Expr, Obstacle, Rel};
 
 /// The longest outer block that a subquery repeats to learn which values it is asked about.

@@ -12,7 +12,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::algebra::{Algebra, ColId, Cond, Expr, Mark, Obstacle, Rel, Table};
 use super::{Address, Source};
-use crate::pg::watch;
+use crate::pg::base::watch;
 
 /// The longest statement that we write. Nested outer joins repeat their inputs.
 const MAX_LENGTH: usize = 4 << 20;

@@ -1,7 +1,7 @@
 //! Operators that put rows side by side, or merge equal ones.
 
 use super::{Block, Factor, Writer};
-use crate::pg::node::SetOperator;
+use crate::pg::tree::node::SetOperator;
 use crate::query::algebra::{ColId, Cond, Obstacle, Rel, Set};
 
 /// One side of a `UNION ALL`: rows, and the SQL for each of the result's columns.

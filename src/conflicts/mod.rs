@@ -1,0 +1,304 @@
+//! Finding the conflicts of a scope: all at once by scans, or one row's at a time by probes.
+
+mod groups;
+mod ids;
+mod probe;
+mod ranks;
+mod repeats;
+mod scan;
+mod sweep;
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use ids::RowIds;
+use probe::{Probe, Prober};
+
+use crate::pg::base::settings::{self, Path};
+use crate::pg::base::{session, watch};
+use crate::pg::run::direct::Reader;
+use crate::pg::run::statement::Plan;
+use crate::pg::run::store::Stores;
+use crate::pg::schema::relation;
+use crate::pg::{Oid, Row, Sql, Type, Value, in_context};
+use crate::query::Source;
+use crate::query::rule::Term;
+use crate::repair::{Conflicts, Decider, Effort, Hypergraph, RowId, Watch};
+use crate::scope::{BoundConstraint, Cluster, Place, Read, Scope};
+
+/// Below this cost, a scan is as quick as a few probes.
+const SMALL_SCAN: f64 = 20.0;
+
+/// How the theory's long computations notice a cancel and the memory limit.
+pub const WATCH: Watch = Watch { check: watch::check, pending: watch::pending };
+
+impl Scope {
+    /// A way to read `terms` without a statement, if they are columns of one plain table that the caller
+    /// may read.
+    fn reader(&self, read: &Read, terms: &[Term]) -> Option<Reader> {
+        let is_plain = read.leaves == [read.relation.oid]
+            && !self.copies.replaces(read)
+            && !settings::forces(Path::Statements);
+        let names = terms.iter().map(|term| term.as_column().map(|(_, name)| name.as_str()));
+        Reader::new(&read.relation, &names.collect::<Option<Vec<_>>>().filter(|_| is_plain)?)
+    }
+}
+
+/// How much is known of a cluster's conflicts.
+enum Known {
+    Nothing,
+    /// Whole connected parts, around the rows that were asked about.
+    Some(Box<Prober>),
+    All,
+}
+
+/// The conflicts of one call, as far as it has needed them.
+pub struct ConflictDetector {
+    /// The constraints.
+    pub scope: Rc<Scope>,
+    /// The copies that the call's statements read.
+    pub stores: Rc<Stores>,
+    /// The time spent finding conflicts.
+    pub time: Duration,
+    /// The number of probes that were run.
+    pub probes: u64,
+    ids: RowIds,
+    clusters: Vec<(Known, Conflicts)>,
+}
+
+/// SQL for a term, whose aliases are `t0`, `t1`, … from `first` on.
+fn render(term: &Term, first: usize) -> String {
+    term.render(|(alias, name)| Source::column(&format!("t{}", first + alias), name))
+}
+
+fn select(list: &[String], from: &[String], conditions: &[String]) -> String {
+    let filter = if conditions.is_empty() {
+        String::new()
+    } else {
+        format!(" WHERE ({})", conditions.join(") AND ("))
+    };
+    format!("SELECT {} FROM {}{filter}", list.join(", "), from.join(", "))
+}
+
+impl BoundConstraint {
+    /// Runs statements that evaluate the constraint, so that their errors name it.
+    fn evaluate<T>(&self, body: impl FnOnce() -> T) -> T {
+        match self.form.condition {
+            Some(_) => in_context(&format!("checking constraint \"{}\"", self.constraint.name), || {
+                run_as(self.runner, body)
+            }),
+            None => body(),
+        }
+    }
+}
+
+/// Runs `body` as `runner`, if there is one.
+fn run_as<T>(runner: Option<Oid>, body: impl FnOnce() -> T) -> T {
+    match runner {
+        Some(role) => session::as_role(role, body),
+        None => body(),
+    }
+}
+
+impl ConflictDetector {
+    /// Makes the scope's copies, but finds no conflict yet.
+    pub fn new(scope: Rc<Scope>) -> Self {
+        let started = Instant::now();
+        let stores = Rc::new(scope.copies.make());
+        let clusters = scope.clusters.iter().map(|_| (Known::Nothing, Conflicts::default())).collect();
+        Self { scope, stores, time: started.elapsed(), probes: 0, ids: RowIds::default(), clusters }
+    }
+
+    /// Gets ready to be asked about each row of `plan`: scans each cluster, unless probes look cheaper.
+    /// Estimates can be wrong, so the probes have a budget, after which the cluster is scanned all the same.
+    pub fn expect(&mut self, plan: &Plan) {
+        self.prepare(plan, false);
+    }
+
+    /// The same where far fewer rows may be asked about, as when many witnesses have few answers, each
+    /// settled by its first clean one. Probes always get a try: the smaller, the more rows there are.
+    pub fn expect_some(&mut self, plan: &Plan) {
+        self.prepare(plan, true);
+    }
+
+    fn prepare(&mut self, plan: &Plan, tries: bool) {
+        let (scope, paths) = (self.scope.clone(), settings::paths());
+        for (number, Cluster { scan_cost, .. }) in scope.clusters.iter().enumerate() {
+            let budget = |probes: &[Probe]| {
+                let expected = plan.rows() * probes.iter().map(Probe::cost).sum::<f64>();
+                match () {
+                    () if paths.contains(&Path::Probe) => Some(f64::INFINITY),
+                    () if paths.contains(&Path::Scan) || *scan_cost <= SMALL_SCAN => None,
+                    () if plan.cost() < *scan_cost && expected < 3.0 * scan_cost => Some(3.0 * scan_cost),
+                    () => {
+                        (tries || expected < *scan_cost).then(|| scan_cost * (scan_cost / expected).min(1.0))
+                    }
+                }
+            };
+            if matches!(self.clusters[number].0, Known::Nothing) {
+                let probes = scope.memo.get(number, || Probe::all(&scope, number));
+                match Option::clone(&probes).and_then(|probes| Some(Prober::new(budget(&probes)?, probes))) {
+                    Some(prober) => self.clusters[number].0 = Known::Some(Box::new(prober)),
+                    None => self.scan(number),
+                }
+            }
+        }
+    }
+
+    /// Finds every conflict.
+    pub fn scan_all(&mut self) {
+        (0..self.clusters.len()).for_each(|number| self.scan(number));
+    }
+
+    fn scan(&mut self, number: usize) {
+        if !matches!(self.clusters[number].0, Known::All) {
+            watch::enter_phase("conflicts");
+            let started = Instant::now();
+            self.clusters[number] =
+                (Known::All, scan::cluster(&self.scope, number, &self.stores, &mut self.ids));
+            self.scope.families.confirm();
+            self.time += started.elapsed();
+            watch::enter_phase("query");
+        }
+    }
+
+    /// Whether every conflict has been found.
+    pub fn is_complete(&self) -> bool {
+        self.clusters.iter().all(|(known, _)| matches!(known, Known::All))
+    }
+
+    /// The number of rows that are known to be in a conflict.
+    pub fn rows(&self) -> usize {
+        self.ids.places.len()
+    }
+
+    /// Where a row is.
+    pub fn place_of(&self, row: RowId) -> Place {
+        self.ids.places[row.index()]
+    }
+
+    /// The conflicts that are known, cluster by cluster.
+    pub fn conflicts(&self) -> Vec<&Conflicts> {
+        self.clusters.iter().map(|(_, conflicts)| conflicts).collect()
+    }
+
+    /// The row's number if it is in a conflict. All that is connected to it is then known too.
+    #[inline]
+    pub fn lookup(&mut self, place: Place) -> Option<RowId> {
+        let number = self.scope.cluster_of(place);
+        if !matches!(self.clusters[number].0, Known::All) {
+            self.explore(number, place);
+        }
+        self.ids.get(place)
+    }
+
+    #[cold]
+    fn explore(&mut self, number: usize, place: Place) {
+        let started = Instant::now();
+        let within_budget = match &mut self.clusters[number] {
+            (Known::Some(prober), conflicts) => {
+                prober.explore(&self.scope, place, conflicts, &mut self.ids, &mut self.probes)
+            }
+            _ => false,
+        };
+        self.scope.families.confirm();
+        self.time += started.elapsed();
+        if !within_budget {
+            self.scan(number);
+        }
+    }
+
+    /// A decider for the conflicts that are known.
+    pub fn decider(&mut self) -> Decider {
+        let started = Instant::now();
+        let ranks = ranks::of(self);
+        self.time += started.elapsed();
+        let effort = match settings::paths() {
+            paths if paths.contains(&Path::Solver) => Effort::Solver,
+            paths if paths.contains(&Path::Search) => Effort::Search,
+            _ => Effort::Cheapest,
+        };
+        Decider::new(Hypergraph::new(self.rows(), &self.conflicts(), ranks.as_deref(), WATCH), effort, WATCH)
+    }
+
+    /// Evaluates `terms` on those rows of `read` that are `wanted`, as `runner` if there is one.
+    pub fn visit(
+        &self,
+        (read, runner): (&Read, Option<Oid>),
+        (terms, schemas): (&[Term], &[String]),
+        wanted: impl Fn(RowId) -> bool,
+        mut visit: impl FnMut(RowId, Row),
+    ) {
+        let leaves: hashbrown::HashSet<&Oid> = read.leaves.iter().collect();
+        let is_here = |&(number, &place): &(u32, &Place)| {
+            wanted(RowId(number)) && leaves.contains(&self.scope.table_of(place))
+        };
+        let places: Vec<Place> =
+            (0..).zip(&self.ids.places).filter(is_here).map(|(_, &place)| place).collect();
+        if places.is_empty() {
+            return;
+        }
+        let stored: f64 = read.leaves.iter().map(|&leaf| relation::estimated_rows(leaf)).sum();
+        let are_few = (places.len() as f64) * 20.0 < stored;
+        if !are_few
+            && runner.is_none()
+            && let Some(reader) = self.scope.reader(read, terms)
+        {
+            return reader.scan(|tid, row| {
+                if let Some(id) = self.ids.get(places[0].with_tid(tid)).filter(|&id| wanted(id)) {
+                    visit(id, row);
+                }
+            });
+        }
+        let source = self.scope.source_for(read, runner);
+        let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
+        let address = source.address_of("t0");
+        let positions = address.select(&mut list);
+        let (mut conditions, mut parameters, mut arguments) = (Vec::new(), Vec::new(), Vec::new());
+        if are_few {
+            conditions.push(format!("{} = ANY ($1)", address.tid));
+            parameters.push(Type::TID_ARRAY);
+            arguments.push(Value::array(Type::TID, places.iter().map(|place| place.tid())));
+        }
+        let text = select(&list, &[format!("{} t0", source.from)], &conditions);
+        run_as(runner, || {
+            Sql { text, parameters, schemas: schemas.to_vec() }.run(&arguments, &self.stores, |row| {
+                let id = self.scope.place_in(row, &positions).and_then(|place| self.ids.get(place));
+                if let Some(id) = id.filter(|&id| wanted(id)) {
+                    visit(id, row.slice(0..terms.len()));
+                }
+            });
+        });
+        self.scope.families.confirm();
+    }
+
+    /// Hands over each `wanted` row once, with the columns that the caller may read, as a row of the
+    /// constrained relation that comes first by name. `prepare` is told of each relation first.
+    pub fn visit_rows<S>(
+        &self,
+        wanted: impl Fn(RowId) -> bool,
+        mut prepare: impl FnMut(&Read, &[crate::pg::Column]) -> S,
+        mut visit: impl FnMut(&S, RowId, Row),
+    ) {
+        let mut reads: Vec<&Read> = self.scope.constraints.iter().flat_map(|bound| &bound.reads).collect();
+        reads.sort_by_key(|read| (std::cmp::Reverse(read.leaves.len()), &read.relation.sql));
+        reads.dedup_by_key(|read| read.relation.oid);
+        let done = vec![std::cell::Cell::new(false); self.rows()];
+        for read in reads {
+            let names = crate::scope::readable_columns(&read.relation);
+            let columns: Vec<_> =
+                read.relation.columns().filter(|column| names.contains(&column.name)).cloned().collect();
+            let terms: Vec<Term> = names.into_iter().map(|name| Term::column((0, name))).collect();
+            let state = prepare(read, &columns);
+            self.visit(
+                (read, None),
+                (&terms, &[]),
+                |id| !done[id.index()].get() && wanted(id),
+                |id, row| {
+                    done[id.index()].set(true);
+                    visit(&state, id, row);
+                },
+            );
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! `cqa_answers`, `cqa_possible`, `cqa_classify`, `cqa_holds` and `cqa_truth`.
+
+use super::Prepared;
+use crate::exec::findings::{Findings, OccurrenceId};
+use crate::exec::paging::{Listing, Page};
+use crate::exec::report::Strategy;
+use crate::exec::{Analysis, Job, Wanted};
+use crate::pg::base::watch;
+use crate::pg::{Error, Row, RowBuffer, Value};
+use crate::query::lower::Form;
+use crate::query::returns_one_row;
+use crate::strategy::{choose, plain};
+
+impl Prepared {
+    /// Whether the query is true in every repair.
+    pub fn holds(&self, arguments: &[Value]) -> bool {
+        choose::answers(&mut Job::new(&self.analysis, arguments, Form::Truth, Wanted::Certain)).certain() > 0
+    }
+
+    /// Whether the query is true in every repair, or false in every repair, or neither.
+    pub fn truth(&self, arguments: &[Value]) -> Option<bool> {
+        choose::answers(&mut Job::new(&self.analysis, arguments, Form::Truth, Wanted::Classified)).truth()
+    }
+
+    /// Hands over the answers, sorted and paged, each with whether it is known to be certain.
+    /// Returns the strategy that found them.
+    pub fn answers(&self, arguments: &[Value], wanted: Wanted, emit: &mut dyn FnMut(Row, bool)) -> Strategy {
+        let analysis = &*self.analysis;
+        let mut job = Job::new(analysis, arguments, Form::Rows, wanted);
+        job.page = analysis.paging.page(arguments);
+        let counts = wanted == Wanted::Copies;
+        if counts && plain::undisturbed(&mut job, &mut |row| emit(row, true)) {
+            return Strategy::Plain;
+        }
+        let findings = choose::answers(&mut job);
+        let (page, strategy) = (job.page, job.report.strategy);
+        drop(job);
+        if counts && findings.certain() == 0 && returns_one_row(&analysis.expanded) {
+            Error::unsupported("the query's one row differs between repairs")
+                .detail("It has no certain answer, and an application expects it to return a row.")
+                .hint("Use cqa_ranges() for the bounds of an aggregate, or cqa_truth() for a condition.")
+                .raise();
+        }
+
+        watch::enter_phase("output");
+        emit_page(analysis, &findings, (wanted, page), emit);
+        strategy
+    }
+}
+
+/// Sorts the wanted answers, and hands over those on the page.
+fn emit_page(
+    analysis: &Analysis,
+    Findings { occurrences, least, most, .. }: &Findings,
+    (wanted, page): (Wanted, Page),
+    emit: &mut dyn FnMut(Row, bool),
+) {
+    let copies_of = |&least: &u32| match wanted {
+        Wanted::Copies => least,
+        Wanted::Certain => least.min(1),
+        _ => 1,
+    };
+    let mut remaining: Vec<u32> = least.iter().map(copies_of).collect();
+    let answer_of = |item: u32| occurrences.answer_of(OccurrenceId(item)).index();
+    let is_listed = |&item: &u32| most[item as usize] > 0 && remaining[answer_of(item)] > 0;
+    let items = (0..occurrences.count() as u32).filter(is_listed).collect();
+    let copies = |item: u32| {
+        let copies = most[item as usize].min(remaining[answer_of(item)]);
+        remaining[answer_of(item)] -= copies;
+        copies
+    };
+    let listing = Listing::new(&analysis.types, &analysis.paging.keys, |item, buffer: &mut RowBuffer| {
+        occurrences.row(OccurrenceId(item), buffer)
+    });
+    listing.emit(items, page, copies, |item, row| {
+        emit(row.slice(0..analysis.columns.len()), least[answer_of(item)] > 0);
+    });
+}

@@ -1,0 +1,109 @@
+//! What is known of a query before it runs, and kept between calls.
+
+use std::rc::Rc;
+
+use super::findings::Occurrences;
+use super::paging::Paging;
+use crate::pg::base::cache::Memo;
+use crate::pg::schema::relation;
+use crate::pg::tree::node::{EntryKind, Query};
+use crate::pg::{Column, Oid, Relation, Sql, Tree, Type};
+use crate::query::algebra::{Algebra, Obstacle};
+use crate::query::lower::{self, Form};
+use crate::query::{checks, expand_views, is_constrained};
+use crate::scope::{Purpose, Read, Scope};
+
+/// All that follows from a query and the catalogs, for one role. It holds no data.
+pub struct Analysis {
+    /// The query as it was written.
+    pub text: String,
+    /// Its tree, with the views over constrained tables expanded.
+    pub expanded: Tree,
+    /// The constraints that bear on it.
+    pub scope: Rc<Scope>,
+    /// The columns that it returns.
+    pub columns: Vec<Column>,
+    /// Their types, and then those of the hidden columns that it sorts by.
+    pub types: Vec<Type>,
+    /// How it sorts and pages.
+    pub paging: Paging,
+    /// What strategies have made of it.
+    pub memo: Memo,
+    /// Its tree as it was written.
+    pub original: Tree,
+    schemas: Vec<String>,
+    relations: Vec<Oid>,
+}
+
+impl Analysis {
+    /// Analyses a query whose privileges have been checked.
+    pub fn new(text: &str, original: Tree, purpose: Purpose) -> Self {
+        checks::check(original.root());
+        let mut expanded = original.clone();
+        expand_views(&mut expanded);
+        let root = expanded.root();
+        let types = root.targets().iter().take(lower::width(root)).map(|target| target.column.ty).collect();
+        Self {
+            text: text.to_owned(),
+            scope: Rc::new(Scope::of_query(reads(root), purpose)),
+            columns: root.columns(),
+            types,
+            paging: Paging::of(&expanded),
+            schemas: root.node().schemas(),
+            relations: root.node().relations().into_iter().map(|(oid, _)| oid).collect(),
+            memo: Memo::default(),
+            expanded,
+            original,
+        }
+    }
+
+    /// Whether it is also the analysis of `tree` now. Takes the locks that making it took.
+    pub fn revive(&self, tree: &Tree) -> bool {
+        self.original.same_as(tree) && {
+            self.relations.iter().copied().for_each(relation::lock);
+            self.scope.revive()
+        }
+    }
+
+    /// A statement with the query's parameters.
+    pub fn sql(&self, text: String) -> Sql {
+        Sql { text, parameters: self.original.parameters.clone(), schemas: self.schemas.clone() }
+    }
+
+    /// The query in the algebra.
+    pub fn lowered(&self, form: Form) -> Result<Rc<Algebra>, Obstacle> {
+        let lower = || lower::lower(&self.expanded, form, &|oid, only| self.scope.is_tracked(oid, only));
+        Result::clone(&self.memo.get(form as usize, || lower().map(Rc::new)))
+    }
+
+    /// An empty collection for the rows of a form.
+    pub fn occurrences(&self, form: Form) -> Occurrences {
+        match form {
+            Form::Rows => Occurrences::new(&self.types, self.columns.len()),
+            Form::Truth => Occurrences::new(&[], 0),
+        }
+    }
+}
+
+/// What a query reads of constrained relations.
+fn reads(root: Query) -> Vec<Read> {
+    let mut reads = Vec::new();
+    for (level, entry) in root
+        .levels()
+        .into_iter()
+        .flat_map(|level| level.entries().into_iter().map(move |entry| (level, entry)))
+    {
+        if let EntryKind::Relation { oid, only, .. } = entry.kind()
+            && is_constrained(oid)
+        {
+            let relation = Relation::open(oid);
+            let names = |attribute| match attribute {
+                0 => relation.columns().map(|column| column.name.clone()).collect(),
+                _ => vec![relation::attribute_name(oid, attribute)],
+            };
+            let columns = level.columns_read(entry).into_iter().flat_map(names).collect();
+            reads.push(Read::new(relation, only, columns));
+        }
+    }
+    reads
+}

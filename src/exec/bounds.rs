@@ -1,0 +1,80 @@
+//! What a strategy finds out for `cqa_ranges`: each group's least and greatest values.
+
+use std::cmp::Ordering;
+
+use super::Analysis;
+use crate::pg::datum::rows::Rows;
+use crate::pg::run::scalar::Order;
+use crate::pg::{Error, RowBuffer, Type, Value};
+use crate::query::measure::Role;
+
+/// The rows of the result as they are found. Each has whether the group is certain, then the bounds
+/// of each of the query's columns, or its one value.
+pub struct Bounds {
+    /// The role of each of the query's columns, the hidden ones too.
+    pub roles: Vec<Role>,
+    /// The query's columns, with the order of those that have bounds.
+    pub columns: Vec<(Type, Option<Order>)>,
+    /// The types of the rows' columns.
+    pub types: Vec<Type>,
+    /// The rows.
+    pub rows: Rows,
+    buffer: RowBuffer,
+}
+
+impl Bounds {
+    /// No groups yet.
+    pub fn new(analysis: &Analysis) -> Self {
+        let targets = analysis.expanded.root().targets();
+        let (mut roles, mut columns, mut types) = (Vec::new(), Vec::new(), vec![Type::BOOL]);
+        for (target, &ty) in targets.iter().zip(&analysis.types) {
+            let role = Role::of(target.node);
+            let order = (role != Role::Group).then(|| {
+                Order::of(ty).unwrap_or_else(|| {
+                    Error::unsupported(format!(
+                        "column \"{}\" has no least or greatest value",
+                        target.column.name
+                    ))
+                    .detail(format!("Values of type {} cannot be sorted.", ty.name()))
+                    .hint("Cast the column, or use cqa_possible() to list its values.")
+                    .raise()
+                })
+            });
+            types.extend(std::iter::repeat_n(ty, width(role)));
+            roles.push(role);
+            columns.push((ty, order));
+        }
+        Self { roles, columns, rows: Rows::new(&types), types, buffer: RowBuffer::default() }
+    }
+
+    /// Adds a group. Each column comes with values that it has in repairs that return the group: among
+    /// them the least, the greatest, and NULL if there is one.
+    pub fn push(&mut self, columns: &[Vec<Value>], certain: bool) {
+        self.buffer.set([certain.into()]);
+        for ((values, &role), (ty, order)) in columns.iter().zip(&self.roles).zip(&self.columns) {
+            let Some(order) = order else {
+                self.buffer.push(values[0]);
+                continue;
+            };
+            let mut given: Vec<Value> = values.iter().copied().filter(|value| !value.is_null()).collect();
+            if role == Role::Total && !given.is_empty() && (given.len() < values.len() || !certain) {
+                given.push(Value::parse(Type::of(ty.base()), "0"));
+            }
+            for end in [Ordering::Less, Ordering::Greater] {
+                let further =
+                    |best, value| if order.compare(value, best) == Some(end) { value } else { best };
+                self.buffer.push(given.iter().copied().reduce(further).unwrap_or(Value::NULL));
+            }
+        }
+        self.rows.push(self.buffer.row());
+    }
+
+    /// Where the values for one of the query's columns start.
+    pub fn position(&self, column: usize) -> usize {
+        1 + self.roles[..column].iter().copied().map(width).sum::<usize>()
+    }
+}
+
+fn width(role: Role) -> usize {
+    if role == Role::Group { 1 } else { 2 }
+}

@@ -1,0 +1,99 @@
+//! One question to one query, as a strategy is given it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use super::Analysis;
+use super::context::{Entered, ExecContext};
+use super::paging::Page;
+use super::report::{Report, Strategy};
+use crate::conflicts::ConflictDetector;
+use crate::pg::Value;
+use crate::query::lower::Form;
+
+/// Which answers are wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wanted {
+    /// The certain ones.
+    Certain,
+    /// The possible ones, whether or not they are certain.
+    Possible,
+    /// The possible ones, and which of them are certain.
+    Classified,
+    /// As `Classified`, and why the others are not.
+    Explained,
+    /// The certain ones, each as often as in the repair that has it least often.
+    Copies,
+}
+
+/// What is asked, and how answering it has gone so far.
+pub struct Job<'a> {
+    /// The query.
+    pub analysis: &'a Analysis,
+    /// The values of its parameters.
+    pub arguments: &'a [Value],
+    /// What is asked of it.
+    pub form: Form,
+    /// Which answers are wanted.
+    pub wanted: Wanted,
+    /// Which of them will be returned.
+    pub page: Page,
+    /// How it went.
+    pub report: Report,
+    /// The time spent deciding.
+    pub deciding: Duration,
+    context: Option<(Rc<RefCell<ExecContext>>, Entered)>,
+}
+
+impl<'a> Job<'a> {
+    /// A job that has done nothing yet.
+    pub fn new(analysis: &'a Analysis, arguments: &'a [Value], form: Form, wanted: Wanted) -> Self {
+        Self {
+            analysis,
+            arguments,
+            form,
+            wanted,
+            page: Page::ALL,
+            report: Report::default(),
+            deciding: Duration::ZERO,
+
+            context: None,
+        }
+    }
+
+    /// The state that the job's statements share, made at first use.
+    pub fn context(&mut self) -> Rc<RefCell<ExecContext>> {
+        self.context
+            .get_or_insert_with(|| ExecContext::enter(ConflictDetector::new(self.analysis.scope.clone())))
+            .0
+            .clone()
+    }
+
+    /// The same, if anything has needed it.
+    pub fn started_context(&self) -> Option<&RefCell<ExecContext>> {
+        self.context.as_ref().map(|(context, _)| &**context)
+    }
+
+    /// Runs `body` as the phase of deciding.
+    pub fn decide<T>(&mut self, body: impl FnOnce(&mut ExecContext) -> T) -> T {
+        let context = self.context();
+        let mut context = context.borrow_mut();
+        context.decider();
+        crate::pg::base::watch::enter_phase("decide");
+        let started = Instant::now();
+        let result = body(&mut context);
+        self.deciding += started.elapsed();
+        result
+    }
+
+    /// Notes which strategy answered, and why.
+    pub fn answered_by(&mut self, strategy: Strategy, reason: impl Into<String>) {
+        (self.report.strategy, self.report.reason) = (strategy, reason.into());
+    }
+
+    /// Whether the answers are sorted by something that they do not show.
+    pub fn has_hidden_columns(&self) -> bool {
+        self.form == Form::Rows && self.analysis.types.len() > self.analysis.columns.len()
+    }
+}

@@ -1,0 +1,15 @@
+//! What one call carries while a strategy answers it.
+
+mod analysis;
+pub mod bounds;
+mod context;
+pub mod filter;
+pub mod findings;
+mod job;
+pub mod paging;
+pub mod report;
+pub mod tally;
+
+pub use analysis::Analysis;
+pub use context::ExecContext;
+pub use job::{Job, Wanted};

@@ -1,0 +1,170 @@
+//! The outermost `ORDER BY`, `LIMIT` and `OFFSET`, which sort and page the answers.
+
+use crate::pg::base::{session, watch};
+use crate::pg::datum::keys::Keys;
+use crate::pg::datum::sort::{self, SortKey};
+use crate::pg::run::store::Stores;
+use crate::pg::tree::deparse;
+use crate::pg::tree::node::{Node, Query};
+use crate::pg::{Code, Context, Error, Row, RowBuffer, Sql, Tree, Type, Value};
+use crate::query::algebra::Expr;
+use crate::query::is_constrained;
+
+/// `LIMIT` or `OFFSET`.
+enum Count {
+    Known(Option<i64>),
+    Computed(Sql),
+    /// It may differ between repairs, so it cannot page the answers.
+    Uncertain,
+}
+
+/// How a query sorts and pages.
+pub struct Paging {
+    /// `ORDER BY`.
+    pub keys: Vec<SortKey>,
+    limit: Count,
+    offset: Count,
+    with_ties: bool,
+}
+
+/// A page, for given arguments.
+#[derive(Clone, Copy)]
+pub struct Page {
+    offset: u64,
+    limit: Option<u64>,
+    with_ties: bool,
+}
+
+impl Page {
+    /// All rows.
+    pub const ALL: Self = Self { offset: 0, limit: None, with_ties: false };
+
+    /// How many of the first rows settle the page, if that is known.
+    pub fn end(self) -> Option<u64> {
+        self.limit.filter(|_| !self.with_ties).map(|limit| limit.saturating_add(self.offset))
+    }
+}
+
+impl Paging {
+    /// The paging of a tree whose views are expanded.
+    pub fn of(tree: &Tree) -> Self {
+        let root = tree.root();
+        let mut inlined = root
+            .limit()
+            .into_iter()
+            .chain(root.offset())
+            .any(|node| !node.queries().is_empty())
+            .then(|| tree.clone());
+        let is_whole = inlined.as_mut().is_none_or(Tree::inline_with);
+        let query: Query = inlined.as_ref().map_or(root, Tree::root);
+        let count = |node: Option<Node>| match node.map(|node| (node, node.constant())) {
+            None => Count::Known(None),
+            Some((_, Some(value))) => Count::Known(value.int8()),
+            Some((node, _)) if !is_whole || node.relations().iter().any(|&(oid, _)| is_constrained(oid)) => {
+                Count::Uncertain
+            }
+            Some((node, _)) => {
+                let expr: Expr =
+                    Expr(session::with_fixed_syntax(&[], || deparse::expression(node, &mut |_, _| None)));
+                let text = format!("SELECT ({})::bigint", expr.render(|_| String::new()));
+                Count::Computed(Sql { text, parameters: tree.parameters.clone(), schemas: node.schemas() })
+            }
+        };
+        Self {
+            keys: root.order(),
+            limit: count(query.limit()),
+            offset: count(query.offset()),
+            with_ties: root.with_ties(),
+        }
+    }
+
+    /// The clauses that page the result of a query without parameters, as SQL.
+    pub fn sql(&self) -> String {
+        let page = self.page(&[]);
+        let count = |count: &Count, known: Option<u64>| match count {
+            Count::Computed(sql) => Some(format!("({})", sql.text)),
+            _ => known.map(|number| number.to_string()),
+        };
+        let offset = count(&self.offset, Some(page.offset).filter(|&offset| offset > 0));
+        let limit = count(&self.limit, page.limit).map(|limit| match self.with_ties {
+            true => format!("\nFETCH FIRST {limit} ROWS WITH TIES"),
+            false => format!("\nLIMIT {limit}"),
+        });
+        offset.map(|offset| format!("\nOFFSET {offset}")).into_iter().chain(limit).collect()
+    }
+
+    /// The page for these arguments.
+    pub fn page(&self, arguments: &[Value]) -> Page {
+        let value = |count: &Count, clause: &str, code: Code| {
+            let mut found = None;
+            match count {
+                Count::Known(known) => found = *known,
+                Count::Computed(sql) => sql.run(arguments, Stores::NONE, |row| found = row.get(0).int8()),
+                Count::Uncertain => Error::unsupported(format!(
+                    "a subquery on constrained tables in the outermost {clause} is not supported"
+                ))
+                .detail("Its value may differ between repairs, so it cannot page the answers.")
+                .hint("Pass the number as a parameter.")
+                .raise(),
+            }
+            found.map(|count| {
+                u64::try_from(count)
+                    .unwrap_or_else(|_| Error::new(code, format!("{clause} must not be negative")).raise())
+            })
+        };
+        Page {
+            offset: value(&self.offset, "OFFSET", Code::ERRCODE_INVALID_ROW_COUNT_IN_RESULT_OFFSET_CLAUSE)
+                .unwrap_or(0),
+            limit: value(&self.limit, "LIMIT", Code::ERRCODE_INVALID_ROW_COUNT_IN_LIMIT_CLAUSE),
+            with_ties: self.with_ties,
+        }
+    }
+}
+
+/// Rows to be sorted and paged, each known by a number.
+pub struct Listing<'a, F> {
+    types: &'a [Type],
+    keys: &'a [SortKey],
+    row: F,
+}
+
+impl<'a, F: for<'b> Fn(u32, &'b mut RowBuffer) -> Row<'b>> Listing<'a, F> {
+    /// Rows of these `types` in the order of `keys`. `row` reads one into the current memory context.
+    pub fn new(types: &'a [Type], keys: &'a [SortKey], row: F) -> Self {
+        Self { types, keys, row }
+    }
+
+    /// Sorts `items`, asks `copies` how often each comes, in that order, and emits those on the page.
+    pub fn emit(
+        &self,
+        mut items: Vec<u32>,
+        page: Page,
+        mut copies: impl FnMut(u32) -> u32,
+        mut emit: impl FnMut(u32, Row),
+    ) {
+        let (mut buffer, mut key, mut scratch) =
+            (RowBuffer::default(), RowBuffer::default(), Context::default());
+        sort::sort(&mut items, self.types, self.keys, |item, put| put((self.row)(item, &mut buffer)));
+        let key_types = || self.keys.iter().map(|key| self.types[key.column]).collect::<Vec<_>>();
+        let mut last = page.with_ties.then(|| Keys::by_equality(&key_types()));
+        let (end, mut position) = (page.limit.map_or(u64::MAX, |limit| limit.saturating_add(page.offset)), 0);
+        for item in items {
+            for _ in 0..copies(item) {
+                watch::check();
+                position += 1;
+                let on_page = position <= page.offset
+                    || scratch.scratch(|| {
+                        let row = (self.row)(item, &mut buffer);
+                        let is_tied = last.as_mut().filter(|_| position >= end).is_some_and(|last| {
+                            let key = key.set(self.keys.iter().map(|key| row.get(key.column)));
+                            if position == end { last.intern(key).1 } else { last.find(key).is_some() }
+                        });
+                        (position <= end || is_tied).then(|| emit(item, row)).is_some()
+                    });
+                if !on_page {
+                    return;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Who is calling, and running code under other settings or as another role.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::text;
+use crate::pg::Value;
+
+/// The role whose privileges apply now.
+#[inline]
+pub fn user() -> Oid {
+    unsafe extern "C" {
+        /// It is asked for each row and cannot fail, so it goes without the error guard of `pg_sys`.
+        safe fn GetUserId() -> Oid;
+    }
+    GetUserId()
+}
+
+/// Whether `member` can do all that `role` can. A superuser can do all that anyone can.
+pub fn has_privileges_of(member: Oid, role: Oid) -> bool {
+    // SAFETY: no preconditions.
+    unsafe { pg_sys::has_privs_of_role(member, role) }
+}
+
+/// Whether the caller has the privileges of a relation's owner.
+pub fn is_owner(relation: Oid) -> bool {
+    crate::pg::schema::lookup::relation_class(relation)
+        .is_some_and(|class| has_privileges_of(user(), class.owner))
+}
+
+/// A number that tells this connection from earlier and later ones.
+pub fn identity() -> i64 {
+    // SAFETY: a backend has one thread.
+    unsafe { pg_sys::MyStartTimestamp ^ i64::from(pg_sys::MyProcPid) << 40 }
+}
+
+/// Whether the caller may read any column of a relation, which need not be locked.
+pub fn may_read_some(relation: Oid) -> bool {
+    let (select, granted) = (pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclResult::ACLCHECK_OK);
+    // SAFETY: neither check minds a relation that has gone.
+    unsafe {
+        pg_sys::pg_class_aclcheck_ext(relation, user(), select, &mut false) == granted
+            || pg_sys::pg_attribute_aclcheck_all(relation, user(), select, pg_sys::AclMaskHow::ACLMASK_ANY)
+                == granted
+    }
+}
+
+/// Whether the caller may name the objects in a schema.
+pub fn may_use_schema(schema: Oid) -> bool {
+    let (function, usage) = (pg_sys::F_HAS_SCHEMA_PRIVILEGE_OID_TEXT.into(), Value::from("USAGE"));
+    // SAFETY: the function takes these two types, and its result is NULL only for an unknown schema.
+    Value::new(unsafe { pg_sys::OidFunctionCall2Coll(function, Oid::INVALID, schema.into(), usage.datum) })
+        .is_true()
+}
+
+/// Whether a role is a superuser.
+pub fn is_superuser(role: Oid) -> bool {
+    // SAFETY: no preconditions.
+    unsafe { pg_sys::superuser_arg(role) }
+}
+
+/// A role's name.
+pub fn role_name(role: Oid) -> String {
+    // SAFETY: raises an error rather than return NULL.
+    unsafe { text::from_server(pg_sys::GetUserNameFromId(role, false)) }
+}
+
+/// The setting `row_security`.
+pub fn row_security() -> bool {
+    // SAFETY: a backend has one thread.
+    unsafe { pg_sys::row_security }
+}
+
+/// Runs `body` with settings that are undone afterwards. After an error, the abort undoes them.
+pub fn with_settings<T>(settings: &[(&CStr, &str)], body: impl FnOnce() -> T) -> T {
+    // SAFETY: the names and values are C strings, and the level is closed in the order it was opened.
+    unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        for (name, value) in settings {
+            pg_sys::set_config_option(
+                name.as_ptr(),
+                text::to_server(value),
+                pg_sys::GucContext::PGC_USERSET,
+                pg_sys::GucSource::PGC_S_SESSION,
+                pg_sys::GucAction::GUC_ACTION_SAVE,
+                true,
+                0,
+                false,
+            );
+        }
+        let result = body();
+        pg_sys::AtEOXact_GUC(false, level);
+        result
+    }
+}
+
+/// Runs `plan` with a tenth of the usual charge for a row that a parallel worker sends, which is near
+/// its real cost. The plain query's workers merge their rows first, so at the full charge only that
+/// one would run in parallel.
+pub fn with_cheap_gather<T>(plan: impl FnOnce() -> T) -> T {
+    struct Restore(f64);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: a backend has one thread.
+            unsafe { pg_sys::parallel_tuple_cost = self.0 };
+        }
+    }
+    // SAFETY: a backend has one thread.
+    let _restore = Restore(unsafe {
+        (&raw mut pg_sys::parallel_tuple_cost).replace(pg_sys::parallel_tuple_cost / 10.0)
+    });
+    plan()
+}
+
+/// Runs `body` under the settings in which we write SQL and read it back, so that the text means
+/// the same in every session. `schemas` follow `pg_catalog` on the search path.
+pub fn with_fixed_syntax<T>(schemas: &[String], body: impl FnOnce() -> T) -> T {
+    let schemas: String = schemas.iter().map(|schema| format!(", {}", text::identifier(schema))).collect();
+    let path = format!("pg_catalog, pg_temp{schemas}");
+    let wanted = [
+        (c"search_path", path.as_str()),
+        (c"DateStyle", "ISO, MDY"),
+        (c"IntervalStyle", "postgres"),
+        (c"extra_float_digits", "1"),
+        (c"standard_conforming_strings", "on"),
+        (c"array_nulls", "on"),
+        (c"transform_null_equals", "off"),
+        (c"quote_all_identifiers", "off"),
+        (c"xmloption", "content"),
+    ];
+    // SAFETY: each of these settings exists, so its value is a C string.
+    let differs = |(name, value): &(&CStr, &str)| unsafe {
+        CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)).to_bytes() != value.as_bytes()
+    };
+    with_settings(&wanted.into_iter().filter(differs).collect::<Vec<_>>(), body)
+}
+
+/// Runs `body` as `role`, unable to change the session, as the server runs an index expression.
+pub fn as_role<T>(role: Oid, body: impl FnOnce() -> T) -> T {
+    struct Restore(Oid, i32);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: puts back what was read below.
+            unsafe { pg_sys::SetUserIdAndSecContext(self.0, self.1) }
+        }
+    }
+    let mut restore = Restore(Oid::INVALID, 0);
+    // SAFETY: `restore` undoes the change.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut restore.0, &mut restore.1);
+        let flags = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
+        pg_sys::SetUserIdAndSecContext(role, restore.1 | flags as i32);
+    }
+    with_settings(&[], body)
+}

@@ -1,0 +1,74 @@
+//! Rows as `jsonb`.
+
+use pgrx::pg_sys;
+
+use super::types;
+use crate::pg::base::{list, memory, session};
+use crate::pg::{Column, Row, Value};
+
+/// Turns rows into `jsonb` objects, as `to_jsonb` does. It lives in the memory context where it was made.
+pub struct JsonRows {
+    descriptor: pg_sys::TupleDesc,
+    to_jsonb: *mut pg_sys::FmgrInfo,
+    width: usize,
+    /// The role that runs the types' casts to `json`, if the caller must not.
+    pub runner: Option<pg_sys::Oid>,
+}
+
+impl JsonRows {
+    /// For rows with these columns. A repeated name gets the suffix `_2`, `_3`, ….
+    pub fn new(columns: &[Column]) -> Self {
+        let mut named: Vec<Column> = Vec::new();
+        for column in columns {
+            let taken = |name: &String| named.iter().any(|other| other.name == *name);
+            let stem = crate::pg::base::text::clip(&column.name, pg_sys::NAMEDATALEN as usize - 6);
+            let suffixed = (2..)
+                .map(|count| format!("{stem}_{count}"))
+                .filter(|name| columns.iter().all(|c| c.name != *name));
+            let name = std::iter::once(column.name.clone()).chain(suffixed).find(|name| !taken(name));
+            named.push(Column { name: name.unwrap_or_default(), ty: column.ty });
+        }
+        // SAFETY: `to_jsonb` learns its argument's type from the call expression made here.
+        unsafe {
+            let (function, none) = (pg_sys::F_TO_JSONB.into(), pg_sys::Oid::INVALID);
+            let to_jsonb = memory::zeroed::<pg_sys::FmgrInfo>();
+            pg_sys::fmgr_info(function, to_jsonb);
+            let arguments = list::of([pg_sys::makeNullConst(pg_sys::RECORDOID, -1, none)]);
+            let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
+            (*to_jsonb).fn_expr =
+                pg_sys::makeFuncExpr(function, pg_sys::JSONBOID, arguments, none, none, form).cast();
+            Self {
+                descriptor: pg_sys::BlessTupleDesc(types::descriptor(&named)),
+                to_jsonb,
+                width: columns.len(),
+                runner: None,
+            }
+        }
+    }
+
+    /// The objects' keys.
+    pub fn names(&self) -> Vec<String> {
+        // SAFETY: the descriptor is ours.
+        unsafe { types::columns_of(self.descriptor) }
+            .into_iter()
+            .flatten()
+            .map(|column| column.name)
+            .collect()
+    }
+
+    /// The row's first columns as an object, in the current memory context.
+    pub fn convert(&self, row: Row) -> Value {
+        let row = row.slice(0..self.width);
+        // SAFETY: the row is as wide as the descriptor, which is registered as a record type.
+        unsafe {
+            let tuple = pg_sys::heap_form_tuple(
+                self.descriptor,
+                row.datums.as_ptr().cast_mut(),
+                row.nulls.as_ptr().cast_mut(),
+            );
+            let record = pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data);
+            let call = || pg_sys::FunctionCall1Coll(self.to_jsonb, pg_sys::Oid::INVALID, record);
+            Value::new(self.runner.map_or_else(call, |role| session::as_role(role, call)))
+        }
+    }
+}

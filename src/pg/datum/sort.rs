@@ -1,0 +1,99 @@
+//! Sorting by the types' own operators.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::keys::RowSet;
+use super::types;
+use crate::pg::base::memory::Context;
+use crate::pg::base::watch;
+use crate::pg::{Column, Row, RowBuffer, Type, Value};
+
+/// One key of a sort.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SortKey {
+    /// The column, counted from zero.
+    pub column: usize,
+    /// The `<` or `>` that comes out in front.
+    pub operator: Oid,
+    /// Whether NULL comes first.
+    pub nulls_first: bool,
+}
+
+impl SortKey {
+    /// Ascending in the type's own order, with NULL lowest, if the type has an order.
+    pub fn ascending(column: usize, ty: Type) -> Option<Self> {
+        Some(Self { column, operator: ty.ordering()?, nulls_first: true })
+    }
+}
+
+/// Sorts `items` by their rows, which have these `types`. Ties come in the order of the items'
+/// numbers. `row_of` hands an item's row to the function that it is given.
+pub fn sort(
+    items: &mut [u32],
+    types: &[Type],
+    keys: &[SortKey],
+    mut row_of: impl FnMut(u32, &mut dyn FnMut(Row)),
+) {
+    if keys.is_empty() || items.len() < 2 {
+        return;
+    }
+    let tie_break = SortKey::ascending(0, Type::INT8).expect("bigint has an order");
+    let sorted: Vec<(Type, SortKey)> =
+        keys.iter().map(|&key| (types[key.column], key)).chain([(Type::INT8, tie_break)]).collect();
+    let columns: Vec<Column> = sorted.iter().map(|&(ty, _)| Column { name: "key".into(), ty }).collect();
+    let mut numbers: Vec<i16> = (1..=sorted.len() as i16).collect();
+    let mut operators: Vec<Oid> = sorted.iter().map(|(_, key)| key.operator).collect();
+    let mut collations: Vec<Oid> = sorted.iter().map(|(ty, _)| ty.collation).collect();
+    let mut nulls_first: Vec<bool> = sorted.iter().map(|(_, key)| key.nulls_first).collect();
+    let mut scratch = Context::default();
+    // SAFETY: the arrays have one entry for each column, and each slot is filled to its width.
+    Context::default().run(|| unsafe {
+        let descriptor = types::descriptor(&columns);
+        let state = pg_sys::tuplesort_begin_heap(
+            descriptor,
+            sorted.len() as i32,
+            numbers.as_mut_ptr(),
+            operators.as_mut_ptr(),
+            collations.as_mut_ptr(),
+            nulls_first.as_mut_ptr(),
+            pg_sys::work_mem,
+            null_mut(),
+            0,
+        );
+        let input = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
+        for &item in items.iter() {
+            watch::check();
+            let mut put = |row: Row| {
+                let values = keys.iter().map(|key| row.get(key.column)).chain([Value::from(i64::from(item))]);
+                pg_sys::ExecClearTuple(input);
+                for (index, value) in values.enumerate() {
+                    (*(*input).tts_values.add(index), *(*input).tts_isnull.add(index)) =
+                        (value.datum, value.null);
+                }
+                pg_sys::tuplesort_puttupleslot(state, pg_sys::ExecStoreVirtualTuple(input));
+            };
+            scratch.scratch(|| row_of(item, &mut put));
+        }
+        pg_sys::tuplesort_performsort(state);
+        let output = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsMinimalTuple);
+        for item in items {
+            watch::check();
+            pg_sys::tuplesort_gettupleslot(state, true, false, output, null_mut());
+            pg_sys::slot_getallattrs(output);
+            *item = (*(*output).tts_values.add(keys.len())).value() as u32;
+        }
+        pg_sys::tuplesort_end(state);
+    });
+}
+
+/// For each value in a set of single values of type `ty`, its place in the type's order. NULL is lowest.
+pub fn ranks(values: &RowSet, ty: Type) -> Vec<u32> {
+    let (mut order, mut buffer): (Vec<u32>, _) = ((0..values.count() as u32).collect(), RowBuffer::default());
+    let key = SortKey::ascending(0, ty).expect("the type was chosen for its order");
+    sort(&mut order, &[ty], &[key], |value, put| put(values.get(value, &mut buffer)));
+    let mut ranks = vec![0; order.len()];
+    (0..).zip(order).for_each(|(rank, value)| ranks[value as usize] = rank);
+    ranks
+}

@@ -1,0 +1,184 @@
+//! Finding the rows that share a row's key, through a B-tree.
+
+use std::ffi::c_int;
+use std::ops::ControlFlow;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Oid, TupleTableSlot};
+
+use super::{FORWARD, Reader, deformed, tid_of};
+use crate::pg::base::{version, watch};
+use crate::pg::schema::relation::{SHARE, with_open};
+use crate::pg::{Context, Relation, Row, RowBuffer, Value};
+
+/// A `Reader` that finds the rows with equal values in some columns, through a B-tree.
+#[derive(Clone)]
+pub struct Finder {
+    reader: Reader,
+    index: Oid,
+    /// For the index's first columns: the table's column, the collation and the equality function.
+    keys: Vec<(usize, Oid, Oid)>,
+}
+
+impl Reader {
+    /// A finder by the first `count` columns, if a B-tree starts with just those, in any order.
+    pub fn by_first(self, relation: &Relation, count: usize) -> Option<Finder> {
+        let wanted = &self.attributes[..count];
+        let (index, keys) = relation.indexes().into_iter().find_map(|index| {
+            let own = index.columns.get(..count).filter(|own| !own.is_empty())?.iter().all(Option::is_some);
+            let keys = with_open(index.oid, |index| equalities(index, count)).flatten().filter(|_| own)?;
+            let attributes = || keys.iter().map(|key| key.0);
+            let is_same = attributes().all(|at| wanted.contains(&at))
+                && wanted.iter().all(|&at| attributes().any(|other| other == at));
+            is_same.then_some((index.oid, keys))
+        })?;
+        Some(Finder { reader: self, index, keys })
+    }
+}
+
+/// `Finder::keys` for an index that has `count` key columns or more, if it is a B-tree that every
+/// snapshot can use.
+fn equalities(index: &pg_sys::RelationData, count: usize) -> Option<Vec<(usize, Oid, Oid)>> {
+    // SAFETY: an open index has its catalog rows, and a family, a type and a collation for each key.
+    unsafe {
+        if (*index.rd_rel).relam != pg_sys::BTREE_AM_OID || (*index.rd_index).indcheckxmin {
+            return None;
+        }
+        let key = |(key, &number): (usize, &i16)| {
+            let (family, ty) = (*index.rd_opfamily.add(key), *index.rd_opcintype.add(key));
+            let equal = pg_sys::get_opfamily_member(family, ty, ty, pg_sys::BTEqualStrategyNumber as i16);
+            let function = Some(pg_sys::get_opcode(equal)).filter(|&oid| oid != Oid::INVALID)?;
+            Some((usize::try_from(number - 1).ok()?, *index.rd_indcollation.add(key), function))
+        };
+        (*index.rd_index).indkey.values.as_slice(count).iter().enumerate().map(key).collect()
+    }
+}
+
+impl Finder {
+    /// Opens the table and the index for many searches, in the calling statement's snapshot.
+    pub fn open(&self) -> Search {
+        let context = Context::default();
+        // SAFETY: the table is locked, so it and its index exist. `Search` closes them.
+        let scan = context.run(|| unsafe {
+            let table = pg_sys::table_open(self.reader.table, SHARE);
+            let index = pg_sys::index_open(self.index, SHARE);
+            let key = |(&(_, collation, function), number): (&(usize, Oid, Oid), i16)| {
+                let (mut key, equal) = (pg_sys::ScanKeyData::default(), pg_sys::BTEqualStrategyNumber as u16);
+                let (any, unset) = (Oid::INVALID, pg_sys::Datum::null());
+                pg_sys::ScanKeyEntryInitialize(&mut key, 0, number, equal, any, collation, function, unset);
+                key
+            };
+            Scan {
+                descriptor: version::begin_index_scan(table, index, self.keys.len() as c_int),
+                slots: [(); 2].map(|()| pg_sys::table_slot_create(table, null_mut())),
+                keys: self.keys.iter().zip(1..).map(key).collect(),
+                blocks: pg_sys::RelationGetNumberOfBlocksInFork(table, pg_sys::ForkNumber::MAIN_FORKNUM),
+                owner: pg_sys::CurrentResourceOwner,
+            }
+        });
+        Search { finder: self.clone(), scan: Some(scan), context }
+    }
+}
+
+/// An open `Finder`. It must not outlive the call that opened it.
+pub struct Search {
+    finder: Finder,
+    /// `None` after an error, when the abort releases what the scan holds.
+    scan: Option<Scan>,
+    context: Context,
+}
+
+struct Scan {
+    descriptor: pg_sys::IndexScanDesc,
+    /// For the row that is asked about, and for the others.
+    slots: [*mut TupleTableSlot; 2],
+    keys: Vec<pg_sys::ScanKeyData>,
+    /// The table's size. No row of the snapshot lies beyond it.
+    blocks: u32,
+    /// Who holds the scan's pins.
+    owner: pg_sys::ResourceOwner,
+}
+
+impl Search {
+    /// If other rows equal the one at `tid` in the first columns, none of them NULL, hands over all
+    /// these rows until `visit` breaks. Returns false if the search cannot be used any more.
+    pub fn group(&mut self, tid: u64, mut visit: impl FnMut(u64, Row) -> ControlFlow<()>) -> bool {
+        // SAFETY: a backend has one thread. Under another owner, a pin could end before the scan does.
+        let usable = self.scan.take_if(|scan| scan.owner == unsafe { pg_sys::CurrentResourceOwner });
+        let Some(mut scan) = usable else { return false };
+        let (reader, mut buffer) = (&self.finder.reader, RowBuffer::default());
+        let mut own = self.context.run(|| scan.start(&self.finder, tid));
+        let mut is_open = own.is_some();
+        while is_open && let Some(other) = self.context.run(|| scan.next(reader, tid)) {
+            watch::check_row();
+            let mut rows = own.take().map(|row| (tid, row)).into_iter().chain([other]);
+            is_open =
+                rows.try_for_each(|(tid, row)| visit(tid, reader.project(row, &mut buffer))).is_continue();
+        }
+        self.scan = Some(scan);
+        true
+    }
+}
+
+impl Scan {
+    /// Fetches the row at `tid` and starts the search for its key, unless there is none. The row lasts
+    /// until the next start.
+    fn start<'a>(&mut self, finder: &Finder, tid: u64) -> Option<Row<'a>> {
+        let mut address = [(tid >> 32) as u16, (tid >> 16) as u16, tid as u16];
+        // SAFETY: the table is a heap, whose blocks below its size exist, and `address` is laid out as a
+        // `tid`. The keys' values belong to the first slot.
+        unsafe {
+            let (table, snapshot) = ((*self.descriptor).heapRelation, (*self.descriptor).xs_snapshot);
+            let fetch = (*(*table).rd_tableam).tuple_fetch_row_version.expect("a heap can fetch a row");
+            let row = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                (tid >> 16 < self.blocks.into()
+                    && fetch(table, address.as_mut_ptr().cast(), snapshot, self.slots[0]))
+                .then(|| deformed(self.slots[0], finder.reader.width()))
+            })?;
+            for (key, &(at, ..)) in self.keys.iter_mut().zip(&finder.keys) {
+                key.sk_argument = Some(row.get(at)).filter(|value| !value.is_null())?.datum;
+            }
+            let count = self.keys.len() as c_int;
+            pg_sys::index_rescan(self.descriptor, self.keys.as_mut_ptr(), count, null_mut(), 0);
+            Some(row)
+        }
+    }
+
+    /// The next row with the key, other than the one at `own`. It lasts until the next call.
+    fn next<'a>(&mut self, reader: &Reader, own: u64) -> Option<(u64, Row<'a>)> {
+        let slot = self.slots[1];
+        // SAFETY: the scan has been started. An index entry leads to at most one row of a snapshot.
+        unsafe {
+            loop {
+                let entry = pg_sys::index_getnext_tid(self.descriptor, FORWARD);
+                if entry.is_null() {
+                    return None;
+                }
+                watch::check();
+                if Value::new(entry).tid() != Some(own)
+                    && pg_sys::index_fetch_heap(self.descriptor, slot)
+                    && tid_of(&*slot) != own
+                {
+                    let row = pg_sys::ffi::pg_guard_ffi_boundary(|| deformed(slot, reader.width()));
+                    return Some((tid_of(&*slot), row));
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Search {
+    fn drop(&mut self) {
+        // SAFETY: the scan is whole and its owner is current, so its parts are closed in order.
+        unsafe {
+            let is_whole =
+                |scan: &mut Scan| !std::thread::panicking() && scan.owner == pg_sys::CurrentResourceOwner;
+            let Some(Scan { descriptor, slots, .. }) = self.scan.take_if(is_whole) else { return };
+            let (table, index) = ((*descriptor).heapRelation, (*descriptor).indexRelation);
+            slots.into_iter().for_each(|slot| pg_sys::ExecDropSingleTupleTableSlot(slot));
+            pg_sys::index_endscan(descriptor);
+            pg_sys::index_close(index, pg_sys::NoLock as c_int);
+            pg_sys::table_close(table, pg_sys::NoLock as c_int);
+        }
+    }
+}

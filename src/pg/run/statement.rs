@@ -1,0 +1,284 @@
+//! Planning our own statements, and streaming their rows.
+//!
+//! This is SPI's read-only path with a receiver, taken apart: SPI would analyse a statement again
+//! under the search path of the moment, while ours is read under a fixed one and run under the
+//! caller's. Every statement runs in the calling statement's snapshot, with the current privileges.
+
+use std::cell::RefCell;
+use std::ffi::{c_char, c_int};
+use std::ops::ControlFlow;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::store::Stores;
+use crate::pg::base::cache::{self, Cache};
+use crate::pg::base::memory::Context;
+use crate::pg::base::{list, session, text, version, watch};
+use crate::pg::schema::relation;
+use crate::pg::tree::{self, Tree};
+use crate::pg::{Row, Type, Value, boundary};
+
+/// A plan is kept only below this cost. Above it planning is a small part of the work, and a new
+/// plan follows the session's settings.
+const KEPT_PLAN_COST: f64 = 2000.0;
+
+/// SQL text that we wrote, with what it takes to read it back.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Sql {
+    /// One `SELECT`.
+    pub text: String,
+    /// The types of its parameters.
+    pub parameters: Vec<Type>,
+    /// The schemas that it needs on the search path; see `Node::schemas`.
+    pub schemas: Vec<String>,
+}
+
+impl Sql {
+    /// A statement without parameters that needs no schema.
+    pub fn new(text: impl Into<String>) -> Self {
+        Self { text: text.into(), ..Self::default() }
+    }
+
+    /// Analyses the text under fixed settings.
+    pub fn analyse(&self, stores: &Stores) -> Tree {
+        session::with_fixed_syntax(&self.schemas, || {
+            Tree::analyse(&self.text, Some(&self.parameters), stores)
+        })
+    }
+
+    /// The statement, from this connection's cache if it is there.
+    pub fn prepare(&self, stores: &Stores) -> Rc<Statement> {
+        thread_local! {
+            static STATEMENTS: Cache<(Sql, Oid, bool), Rc<Statement>> = Cache::default();
+        }
+        let build = || {
+            let mut tree = self.analyse(stores);
+            tree.waive_row_addresses();
+            Rc::new(Statement::new(tree, &self.text))
+        };
+        if !stores.is_empty() {
+            return build();
+        }
+        let key = (self.clone(), session::user(), session::row_security());
+        STATEMENTS.with(|cache| cache.fetch(key, |statement| statement.lock(), build))
+    }
+
+    /// Runs the statement, and hands each row to `receive`.
+    pub fn run(&self, arguments: &[Value], stores: &Stores, mut receive: impl FnMut(Row)) {
+        self.prepare(stores).plan(arguments).run(arguments, stores, |row| {
+            receive(row);
+            ControlFlow::Continue(())
+        });
+    }
+}
+
+/// A rewritten query, for the role that prepared it.
+pub struct Statement {
+    tree: Tree,
+    text: Rc<str>,
+    relations: Vec<Oid>,
+    kept: RefCell<Kept>,
+}
+
+enum Kept {
+    Nothing,
+    /// A plan that suits any arguments, and the generation of the catalogs that it was made in.
+    Plan(Rc<Plan>, u64),
+    /// The arguments matter to the plan, or planning is not worth saving.
+    Never,
+}
+
+impl Statement {
+    /// Applies views and row-level security to a tree. `text` is what monitoring shows for it.
+    pub fn new(mut tree: Tree, text: &str) -> Self {
+        // SAFETY: a SELECT is rewritten to exactly one query, here in the tree's own memory.
+        tree.query = tree.context.run(|| unsafe { list::pointers(pg_sys::QueryRewrite(tree.query))[0] });
+        let entries = tree.root().levels().into_iter().flat_map(|level| level.entries());
+        // SAFETY: the entries are part of the tree.
+        let relations =
+            entries.map(|entry| unsafe { (*entry.raw).relid }).filter(|&oid| oid != Oid::INVALID).collect();
+        Self { tree, text: text.into(), relations, kept: RefCell::new(Kept::Nothing) }
+    }
+
+    /// Takes the locks that analysis took, for a statement from an earlier transaction.
+    pub fn lock(&self) -> bool {
+        self.relations.iter().copied().for_each(relation::lock);
+        true
+    }
+
+    /// A plan for these arguments.
+    pub fn plan(&self, arguments: &[Value]) -> Rc<Plan> {
+        if let Some(plan) = self.kept_plan() {
+            return plan;
+        }
+        let may_keep = !matches!(*self.kept.borrow(), Kept::Never);
+        let generation = cache::generation();
+        let plan = Rc::new(self.make_plan(Some(arguments)));
+        if may_keep {
+            let general = match () {
+                () if plan.cost() > KEPT_PLAN_COST => None,
+                () if arguments.is_empty() => Some(plan.clone()),
+                () => Some(Rc::new(self.make_plan(None)))
+                    .filter(|general| general.cost() <= 1.5 * plan.cost() + 50.0),
+            };
+            self.keep(general, generation);
+        }
+        plan
+    }
+
+    /// A plan for any arguments.
+    pub fn general_plan(&self) -> Rc<Plan> {
+        self.kept_plan().unwrap_or_else(|| {
+            let generation = cache::generation();
+            let plan = Rc::new(self.make_plan(None));
+            self.keep(Some(plan.clone()), generation);
+            plan
+        })
+    }
+
+    fn kept_plan(&self) -> Option<Rc<Plan>> {
+        match &*self.kept.borrow() {
+            Kept::Plan(plan, generation) if plan.lock() && *generation == cache::generation() => {
+                Some(plan.clone())
+            }
+            _ => None,
+        }
+    }
+
+    fn keep(&self, plan: Option<Rc<Plan>>, generation: u64) {
+        let plan = plan.filter(|plan| !plan.get().transientPlan);
+        self.kept.replace(plan.map_or(Kept::Never, |plan| Kept::Plan(plan, generation)));
+    }
+
+    fn make_plan(&self, arguments: Option<&[Value]>) -> Plan {
+        let context = Context::default();
+        // SAFETY: the planner scribbles on its input, so it gets a copy, in the plan's own memory.
+        let (planned, text) = context.run(|| unsafe {
+            let text = text::to_server(&self.text);
+            let parameters =
+                arguments.map_or(null_mut(), |arguments| parameter_list(&self.tree.parameters, arguments));
+            let options = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int | crate::pg::mode::OWN_STATEMENT;
+            let planned = pg_sys::pg_plan_query(tree::copy(self.tree.query), text, options, parameters);
+            // Our functions' costs and estimates mislead the choice to compile, and compiling cannot be cancelled.
+            (*planned).jitFlags = 0;
+            (planned, text)
+        });
+        Plan { _context: context, planned, text, parameters: self.tree.parameters.clone() }
+    }
+}
+
+fn parameter_list(types: &[Type], arguments: &[Value]) -> pg_sys::ParamListInfo {
+    assert_eq!(types.len(), arguments.len());
+    // SAFETY: the list has room for one entry for each argument.
+    unsafe {
+        let list = pg_sys::makeParamList(types.len() as c_int);
+        for (entry, (ty, value)) in
+            (*list).params.as_mut_slice(types.len()).iter_mut().zip(types.iter().zip(arguments))
+        {
+            let pflags = pg_sys::PARAM_FLAG_CONST as u16;
+            *entry =
+                pg_sys::ParamExternData { value: value.datum, isnull: value.null, pflags, ptype: ty.oid };
+        }
+        list
+    }
+}
+
+/// A planned statement.
+pub struct Plan {
+    _context: Context,
+    planned: *mut pg_sys::PlannedStmt,
+    text: *const c_char,
+    parameters: Vec<Type>,
+}
+
+#[repr(C)]
+struct Receiver<F> {
+    base: pg_sys::DestReceiver,
+    scratch: Context,
+    receive: F,
+}
+
+unsafe extern "C-unwind" fn receive<F: FnMut(Row) -> ControlFlow<()>>(
+    slot: *mut pg_sys::TupleTableSlot,
+    receiver: *mut pg_sys::DestReceiver,
+) -> bool {
+    // SAFETY: the executor passes a filled slot, and the receiver that `Plan::run` gave it.
+    boundary(|| unsafe {
+        let Receiver { scratch, receive, .. } = &mut *receiver.cast::<Receiver<F>>();
+        let width = (*(*slot).tts_tupleDescriptor).natts;
+        if i32::from((*slot).tts_nvalid) < width {
+            pg_sys::slot_getsomeattrs_int(slot, width);
+        }
+        watch::check_row();
+        scratch
+            .scratch(|| receive(Row::new((*slot).tts_values, (*slot).tts_isnull, width as usize)))
+            .is_continue()
+    })
+}
+
+unsafe extern "C-unwind" fn start(_: *mut pg_sys::DestReceiver, _: c_int, _: pg_sys::TupleDesc) {}
+
+unsafe extern "C-unwind" fn stop(_: *mut pg_sys::DestReceiver) {}
+
+impl Plan {
+    fn get(&self) -> &pg_sys::PlannedStmt {
+        // SAFETY: the plan lives in our own context.
+        unsafe { &*self.planned }
+    }
+
+    fn relations(&self) -> Vec<Oid> {
+        // SAFETY: the list holds every relation in the plan, partitions included.
+        unsafe { list::oids(self.get().relationOids) }
+    }
+
+    fn lock(&self) -> bool {
+        self.relations().into_iter().for_each(relation::lock);
+        true
+    }
+
+    /// The planner's estimate of the total cost.
+    pub fn cost(&self) -> f64 {
+        // SAFETY: a SELECT has a plan tree.
+        unsafe { (*self.get().planTree).total_cost }
+    }
+
+    /// The planner's estimate of the number of rows.
+    pub fn rows(&self) -> f64 {
+        // SAFETY: a SELECT has a plan tree.
+        unsafe { (*self.get().planTree).plan_rows }
+    }
+
+    /// Runs the plan, and hands each row to `receive` until that breaks. What `receive` allocates in
+    /// the current memory context is freed after each row.
+    pub fn run<F: FnMut(Row) -> ControlFlow<()>>(&self, arguments: &[Value], stores: &Stores, receive: F) {
+        self.relations().into_iter().for_each(relation::require_same_storage);
+        let base = pg_sys::DestReceiver {
+            receiveSlot: Some(self::receive::<F>),
+            rStartup: Some(start),
+            rShutdown: Some(stop),
+            rDestroy: Some(stop),
+            mydest: pg_sys::CommandDest::DestNone,
+        };
+        let mut receiver = Receiver { base, scratch: Context::default(), receive };
+        // SAFETY: the executor's steps run in order; after an error, the abort releases what it holds.
+        Context::default().run(|| unsafe {
+            let query = pg_sys::CreateQueryDesc(
+                self.planned,
+                self.text,
+                pg_sys::GetActiveSnapshot(),
+                null_mut(),
+                (&raw mut receiver).cast(),
+                parameter_list(&self.parameters, arguments),
+                stores.environment(),
+                0,
+            );
+            pg_sys::ExecutorStart(query, 0);
+            version::run_executor(query);
+            pg_sys::ExecutorFinish(query);
+            pg_sys::ExecutorEnd(query);
+            pg_sys::FreeQueryDesc(query);
+        });
+    }
+}

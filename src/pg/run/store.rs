@@ -1,0 +1,87 @@
+//! Rows that a call keeps for its own statements to read by name. Unlike a temporary table, such a
+//! store works in a read-only transaction and on a standby.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys;
+
+use crate::pg::base::memory::{self, Context};
+use crate::pg::base::text;
+use crate::pg::datum::types;
+use crate::pg::{Column, Row};
+
+/// A list of rows that spills to disk beyond `work_mem`.
+pub struct Store {
+    context: Context,
+    relation: pg_sys::EphemeralNamedRelation,
+    width: usize,
+}
+
+impl Store {
+    /// An empty store that SQL will know as `name`.
+    pub fn new(name: &str, columns: &[Column]) -> Self {
+        let context = Context::default();
+        // SAFETY: all parts live in the store's own context.
+        let relation = context.run(|| unsafe {
+            let relation = memory::zeroed::<pg_sys::EphemeralNamedRelationData>();
+            (*relation).md.name = text::to_server(name);
+            (*relation).md.tupdesc = types::descriptor(columns);
+            (*relation).md.enrtype = pg_sys::EphemeralNameRelationType::ENR_NAMED_TUPLESTORE;
+            (*relation).reldata = pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem).cast();
+            relation
+        });
+        Self { context, relation, width: columns.len() }
+    }
+
+    /// Adds a row, with a value of the right type for each column.
+    pub fn push(&mut self, row: Row) {
+        assert_eq!(row.width(), self.width);
+        // SAFETY: the row is as wide as the descriptor, and the store copies it.
+        unsafe {
+            let relation = &mut *self.relation;
+            let (datums, nulls) = (row.datums.as_ptr().cast_mut(), row.nulls.as_ptr().cast_mut());
+            pg_sys::tuplestore_putvalues(relation.reldata.cast(), relation.md.tupdesc, datums, nulls);
+            relation.md.enrtuples += 1.0;
+        }
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: nothing reads the store any more. After an error, the abort removes its file.
+            self.context.run(|| unsafe { pg_sys::tuplestore_end((*self.relation).reldata.cast()) });
+        }
+    }
+}
+
+/// The stores that a statement can name.
+#[derive(Default)]
+pub struct Stores(Vec<Store>);
+
+impl Stores {
+    /// No stores.
+    pub const NONE: &'static Self = &Self(Vec::new());
+
+    /// Makes a store visible.
+    pub fn add(&mut self, store: Store) {
+        self.0.push(store);
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(in crate::pg) fn environment(&self) -> *mut pg_sys::QueryEnvironment {
+        if self.is_empty() {
+            return null_mut();
+        }
+        // SAFETY: the environment is used only while `self` is borrowed.
+        unsafe {
+            let environment = pg_sys::create_queryEnv();
+            self.0.iter().for_each(|store| pg_sys::register_ENR(environment, store.relation));
+            environment
+        }
+    }
+}

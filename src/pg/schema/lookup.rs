@@ -1,0 +1,187 @@
+//! Look-ups in the system catalogs: schemas, functions, and the extension itself.
+
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier as Id};
+
+use crate::pg::Error;
+use crate::pg::base::error::Code;
+use crate::pg::base::text;
+
+/// The fixed part of the catalog row with this OID. `T` must be that catalog's row type.
+pub(in crate::pg) fn row<T>(cache: Id::Type, oid: Oid) -> T {
+    find(cache, oid, |tuple| {
+        // SAFETY: a catalog row starts with its struct. That may declare variable fields which the
+        // row lacks, so only the bytes that exist are copied.
+        unsafe {
+            let mut form = std::mem::MaybeUninit::<T>::zeroed();
+            let length = (*tuple).t_len as usize - (*(*tuple).t_data).t_hoff as usize;
+            let bytes = pg_sys::GETSTRUCT(tuple).cast::<u8>();
+            form.as_mut_ptr().cast::<u8>().copy_from_nonoverlapping(bytes, length.min(size_of::<T>()));
+            form.assume_init()
+        }
+    })
+    .unwrap_or_else(|| {
+        Error::new(Code::ERRCODE_UNDEFINED_OBJECT, format!("object with OID {} does not exist", oid.to_u32()))
+            .raise()
+    })
+}
+
+/// Reads the catalog row with this OID, if there is one.
+pub(in crate::pg) fn find<T>(
+    cache: Id::Type,
+    oid: Oid,
+    read: impl FnOnce(pg_sys::HeapTuple) -> T,
+) -> Option<T> {
+    // SAFETY: the row is released after use; after an error, the abort releases it.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(cache as i32, oid.into());
+        if tuple.is_null() {
+            return None;
+        }
+        let result = read(tuple);
+        pg_sys::ReleaseSysCache(tuple);
+        Some(result)
+    }
+}
+
+/// Visits the rows of a system catalog whose OID column `attribute` is `key`.
+pub(in crate::pg) fn scan(
+    catalog: Oid,
+    index: Option<Oid>,
+    attribute: i16,
+    key: Oid,
+    mut visit: impl FnMut(pg_sys::HeapTuple),
+) {
+    // SAFETY: the scan and the table are closed after use; after an error, the abort closes them.
+    unsafe {
+        let table = pg_sys::table_open(catalog, pg_sys::AccessShareLock as i32);
+        let mut scan_key = pg_sys::ScanKeyData::default();
+        pg_sys::ScanKeyInit(
+            &mut scan_key,
+            attribute,
+            pg_sys::BTEqualStrategyNumber as u16,
+            pg_sys::F_OIDEQ.into(),
+            key.into(),
+        );
+        let index_oid = index.unwrap_or(Oid::INVALID);
+        let scan = pg_sys::systable_beginscan(
+            table,
+            index_oid,
+            index.is_some(),
+            std::ptr::null_mut(),
+            1,
+            &mut scan_key,
+        );
+        while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
+            visit(tuple);
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, pg_sys::AccessShareLock as i32);
+    }
+}
+
+pub(in crate::pg) fn name(name: &pg_sys::NameData) -> String {
+    // SAFETY: a name is terminated.
+    unsafe { text::from_server(name.data.as_ptr()) }
+}
+
+/// A schema's name.
+pub fn schema_name(schema: Oid) -> String {
+    name(&row::<pg_sys::FormData_pg_namespace>(Id::NAMESPACEOID, schema).nspname)
+}
+
+/// What `pg_class` says of a relation.
+#[derive(Clone, Debug)]
+pub struct Class {
+    /// Its name, unquoted.
+    pub name: String,
+    /// Its schema.
+    pub schema: Oid,
+    /// Its owner.
+    pub owner: Oid,
+    /// Whether it is temporary, in this connection or another.
+    pub temporary: bool,
+    /// Whether it is a materialized view.
+    pub materialized: bool,
+}
+
+/// Looks a relation up without locking it.
+pub fn relation_class(oid: Oid) -> Option<Class> {
+    find(Id::RELOID, oid, |tuple| {
+        // SAFETY: a row of pg_class starts with its struct.
+        let form = unsafe { &*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_class>() };
+        Class {
+            name: name(&form.relname),
+            schema: form.relnamespace,
+            owner: form.relowner,
+            temporary: form.relpersistence as u8 == b't',
+            materialized: form.relkind as u8 == b'm',
+        }
+    })
+}
+
+/// Whether the server came with this object.
+pub fn is_built_in(oid: Oid) -> bool {
+    oid.to_u32() < pg_sys::FirstNormalObjectId
+}
+
+/// The name of an operator that came with the server.
+pub fn built_in_operator(operator: Oid) -> Option<String> {
+    is_built_in(operator).then(|| crate::pg::datum::types::operator_name(operator).1)
+}
+
+/// The schema that holds the extension in this database, if it is installed.
+pub fn extension_schema() -> Option<Oid> {
+    // SAFETY: the name is a C string, and the third column of pg_extension's struct is in every row.
+    unsafe {
+        let extension = pg_sys::get_extension_oid(c"cqa_ext".as_ptr(), true);
+        let mut schema = None;
+        scan(pg_sys::ExtensionRelationId, Some(pg_sys::ExtensionOidIndexId.into()), 1, extension, |tuple| {
+            schema = Some((*pg_sys::GETSTRUCT(tuple).cast::<pg_sys::FormData_pg_extension>()).extnamespace);
+        });
+        schema
+    }
+}
+
+/// How much a function's result may change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Volatility {
+    /// Never.
+    Immutable,
+    /// Between statements.
+    Stable,
+    /// At every call.
+    Volatile,
+}
+
+/// What we need to know of a function.
+#[derive(Clone, Debug)]
+pub struct Function {
+    /// Its OID.
+    pub oid: Oid,
+    /// Its schema's OID.
+    pub schema: Oid,
+    /// Its name, unquoted.
+    pub name: String,
+    /// Its owner.
+    pub owner: Oid,
+    /// Its declared volatility.
+    pub volatility: Volatility,
+}
+
+impl Function {
+    /// Looks a function up.
+    pub fn get(oid: Oid) -> Self {
+        let form = row::<pg_sys::FormData_pg_proc>(Id::PROCOID, oid);
+        let volatility = match form.provolatile as u8 {
+            b'i' => Volatility::Immutable,
+            b's' => Volatility::Stable,
+            _ => Volatility::Volatile,
+        };
+        Self { oid, schema: form.pronamespace, name: name(&form.proname), owner: form.proowner, volatility }
+    }
+
+    /// Its name with its schema, as SQL.
+    pub fn sql(&self) -> String {
+        format!("{}.{}", text::identifier(&schema_name(self.schema)), text::identifier(&self.name))
+    }
+}

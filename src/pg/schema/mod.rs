@@ -1,0 +1,6 @@
+//! What the system catalogs say of relations and functions, and the extension's own table.
+
+pub mod lookup;
+pub mod names;
+pub mod relation;
+pub mod table;

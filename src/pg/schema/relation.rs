@@ -1,0 +1,322 @@
+//! Tables, views and their indexes.
+
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier as Id};
+
+use super::lookup;
+use crate::pg::base::error::Code;
+use crate::pg::base::{list, session, text, version};
+use crate::pg::datum::types;
+use crate::pg::run::store::Stores;
+use crate::pg::{Column, Error, Sql, Type};
+
+pub(in crate::pg) const SHARE: i32 = pg_sys::AccessShareLock as i32;
+
+unsafe extern "C-unwind" {
+    fn find_all_inheritors(
+        parent: Oid,
+        lock: i32,
+        parent_counts: *mut *mut pg_sys::List,
+    ) -> *mut pg_sys::List;
+}
+
+/// What kind of relation it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RelationKind {
+    /// A table or a materialized view: its rows have a `ctid`.
+    Stored,
+    /// A partitioned table, which has no rows of its own.
+    Partitioned,
+    /// A foreign table.
+    Foreign,
+    /// A view.
+    View,
+    /// An index, a sequence or the like.
+    Other,
+}
+
+/// A relation that is locked against DDL until the transaction ends.
+#[derive(Clone, Debug)]
+pub struct Relation {
+    /// Its OID.
+    pub oid: Oid,
+    /// Its name, unquoted.
+    pub name: String,
+    /// Its name with its schema, as SQL.
+    pub sql: String,
+    /// Its kind.
+    pub kind: RelationKind,
+    /// Its owner.
+    pub owner: Oid,
+    /// Its row type.
+    pub row_type: Type,
+    /// Its columns by number, less one; `None` stands for a dropped one.
+    pub attributes: Vec<Option<Column>>,
+    /// The columns that are declared `NOT NULL`. Only in a stored table is that enforced.
+    pub not_null: Vec<String>,
+    /// Whether it has row-level security.
+    pub row_security: bool,
+    /// Whether it is a temporary relation of another connection, which cannot be read.
+    pub foreign_temporary: bool,
+}
+
+/// Locks a relation against DDL until the transaction ends.
+pub fn lock(oid: Oid) {
+    // SAFETY: no preconditions; the relation need not exist.
+    unsafe { pg_sys::LockRelationOid(oid, SHARE) }
+}
+
+/// Runs `read` on the open relation, if it exists, and keeps the lock.
+pub(in crate::pg) fn with_open<T>(oid: Oid, read: impl FnOnce(&mut pg_sys::RelationData) -> T) -> Option<T> {
+    // SAFETY: the relation is closed after use; after an error, the abort closes it.
+    unsafe {
+        let relation = pg_sys::try_relation_open(oid, SHARE).as_mut()?;
+        let result = read(relation);
+        pg_sys::relation_close(relation, pg_sys::NoLock as i32);
+        Some(result)
+    }
+}
+
+impl Relation {
+    /// Locks and describes a relation, if it exists.
+    pub fn try_open(oid: Oid) -> Option<Self> {
+        // SAFETY: an open relation has its catalog row and its descriptor.
+        with_open(oid, |relation| unsafe {
+            let form = &*relation.rd_rel;
+            let name = lookup::name(&form.relname);
+            let schema = lookup::schema_name(form.relnamespace);
+            let required =
+                version::attributes(relation.rd_att).iter().filter(|a| a.attnotnull && !a.attisdropped);
+            Self {
+                oid,
+                sql: format!("{}.{}", text::identifier(&schema), text::identifier(&name)),
+                name,
+                kind: kind(oid),
+                owner: form.relowner,
+                row_type: Type::of(form.reltype),
+                attributes: types::columns_of(relation.rd_att),
+                not_null: required
+                    .filter(|a| version::is_validated_not_null(relation.rd_att, a.attnum))
+                    .map(|a| lookup::name(&a.attname))
+                    .collect(),
+                row_security: form.relrowsecurity,
+                foreign_temporary: form.relpersistence as u8 == b't' && !relation.rd_islocaltemp,
+            }
+        })
+    }
+
+    /// Locks and describes a relation.
+    pub fn open(oid: Oid) -> Self {
+        Self::try_open(oid).unwrap_or_else(|| {
+            Error::new(
+                Code::ERRCODE_UNDEFINED_TABLE,
+                format!("relation with OID {} does not exist", oid.to_u32()),
+            )
+            .raise()
+        })
+    }
+
+    /// The relation whose row type this is, if any.
+    pub fn of_row_type(ty: Type) -> Option<Self> {
+        // SAFETY: no preconditions.
+        Self::try_open(unsafe { pg_sys::get_typ_typrelid(ty.oid) })
+            .filter(|found| found.kind != RelationKind::Other)
+    }
+
+    /// The columns that have not been dropped.
+    pub fn columns(&self) -> impl Iterator<Item = &Column> {
+        self.attributes.iter().flatten()
+    }
+
+    /// The column with exactly this name.
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns().find(|column| column.name == name)
+    }
+
+    /// Whether row-level security hides rows of this relation from `role`.
+    pub fn is_filtered_for(&self, role: Oid) -> bool {
+        // SAFETY: no preconditions.
+        unsafe {
+            pg_sys::check_enable_rls(self.oid, role, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+        }
+    }
+
+    /// Whether the caller may read the column, or with `None`, every column.
+    pub fn is_readable(&self, column: Option<&str>) -> bool {
+        let (user, select, granted) =
+            (session::user(), pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclResult::ACLCHECK_OK);
+        let wanted = |(_, attribute): &(i16, &Option<Column>)| {
+            attribute.as_ref().is_some_and(|attribute| column.is_none_or(|name| attribute.name == name))
+        };
+        // SAFETY: the relation is locked, so it and its columns exist.
+        unsafe {
+            pg_sys::pg_class_aclcheck(self.oid, user, select) == granted
+                || (1..).zip(&self.attributes).filter(wanted).all(|(number, _)| {
+                    pg_sys::pg_attribute_aclcheck(self.oid, number, user, select) == granted
+                })
+        }
+    }
+}
+
+/// The kind of a relation that is locked.
+pub fn kind(oid: Oid) -> RelationKind {
+    // SAFETY: no preconditions.
+    match unsafe { pg_sys::get_rel_relkind(oid) } as u8 {
+        b'r' | b'm' => RelationKind::Stored,
+        b'p' => RelationKind::Partitioned,
+        b'f' => RelationKind::Foreign,
+        b'v' => RelationKind::View,
+        _ => RelationKind::Other,
+    }
+}
+
+/// The name of a column or a system column.
+pub fn attribute_name(oid: Oid, attribute: i16) -> String {
+    // SAFETY: raises an error rather than return NULL.
+    unsafe { text::from_server(pg_sys::get_attname(oid, attribute, false)) }
+}
+
+/// The relation and all its partitions or children, locked.
+pub fn descendants(oid: Oid) -> Vec<Oid> {
+    lock(oid);
+    // SAFETY: the function returns a list of OIDs, and may raise an error.
+    unsafe {
+        list::oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            find_all_inheritors(oid, SHARE, std::ptr::null_mut())
+        }))
+    }
+}
+
+/// The relation and all that it is a partition or child of, nearest first.
+pub fn ancestors(oid: Oid) -> Vec<Oid> {
+    const PG_INHERITS: u32 = 2611;
+    const BY_CHILD: u32 = 2680;
+    #[repr(C)]
+    struct Link {
+        child: Oid,
+        parent: Oid,
+    }
+    let mut found = vec![oid];
+    let mut next = 0;
+    while let Some(&child) = found.get(next) {
+        lookup::scan(PG_INHERITS.into(), Some(BY_CHILD.into()), 1, child, |tuple| {
+            // SAFETY: a row of pg_inherits starts with these two OIDs.
+            let parent = unsafe { (*pg_sys::GETSTRUCT(tuple).cast::<Link>()).parent };
+            if !found.contains(&parent) {
+                found.push(parent);
+            }
+        });
+        next += 1;
+    }
+    found
+}
+
+/// The planner's estimate of the rows that a stored table itself holds.
+pub fn estimated_rows(oid: Oid) -> f64 {
+    if kind(oid) != RelationKind::Stored {
+        return 0.0;
+    }
+    let (mut pages, mut rows, mut visible) = (0, 0.0, 0.0);
+    // SAFETY: the relation is open.
+    with_open(oid, |r| unsafe {
+        pg_sys::estimate_rel_size(r, std::ptr::null_mut(), &mut pages, &mut rows, &mut visible)
+    });
+    rows.max(0.0)
+}
+
+/// A valid index over all rows.
+#[derive(Clone, Debug)]
+pub struct Index {
+    /// Its OID.
+    pub oid: Oid,
+    /// Its key columns; `None` for an expression, or a column under another equality than its own.
+    pub columns: Vec<Option<String>>,
+    /// Whether it rejects duplicates at once.
+    pub unique: bool,
+}
+
+impl Relation {
+    /// The valid indexes that are not partial.
+    pub fn indexes(&self) -> Vec<Index> {
+        // SAFETY: the relation is open, and the list is a copy.
+        let oids =
+            with_open(self.oid, |relation| unsafe { list::oids(pg_sys::RelationGetIndexList(relation)) });
+        oids.into_iter().flatten().filter_map(|oid| with_open(oid, |index| self.describe(index))?).collect()
+    }
+
+    fn describe(&self, index: &mut pg_sys::RelationData) -> Option<Index> {
+        // SAFETY: an open index has its pg_index row, and a family and a collation for each key.
+        unsafe {
+            let whole = pg_sys::RelationGetIndexPredicate(index).is_null();
+            let form = &*index.rd_index;
+            let keys = form.indkey.values.as_slice(form.indnkeyatts as usize);
+            let column = |(key, &number): (usize, &i16)| {
+                let column = self.attributes.get((number as usize).checked_sub(1)?)?.as_ref()?;
+                let indexed = Type { collation: *index.rd_indcollation.add(key), ..column.ty };
+                let own = pg_sys::op_in_opfamily(column.ty.equality()?, *index.rd_opfamily.add(key));
+                (own && indexed.equates_like(column.ty)).then(|| column.name.clone())
+            };
+            (form.indisvalid && whole).then(|| Index {
+                oid: index.rd_id,
+                columns: keys.iter().enumerate().map(column).collect(),
+                unique: form.indisunique && form.indimmediate,
+            })
+        }
+    }
+}
+
+/// Who wrote a catalog row.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Writer {
+    /// A transaction that the call's snapshot sees.
+    Earlier,
+    /// This transaction.
+    Own,
+    /// One that committed after the snapshot was taken.
+    Later,
+}
+
+fn writer(catalog: Id::Type, oid: Oid) -> Option<Writer> {
+    // SAFETY: a statement is running, so there is a snapshot; the row is pinned while it is read.
+    lookup::find(catalog, oid, |tuple| unsafe {
+        match pg_sys::htup::HeapTupleHeaderGetXmin((*tuple).t_data) {
+            xid if !pg_sys::TransactionIdIsNormal(xid) => Writer::Earlier,
+            xid if pg_sys::TransactionIdIsCurrentTransactionId(xid) => Writer::Own,
+            xid if pg_sys::XidInMVCCSnapshot(xid, pg_sys::GetActiveSnapshot()) => Writer::Later,
+            _ => Writer::Earlier,
+        }
+    })
+}
+
+/// Whether the rows of `table` in the call's snapshot obey its unique `index`.
+///
+/// They need not if the index, or the table's place among partitions, is newer than the snapshot; nor
+/// if this transaction may have inserted a key that another deleted after the snapshot was taken.
+pub fn is_unique_in_snapshot(table: Oid, index: Oid) -> bool {
+    // SAFETY: a backend has one thread.
+    let may_have_reinserted = unsafe {
+        pg_sys::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId
+            && pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32
+    };
+    !may_have_reinserted
+        && [writer(Id::INDEXRELID, index), writer(Id::RELOID, table)] == [Some(Writer::Earlier); 2]
+}
+
+/// Raises `40001` if a table was truncated or rewritten after the snapshot was taken, to which it then
+/// looks empty. A plain query takes its locks before its snapshot, but a call takes them afterwards.
+pub(in crate::pg) fn require_same_storage(table: Oid) {
+    if lookup::is_built_in(table) || writer(Id::RELOID, table) != Some(Writer::Later) {
+        return;
+    }
+    let now = lookup::row::<pg_sys::FormData_pg_class>(Id::RELOID, table).relfilenode;
+    // A materialized view is refreshed with rows that every snapshot sees.
+    let text = "SELECT FROM pg_class WHERE oid = $1 AND relfilenode <> $2 AND relkind = 'r'";
+    let sql = Sql { parameters: vec![Type::OID; 2], ..Sql::new(text) };
+    sql.run(&[table.into(), now.into()], Stores::NONE, |_| {
+        let (message, name) =
+            ("could not serialize access due to a concurrent rewrite", Relation::open(table).name);
+        Error::new(Code::ERRCODE_T_R_SERIALIZATION_FAILURE, message)
+            .detail(format!("Table \"{name}\" was truncated or rewritten after the snapshot was taken."))
+            .hint("Run the transaction again.")
+            .raise()
+    });
+}

@@ -1,0 +1,253 @@
+//! What a tree depends on: its relations, the code that it runs, and the schemas that its text needs.
+
+use std::ffi::c_void;
+
+use pgrx::pg_sys::{self, NodeTag, Oid, SysCacheIdentifier as Id};
+
+use super::node::{EntryKind, Node, Query};
+use super::{self as tree, Tree, tag};
+use crate::pg::base::memory::Context;
+use crate::pg::base::{list, text};
+use crate::pg::datum::types;
+use crate::pg::schema::{lookup, relation};
+
+unsafe extern "C-unwind" fn note_function(function: Oid, found: *mut c_void) -> bool {
+    // SAFETY: `functions` passes its own vector.
+    unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
+    false
+}
+
+impl Node<'_> {
+    /// The relations named anywhere in it, each with whether it is read without its children.
+    pub fn relations(self) -> Vec<(Oid, bool)> {
+        let entries = self.queries().into_iter().flat_map(Query::entries);
+        let relation = |kind| match kind {
+            EntryKind::Relation { oid, only, .. } => Some((oid, only)),
+            _ => None,
+        };
+        entries.filter_map(|entry| relation(entry.kind())).collect()
+    }
+
+    /// The functions that it calls: also through operators, casts, aggregates, default arguments and
+    /// domains' checks.
+    pub fn functions(self) -> Vec<Oid> {
+        let (mut found, mut pending, mut types) = (Vec::new(), vec![self.raw], Vec::new());
+        while let Some(root) = pending.pop() {
+            // SAFETY: the nodes are part of a live tree, or were read from the catalog.
+            unsafe {
+                tree::walk(root, |node, _| {
+                    pg_sys::check_functions_in_node(node, Some(note_function), (&raw mut found).cast());
+                    found.extend(Node::new(node).default_arguments().into_iter().flat_map(Node::functions));
+                    let ty = match tag(node) {
+                        Some(NodeTag::T_Aggref) => Err((*node.cast::<pg_sys::Aggref>()).aggfnoid),
+                        Some(NodeTag::T_WindowFunc) => Err((*node.cast::<pg_sys::WindowFunc>()).winfnoid),
+                        Some(NodeTag::T_CoerceToDomain | NodeTag::T_CoerceViaIO | NodeTag::T_Const) => {
+                            Ok(pg_sys::exprType(node))
+                        }
+                        _ => return true,
+                    };
+                    match ty {
+                        Ok(ty) => {
+                            pending.extend(types_within(ty, &mut types).into_iter().flat_map(domain_checks))
+                        }
+                        Err(aggregate) => found.extend(support_functions(aggregate)),
+                    }
+                    true
+                });
+            }
+        }
+        found.sort_unstable_by_key(|oid| oid.to_u32());
+        found.dedup();
+        found
+    }
+
+    /// Whether its value depends on its columns alone.
+    pub fn is_immutable(self) -> bool {
+        // SAFETY: the node is part of a live tree, and only a copy is changed.
+        unsafe {
+            let node = tree::copy(self.raw);
+            tree::walk(node, |node, _| {
+                spell_out_concatenation(node);
+                true
+            });
+            !pg_sys::contain_mutable_functions(node)
+        }
+    }
+
+    /// The schemas that must be on the search path for its deparsed text to mean the same.
+    ///
+    /// SQL has no way to write the schema of the operator in `IS DISTINCT FROM`, `NULLIF`, a simple
+    /// `CASE`, `USING` or a comparison of rows.
+    pub fn schemas(self) -> Vec<String> {
+        let mut operators = Vec::new();
+        // SAFETY: each cast follows the node's tag.
+        unsafe {
+            let mut all_under = |root: *mut pg_sys::Node| {
+                tree::walk(root, |node, _| {
+                    match tag(node) {
+                        Some(NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr) => {
+                            operators.push((*node.cast::<pg_sys::OpExpr>()).opno);
+                        }
+                        Some(NodeTag::T_RowCompareExpr) => {
+                            operators.extend(list::oids((*node.cast::<pg_sys::RowCompareExpr>()).opnos));
+                        }
+                        _ => {}
+                    }
+                    matches!(tag(node), Some(NodeTag::T_BoolExpr | NodeTag::T_List))
+                });
+            };
+            tree::walk(self.raw, |node, _| {
+                match tag(node) {
+                    Some(NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr | NodeTag::T_RowCompareExpr) => {
+                        all_under(node)
+                    }
+                    Some(NodeTag::T_CaseExpr) if !(*node.cast::<pg_sys::CaseExpr>()).arg.is_null() => {
+                        let arms =
+                            list::pointers::<pg_sys::CaseWhen>((*node.cast::<pg_sys::CaseExpr>()).args);
+                        arms.into_iter().for_each(|arm| all_under((*arm).expr.cast()));
+                    }
+                    Some(NodeTag::T_JoinExpr)
+                        if !(*node.cast::<pg_sys::JoinExpr>()).usingClause.is_null() =>
+                    {
+                        all_under((*node.cast::<pg_sys::JoinExpr>()).quals);
+                    }
+                    Some(NodeTag::T_SubLink) => all_under((*node.cast::<pg_sys::SubLink>()).testexpr),
+                    _ => {}
+                }
+                true
+            });
+        }
+        let added = operators.into_iter().filter(|&operator| !lookup::is_built_in(operator));
+        let mut schemas: Vec<String> = added.map(|operator| types::operator_name(operator).0).collect();
+        schemas.sort_unstable();
+        schemas.dedup();
+        schemas
+    }
+}
+
+impl<'a> Query<'a> {
+    /// The query as a node, for the functions that search a whole subtree.
+    pub fn node(self) -> Node<'a> {
+        Node::new(self.raw)
+    }
+}
+
+/// `||` on text and any other type is declared stable, but is as immutable as that type's text form.
+///
+/// # Safety
+/// `node` is a node that may be changed.
+unsafe fn spell_out_concatenation(node: *mut pg_sys::Node) {
+    // SAFETY: the cast follows the node's tag, and an operator's arguments are expressions.
+    unsafe {
+        let operator = node.cast::<pg_sys::OpExpr>();
+        if tag(node) == Some(NodeTag::T_OpExpr)
+            && [pg_sys::F_ANYTEXTCAT, pg_sys::F_TEXTANYCAT].contains(&(*operator).opfuncid.to_u32())
+        {
+            (*operator).opfuncid = pg_sys::F_TEXTCAT.into();
+            (*operator).args = list::of(list::pointers((*operator).args).into_iter().map(|argument| {
+                let cast = tree::make::<pg_sys::CoerceViaIO>(NodeTag::T_CoerceViaIO);
+                ((*cast).arg, (*cast).resulttype) = (argument, pg_sys::TEXTOID);
+                cast
+            }));
+        }
+    }
+}
+
+/// The functions that a user's aggregate is made of. `CREATE AGGREGATE` calls every aggregate immutable.
+fn support_functions(aggregate: Oid) -> Vec<Oid> {
+    if lookup::is_built_in(aggregate) {
+        return Vec::new();
+    }
+    // The columns aggtransfn to aggmfinalfn of pg_aggregate.
+    let parts = lookup::find(Id::AGGFNOID, aggregate, |tuple| {
+        // SAFETY: these columns are of type regproc, and never NULL.
+        let part =
+            |number| unsafe { pg_sys::SysCacheGetAttr(Id::AGGFNOID as i32, tuple, number, &mut false) };
+        (4..=11).map(|number| Oid::from(part(number).value() as u32)).collect::<Vec<_>>()
+    });
+    parts.into_iter().flatten().filter(|&part| part != Oid::INVALID).collect()
+}
+
+/// The type `ty` and the types that it is made of, except the built-in ones and those `seen` before.
+fn types_within(ty: Oid, seen: &mut Vec<Oid>) -> Vec<Oid> {
+    let (mut pending, known) = (vec![ty], seen.len());
+    while let Some(ty) = pending.pop() {
+        if lookup::is_built_in(ty) || seen.contains(&ty) {
+            continue;
+        }
+        seen.push(ty);
+        let form = lookup::row::<pg_sys::FormData_pg_type>(Id::TYPEOID, ty);
+        // SAFETY: these return no type for a type of another kind.
+        pending.extend(unsafe { [pg_sys::get_range_subtype(ty), pg_sys::get_multirange_range(ty)] });
+        pending.extend([form.typbasetype, form.typelem]);
+        if let Some(fields) = crate::pg::Relation::try_open(form.typrelid) {
+            pending.extend(fields.columns().map(|column| column.ty.oid));
+        }
+    }
+    seen[known..].to_vec()
+}
+
+/// The functions of the casts to `json` that `to_jsonb` may call for values of these columns.
+pub fn json_casts(columns: &[crate::pg::Column]) -> Vec<Oid> {
+    let mut seen = Vec::new();
+    let cast = |ty| {
+        let (mut function, explicit) = (Oid::INVALID, pg_sys::CoercionContext::COERCION_EXPLICIT);
+        // SAFETY: both types exist.
+        unsafe { pg_sys::find_coercion_pathway(pg_sys::JSONOID, ty, explicit, &mut function) };
+        (function != Oid::INVALID).then_some(function)
+    };
+    columns.iter().flat_map(|column| types_within(column.ty.oid, &mut seen)).filter_map(cast).collect()
+}
+
+/// The checks of `ty`, if it is a domain.
+fn domain_checks(ty: Oid) -> Vec<*mut pg_sys::Node> {
+    let mut checks = Vec::new();
+    const PG_CONSTRAINT: u32 = 2606;
+    const BY_TYPE: u32 = 2666;
+    // SAFETY: the name is a C string.
+    let attribute =
+        |name: &std::ffi::CStr| unsafe { pg_sys::get_attnum(PG_CONSTRAINT.into(), name.as_ptr()) };
+    lookup::scan(PG_CONSTRAINT.into(), Some(BY_TYPE.into()), attribute(c"contypid"), ty, |tuple| {
+        let mut null = false;
+        // SAFETY: conbin is the text form of an expression, or NULL.
+        unsafe {
+            let check = pg_sys::SysCacheGetAttr(Id::CONSTROID as i32, tuple, attribute(c"conbin"), &mut null);
+            if let Some(check) = (crate::pg::Value { datum: check, null }).text() {
+                checks.push(pg_sys::stringToNode(text::to_server(&check)).cast());
+            }
+        }
+    });
+    checks
+}
+
+/// A view's definition.
+pub struct View {
+    /// Its query, with its relations locked.
+    pub tree: Tree,
+    /// Whether it reads its relations as the caller, not as its owner.
+    pub invoker: bool,
+    /// Whether it is a `security_barrier`.
+    pub barrier: bool,
+}
+
+impl View {
+    /// The definition of `oid`, if that is a view.
+    pub fn get(oid: Oid) -> Option<Self> {
+        // SAFETY: the relation is open, a view's options are `ViewOptions`, and the query is copied.
+        relation::with_open(oid, |view| unsafe {
+            if (*view.rd_rel).relkind as u8 != b'v' {
+                return None;
+            }
+            let context = Context::default();
+            let query = context.run(|| {
+                let query = tree::copy(pg_sys::get_view_query(view));
+                pg_sys::AcquireRewriteLocks(query, true, false);
+                query
+            });
+            let options = view.rd_options.cast::<pg_sys::ViewOptions>().as_ref();
+            let (invoker, barrier) =
+                options.map_or((false, false), |o| (o.security_invoker, o.security_barrier));
+            Some(Self { tree: Tree { context, query, parameters: Vec::new() }, invoker, barrier })
+        })?
+    }
+}

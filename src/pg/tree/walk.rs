@@ -1,0 +1,171 @@
+//! Making, copying and walking the nodes of a tree.
+
+use std::any::Any;
+use std::ffi::c_void;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Node, NodeTag, RTEKind};
+
+use crate::pg::base::{list, memory, version, watch};
+
+/// # Safety
+/// `node` is a node or NULL.
+pub(in crate::pg) unsafe fn tag(node: *mut Node) -> Option<NodeTag> {
+    // SAFETY: the caller's promise.
+    unsafe { node.as_ref().map(|node| node.type_) }
+}
+
+/// # Safety
+/// `node` is a node or NULL.
+pub(in crate::pg) unsafe fn copy<T>(node: *mut T) -> *mut T {
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::copyObjectImpl(node.cast()).cast() }
+}
+
+/// A zeroed node in the current memory context.
+pub(in crate::pg) fn make<T>(tag: NodeTag) -> *mut T {
+    let node = memory::zeroed::<T>();
+    // SAFETY: every node starts with its tag.
+    unsafe { (*node.cast::<Node>()).type_ = tag };
+    node
+}
+
+/// Carries a closure through one of the server's walkers, and an error back around it.
+struct Visit<'a> {
+    child: &'a mut dyn FnMut(*mut Node) -> *mut Node,
+    error: Option<Box<dyn Any + Send>>,
+}
+
+impl Visit<'_> {
+    fn run<T>(mut child: impl FnMut(*mut Node) -> *mut Node, walk: impl FnOnce(*mut c_void) -> T) -> T {
+        watch::check_depth();
+        let mut visit = Visit { child: &mut child, error: None };
+        let result = walk((&raw mut visit).cast());
+        visit.error.map_or(result, |error| resume_unwind(error))
+    }
+}
+
+unsafe extern "C-unwind" fn mutate_child(node: *mut Node, visit: *mut c_void) -> *mut Node {
+    // SAFETY: `Visit::run` passes its own state.
+    let visit = unsafe { &mut *visit.cast::<Visit>() };
+    if node.is_null() || visit.error.is_some() {
+        return node;
+    }
+    catch_unwind(AssertUnwindSafe(|| (visit.child)(node))).unwrap_or_else(|error| {
+        visit.error = Some(error);
+        node
+    })
+}
+
+unsafe extern "C-unwind" fn walk_child(node: *mut Node, visit: *mut c_void) -> bool {
+    // SAFETY: as for `mutate_child`.
+    unsafe { mutate_child(node, visit) };
+    false
+}
+
+/// The nodes directly under `node`: for a query, its expressions and the subqueries in its range table.
+///
+/// # Safety
+/// `node` is part of an analysed tree.
+pub(in crate::pg) unsafe fn children(node: *mut Node) -> Vec<*mut Node> {
+    let mut found = Vec::new();
+    let collect = |child| {
+        found.push(child);
+        child
+    };
+    // SAFETY: the caller's promise.
+    Visit::run(collect, |visit| unsafe {
+        match tag(node) {
+            Some(NodeTag::T_Query) => pg_sys::query_tree_walker(node.cast(), Some(walk_child), visit, 0),
+            _ => pg_sys::expression_tree_walker(node, Some(walk_child), visit),
+        }
+    });
+    found
+}
+
+/// Visits `node` and all below it, parents first, each with the number of queries around it that
+/// are `node` or below it. `visit` says whether to go below the node that it was given.
+///
+/// # Safety
+/// `node` is part of an analysed tree, or NULL.
+pub(in crate::pg) unsafe fn walk(node: *mut Node, mut visit: impl FnMut(*mut Node, u32) -> bool) {
+    let mut stack = vec![(node, 0)];
+    while let Some((node, depth)) = stack.pop() {
+        if !node.is_null() && visit(node, depth) {
+            // SAFETY: the caller's promise.
+            unsafe {
+                let depth = depth + u32::from(tag(node) == Some(NodeTag::T_Query));
+                stack.extend(children(node).into_iter().rev().map(|child| (child, depth)));
+            }
+        }
+    }
+}
+
+/// A copy of `node` in which `replace` has had its say on each node, parents first.
+///
+/// # Safety
+/// `node` is part of an analysed tree, and `replace` returns nodes that fit.
+pub(in crate::pg) unsafe fn rewrite(
+    node: *mut Node,
+    depth: u32,
+    replace: &mut dyn FnMut(*mut Node, u32) -> Option<*mut Node>,
+) -> *mut Node {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if let Some(replacement) = replace(node, depth) {
+            return replacement;
+        }
+        let is_query = tag(node) == Some(NodeTag::T_Query);
+        let child = |child| rewrite(child, depth + u32::from(is_query), replace);
+        Visit::run(child, |visit| match is_query {
+            true => version::mutate_query(node.cast(), mutate_child, visit).cast(),
+            false => version::mutate_expression(node, mutate_child, visit),
+        })
+    }
+}
+
+/// The queries in and below `node`, parents first, with their depths.
+///
+/// # Safety
+/// `node` is part of an analysed tree, or NULL.
+pub(in crate::pg) unsafe fn queries(node: *mut Node) -> Vec<(*mut pg_sys::Query, u32)> {
+    let mut found = Vec::new();
+    // SAFETY: the caller's promise.
+    unsafe {
+        walk(node, |node, depth| {
+            if tag(node) == Some(NodeTag::T_Query) {
+                found.push((node.cast(), depth));
+            }
+            true
+        });
+    }
+    found
+}
+
+/// `SELECT` all columns `FROM entry`, which must not be a relation.
+///
+/// # Safety
+/// `entry` is a valid range table entry that refers to no other entry of its own level.
+pub(in crate::pg) unsafe fn select_all(entry: *mut pg_sys::RangeTblEntry) -> *mut pg_sys::Query {
+    // SAFETY: the caller's promise; the nodes are made here.
+    unsafe {
+        debug_assert_ne!((*entry).rtekind, RTEKind::RTE_RELATION);
+        let (mut names, mut columns) = (null_mut(), null_mut());
+        version::expand_entry(entry, &mut names, &mut columns);
+        let names = list::pointers::<pg_sys::String>(names);
+        let targets = (1..).zip(list::pointers::<pg_sys::Expr>(columns)).zip(names);
+        let reference = make::<pg_sys::RangeTblRef>(NodeTag::T_RangeTblRef);
+        (*reference).rtindex = 1;
+        let query = make::<pg_sys::Query>(NodeTag::T_Query);
+        (*query).commandType = pg_sys::CmdType::CMD_SELECT;
+        (*query).canSetTag = true;
+        (*query).rtable = list::of([entry]);
+        (*query).jointree = pg_sys::makeFromExpr(list::of([reference]), null_mut());
+        (*query).targetList =
+            list::of(targets.map(|((number, column), name)| {
+                pg_sys::makeTargetEntry(column, number, (*name).sval, false)
+            }));
+        query
+    }
+}

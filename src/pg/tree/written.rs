@@ -1,0 +1,88 @@
+//! From a query that the planner is given back to the query as it was written.
+//!
+//! The rewriter has expanded its views and added the conditions of row-level security. The engine
+//! must do both itself: a view may have constraints, and a policy also limits the rows in conflict.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, NodeTag, Oid, RangeTblEntry};
+
+use super::{self as tree, Tree, tag};
+use crate::pg::base::{list, version};
+use crate::pg::{Context, Type};
+
+/// A copy of `query` without the rewriter's work.
+///
+/// # Safety
+/// `query` is a rewritten `SELECT`.
+pub(in crate::pg) unsafe fn restore(query: *mut pg_sys::Query) -> *mut pg_sys::Query {
+    // SAFETY: the copy is ours. A level is changed before the walk goes below it.
+    unsafe {
+        let query = tree::copy(query);
+        tree::walk(query.cast(), |node, _| {
+            if tag(node) == Some(NodeTag::T_Query) {
+                let level = node.cast::<pg_sys::Query>();
+                (*level).hasRowSecurity = false;
+                for entry in list::pointers::<RangeTblEntry>((*level).rtable) {
+                    (*entry).securityQuals = null_mut();
+                    version::fold_view(entry);
+                }
+                version::check_as_caller(level);
+            }
+            true
+        });
+        // Monitoring must not take the engine's statements for the client's.
+        ((*query).queryId, (*query).stmt_location, (*query).stmt_len) = (0, 0, 0);
+        (*query).canSetTag = true;
+        query
+    }
+}
+
+/// Numbers the parameters of `query` from one without gaps, and returns them as they were. PL/pgSQL
+/// numbers them by its variables, and gives them collations, which a `$1` in text cannot have.
+///
+/// # Safety
+/// `query` is an analysed query that may be changed.
+pub(in crate::pg) unsafe fn take_parameters(query: *mut pg_sys::Query) -> *mut pg_sys::List {
+    let mut originals: Vec<*mut pg_sys::Param> = Vec::new();
+    // SAFETY: each cast follows the node's tag, and a replacement has the type of what it replaces.
+    unsafe {
+        let renumbered = tree::rewrite(query.cast(), 0, &mut |node, _| {
+            let original = node.cast::<pg_sys::Param>();
+            if tag(node) != Some(NodeTag::T_Param) || (*original).paramkind != pg_sys::ParamKind::PARAM_EXTERN
+            {
+                return None;
+            }
+            let known = originals.iter().position(|&known| (*known).paramid == (*original).paramid);
+            originals.extend(known.is_none().then_some(original));
+            let parameter = tree::copy(original);
+            (*parameter).paramid = known.map_or(originals.len(), |index| index + 1) as i32;
+            let collation = (*original).paramcollid;
+            if [Oid::INVALID, pg_sys::get_typcollation((*original).paramtype)].contains(&collation) {
+                return Some(parameter.cast());
+            }
+            let collated = tree::make::<pg_sys::CollateExpr>(NodeTag::T_CollateExpr);
+            ((*collated).arg, (*collated).collOid, (*collated).location) = (parameter.cast(), collation, -1);
+            Some(collated.cast())
+        });
+        *query = *renumbered.cast();
+    }
+    list::of(originals)
+}
+
+impl Tree {
+    /// A tree from a query that was kept in a plan, with its relations locked.
+    ///
+    /// # Safety
+    /// `query` comes from `restore`, and has parameters of these types.
+    pub(in crate::pg) unsafe fn adopt(query: *mut pg_sys::Query, parameters: Vec<Type>) -> Self {
+        let context = Context::default();
+        // SAFETY: the caller's promise.
+        let query = context.run(|| unsafe {
+            let query = tree::copy(query);
+            pg_sys::AcquireRewriteLocks(query, true, false);
+            query
+        });
+        Self { context, query, parameters }
+    }
+}

@@ -1,0 +1,252 @@
+//! Listing the witnesses of a grouping's input, group by group.
+
+use std::ops::ControlFlow;
+
+use super::amounts::Total;
+use super::picks::Pick;
+use super::sums::{Sum, SumKind, Summing};
+use crate::conflicts::WATCH;
+use crate::exec::Job;
+use crate::pg::base::watch;
+use crate::pg::datum::keys::{Keys, RowSet};
+use crate::pg::datum::quantity;
+use crate::pg::datum::rows::Rows;
+use crate::pg::run::scalar::{Firsts, Order};
+use crate::pg::schema::lookup::Function;
+use crate::pg::{Row, RowBuffer, Type, Value};
+use crate::query::algebra::{Algebra, ColId, Obstacle};
+use crate::query::groups::{Aggregate, Grouping};
+use crate::query::measure::built_in_name;
+use crate::repair::Lists;
+use crate::repair::{Formula, Lineage};
+use crate::strategy::witnesses::Statements;
+
+/// For each group, an aggregate of the witnesses that are in every repair.
+enum Clean {
+    Totals(Summing, Vec<Total>),
+    Firsts(Firsts),
+}
+
+/// One aggregate call.
+struct Fold {
+    /// Where a witness has its argument and its filter, after the keys.
+    argument: Option<usize>,
+    filter: Option<usize>,
+    /// For `DISTINCT`, the argument's type, and the groups and values that are in `clean`.
+    distinct: Option<(Type, Keys)>,
+    clean: Clean,
+}
+
+/// One group's aggregate, as a function of the repair.
+pub(super) enum AggregateLineage {
+    Sum(Sum),
+    Pick(Pick),
+}
+
+impl Fold {
+    fn new(algebra: &Algebra, call: &Aggregate, columns: &mut Vec<ColId>) -> Result<Self, Obstacle> {
+        let mut position = |column: ColId| {
+            columns.iter().position(|&other| other == column).unwrap_or_else(|| {
+                columns.push(column);
+                columns.len() - 1
+            })
+        };
+        let (input, result) =
+            (call.arguments.first().map(|&column| algebra.type_of(column)), algebra.type_of(call.column));
+        let summing = |summary| {
+            let summing =
+                Summing { summary, input: input.unwrap_or(result).kind(), result: (result, result.kind()) };
+            Clean::Totals(summing, Vec::new())
+        };
+        let clean =
+            match (built_in_name(call.function).as_deref(), quantity::sort_operator(call.function), input) {
+                (Some("count"), ..) => summing(SumKind::Count),
+                (Some("sum"), ..) => summing(SumKind::Sum),
+                (Some("avg"), ..) => summing(SumKind::Average),
+                (_, Some(operator), Some(ty))
+                    if ty.base() == result.base() && result.test_of(operator).is_some() =>
+                {
+                    Clean::Firsts(Firsts::new(Order::new(operator, ty.collation), ty))
+                }
+                _ => return Err(Obstacle::new(format!("aggregate {}", Function::get(call.function).name))),
+            };
+        let distinct = input.filter(|_| call.distinct && matches!(clean, Clean::Totals(..)));
+        Ok(Self {
+            argument: call.arguments.first().copied().map(&mut position),
+            filter: call.filter.map(position),
+            distinct: distinct.map(|ty| (ty, Keys::by_equality(&[Type::INT8, ty]))),
+            clean,
+        })
+    }
+
+    /// What a witness gives the aggregate, unless that ignores it.
+    #[inline]
+    fn input(&self, values: impl Fn(usize) -> Value) -> Option<Value> {
+        let value = self.argument.map_or(Value::VOID, &values);
+        (!value.is_null() && self.filter.is_none_or(|filter| values(filter).is_true())).then_some(value)
+    }
+
+    #[inline]
+    fn add(&mut self, group: u32, values: Row, buffer: &mut RowBuffer) {
+        let Some(value) = self.input(|column| values.get(column)) else { return };
+        if self
+            .distinct
+            .as_mut()
+            .is_some_and(|(_, seen)| !seen.intern(buffer.set([i64::from(group).into(), value])).1)
+        {
+            return;
+        }
+        match &mut self.clean {
+            Clean::Totals(summing, totals) => {
+                if totals.len() <= group as usize {
+                    totals.resize(group as usize + 1, Total::EMPTY);
+                }
+                totals[group as usize].add(summing.term(value), summing.result);
+            }
+            Clean::Firsts(firsts) => firsts.offer(group as usize, value),
+        }
+    }
+
+    fn lineage_of(
+        &mut self,
+        group: u32,
+        open: &[(Formula, &[Value])],
+        lineage: &mut Lineage,
+    ) -> Result<AggregateLineage, Obstacle> {
+        let mut terms: Vec<(Formula, Value)> = open
+            .iter()
+            .filter_map(|&(formula, values)| Some((formula, self.input(|column| values[column])?)))
+            .collect();
+        if let Some((ty, seen)) = self.distinct.as_mut().filter(|_| !terms.is_empty()) {
+            let (mut numbers, mut buffer) = (Keys::by_equality(&[*ty]), RowBuffer::default());
+            let mut ways: Vec<(Vec<Formula>, Value)> = Vec::new();
+            for (formula, value) in terms {
+                watch::check();
+                if seen.find(buffer.set([i64::from(group).into(), value])).is_none() {
+                    let (number, new) = numbers.intern(buffer.set([value]));
+                    ways.extend(new.then(|| (Vec::new(), value)));
+                    ways[number as usize].0.push(formula);
+                }
+            }
+            terms = ways.into_iter().map(|(formulas, value)| (lineage.or(&formulas), value)).collect();
+        }
+        Ok(match &self.clean {
+            Clean::Totals(summing, totals) => {
+                let clean = totals.get(group as usize).unwrap_or(&Total::EMPTY);
+                AggregateLineage::Sum(Sum::new(*summing, clean, terms.into_iter(), lineage)?)
+            }
+            Clean::Firsts(firsts) => AggregateLineage::Pick(Pick::new(
+                &firsts.order,
+                firsts.get(group as usize),
+                terms.into_iter(),
+            )),
+        })
+    }
+}
+
+/// The groups that have a witness.
+pub(super) struct Groups {
+    keys: RowSet,
+    /// Whether each is in every repair because of one witness.
+    sure: Vec<bool>,
+    folds: Vec<Fold>,
+    /// For each group, the witnesses that depend on the repair, with their positions in `values`.
+    open: Lists<(Formula, u32)>,
+    values: Rows,
+    /// Whether some group's key has several spellings.
+    pub is_misspelled: bool,
+}
+
+/// One group, in the current memory context.
+pub(super) struct Members {
+    pub key: Vec<Value>,
+    /// When it has a row.
+    pub present: Formula,
+    /// Its aggregates.
+    pub aggregates: Vec<AggregateLineage>,
+}
+
+impl Groups {
+    /// Runs the input. Spellings are looked at only if they matter.
+    pub fn collect(
+        job: &mut Job,
+        algebra: &Algebra,
+        grouping: &Grouping,
+        spelling_matters: bool,
+    ) -> Result<Self, Obstacle> {
+        let mut columns = Vec::new();
+        let folds = grouping.aggregates.iter().map(|call| Fold::new(algebra, call, &mut columns));
+        let mut folds = folds.collect::<Result<Vec<_>, _>>()?;
+        let statements = job.analysis.memo.get(job.form as usize, || {
+            Statements::new(job.analysis, algebra, &grouping.input, &[&grouping.keys[..], &columns].concat())
+        });
+        let types =
+            |columns: &[ColId]| columns.iter().map(|&column| algebra.type_of(column)).collect::<Vec<_>>();
+        let (mut keys, mut values) =
+            (RowSet::by_equality(&types(&grouping.keys)), Rows::new(&types(&columns)));
+        let mut spellings = spelling_matters.then(|| Keys::by_identity(&types(&grouping.keys)));
+        let (mut sure, mut open, mut buffer) = (Vec::new(), Vec::new(), RowBuffer::default());
+        if grouping.keys.is_empty() {
+            keys.intern(Row::EMPTY);
+            sure.push(true);
+        }
+        let inputs = grouping.keys.len()..grouping.keys.len() + columns.len();
+        (*statements).as_ref().map_err(Clone::clone)?.stream(job, None, |witness| {
+            let formula = witness.condition();
+            if formula == Formula::FALSE {
+                return ControlFlow::Continue(());
+            }
+            let ((group, new), inputs) = (keys.intern(witness.row), witness.row.slice(inputs.clone()));
+            sure.extend(new.then_some(false));
+            spellings.iter_mut().for_each(|spellings| _ = spellings.intern(witness.row));
+            if formula == Formula::TRUE {
+                sure[group as usize] = true;
+                folds.iter_mut().for_each(|fold| fold.add(group, inputs, &mut buffer));
+            } else {
+                open.push((group as usize, (formula, values.push(inputs))));
+            }
+            ControlFlow::Continue(())
+        })?;
+        // In the order of their rows, the many passes over a large sum's terms go through memory in order.
+        WATCH.sort_by_key(&mut open, |&(_, (formula, _))| formula);
+        let is_misspelled = spellings.is_some_and(|spellings| spellings.count() > keys.count());
+        Ok(Self {
+            open: Lists::bucket(sure.len(), open.iter().copied(), WATCH),
+            keys,
+            sure,
+            folds,
+            values,
+            is_misspelled,
+        })
+    }
+
+    /// The number of groups.
+    pub fn count(&self) -> u32 {
+        self.sure.len() as u32
+    }
+
+    /// Reads one group.
+    pub fn members(&mut self, group: u32, lineage: &mut Lineage) -> Result<Members, Obstacle> {
+        let (mut buffer, mut values, open) = (RowBuffer::default(), Vec::new(), &self.open[group as usize]);
+        for &(_, position) in open {
+            watch::check();
+            values.extend(self.values.get(position, &mut buffer).values());
+        }
+        let width = values.len() / open.len().max(1);
+        let open: Vec<_> = open
+            .iter()
+            .enumerate()
+            .map(|(at, &(formula, _))| (formula, &values[at * width..][..width]))
+            .collect();
+        let present = match self.sure[group as usize] {
+            true => Formula::TRUE,
+            false => lineage.or(&open.iter().map(|&(formula, _)| formula).collect::<Vec<_>>()),
+        };
+        let aggregates = self
+            .folds
+            .iter_mut()
+            .map(|fold| fold.lineage_of(group, &open, lineage))
+            .collect::<Result<_, _>>()?;
+        Ok(Members { key: self.keys.get(group, &mut buffer).values().collect(), present, aggregates })
+    }
+}

@@ -1,0 +1,170 @@
+//! Comparing a count, a sum or an average with a value: the repairs on each side, as formulas.
+
+use num_bigint::BigInt;
+use num_traits::{Signed, Zero};
+
+use super::cut::{self, Fraction};
+use super::rounding::Means;
+use super::{Sum, SumKind};
+use crate::pg::base::watch;
+use crate::pg::{Kind, Value};
+use crate::query::algebra::Obstacle;
+use crate::repair::{Formula, Lineage};
+use crate::strategy::aggregate::amounts::Amount;
+use crate::strategy::aggregate::{AggregateValue, Cases, LineageDecider, Sign};
+
+/// With up to this many terms, it is cheap to ask whether some repair's sum is close to a value.
+const FEW_TERMS: usize = 16;
+
+impl Sum {
+    /// The result for a sum, or a mean, of this size. The server rounds a quotient by the size and the
+    /// places of its operands, so those of `like` are used wherever they can give the fraction.
+    fn probe(&self, (weight, divisor): &Fraction, like: AggregateValue) -> Value {
+        let factor = match self.summing.summary {
+            SumKind::Average if like.count > 0 && like.count.is_multiple_of(*divisor) => like.count / divisor,
+            SumKind::Average => self.sure.div_ceil(*divisor).max(1),
+            _ => 1,
+        };
+        let amount = Amount::of_weight(&(weight * factor), self.places, like.scale, self.summing.result);
+        self.summing.reading(&amount, divisor * factor).value
+    }
+
+    /// The cases of `sign`, which must keep or reverse the order of finite results. `is_equality` says
+    /// that the caller looks for one value.
+    pub fn cases(
+        &self,
+        sign: &mut dyn FnMut(Value) -> Sign,
+        (like, is_equality): (AggregateValue, bool),
+        repairs: &mut LineageDecider,
+    ) -> Result<Cases, Obstacle> {
+        let mut cases: Cases =
+            self.special_readings().map(|(formula, reading)| (formula, sign(reading.value))).collect();
+        let mut within = self.finite;
+        if self.summing.summary != SumKind::Count {
+            let empty = repairs.lineage.and(&[within, !self.filled]);
+            cases.extend((empty != Formula::FALSE).then(|| (empty, sign(Value::NULL))));
+            within = repairs.lineage.and(&[within, self.filled]);
+        }
+        if self.terms.len() == 1 || within == Formula::FALSE {
+            cases.extend((within != Formula::FALSE).then(|| (within, sign(self.read(&[true]).value))));
+            return Ok(cases);
+        }
+        let is_mean = self.summing.summary == SumKind::Average;
+        if is_mean && self.summing.input == Kind::Interval {
+            return Err(Obstacle::new("a comparison of an average of intervals"));
+        }
+        let means = (is_mean && self.summing.result.1 == Kind::Numeric).then(|| self.means());
+        let (float_error, (low, high)) = (self.float_error(), self.bounds());
+        let error =
+            |near: &BigInt| means.as_ref().map_or_else(|| float_error.clone(), |means| means.error(near));
+        let (bounds, filled) = ((&low - error(&low), &high + error(&high)), within);
+        let [first, last] = [&bounds.0, &bounds.1].map(|bound| sign(self.probe(&(bound.clone(), 1), like)));
+        let mut current = first;
+        while current != last {
+            let limit = if is_mean { self.counts().sum() } else { 1 };
+            let is_past = |sign: Sign| sign.cmp(&current) == last.cmp(&first);
+            let [before, cut] = cut::turning_point(bounds.clone(), limit, |fraction| {
+                watch::check();
+                is_past(sign(self.probe(fraction, like)))
+            });
+            let past = self.at_least(&cut, repairs.lineage);
+            cases.push((repairs.lineage.and(&[within, !past]), current));
+            within = repairs.lineage.and(&[within, past]);
+            let next = sign(self.probe(&cut, like));
+            if !is_past(next) || next.cmp(&last) == last.cmp(&first) || first.and(last).is_none() {
+                return Err(Obstacle::new("an expression that does not keep the order of its aggregate"));
+            }
+            let is_sharp = match &means {
+                Some(means) => [(&before, current), (&cut, next)].into_iter().all(|(mean, expected)| {
+                    self.rounds_alike(means, mean, &mut |value| sign(value) == expected)
+                }),
+                None => float_error.is_zero(),
+            };
+            if !is_sharp && self.is_close(&cut, (error(&(&cut.0 / cut.1)), is_equality), filled, repairs) {
+                return Err(Obstacle::new(match means {
+                    Some(_) => "a comparison that depends on how an average is rounded",
+                    None => "a comparison that depends on how a sum of floating-point values is rounded",
+                }));
+            }
+            current = next;
+        }
+        cases.push((within, last));
+        Ok(cases)
+    }
+
+    fn means(&self) -> Means {
+        let mut scales: Vec<u16> =
+            self.amounts[usize::from(self.sure == 0)..].iter().map(Amount::places).collect();
+        scales.retain(|&scale| scale >= self.amounts[0].places());
+        scales.sort_unstable();
+        scales.dedup();
+        Means { places: self.places, scales, counts: self.sure.max(1)..=self.counts().sum() }
+    }
+
+    /// Whether `agrees` is true of the result of a mean, however the server rounds it.
+    fn rounds_alike(&self, means: &Means, mean: &Fraction, agrees: &mut dyn FnMut(Value) -> bool) -> bool {
+        let roundings = means.roundings(mean);
+        let rounded = |&places: &u16| {
+            Amount::Long(Box::new(means.rounded(mean, places)), places).value(None, self.summing.result)
+        };
+        roundings.iter().map(rounded).all(&mut *agrees)
+            || means.counts_of(mean, roundings[0]).is_some_and(|mut counts| {
+                counts.all(|count| {
+                    watch::check();
+                    let like = |scale| AggregateValue { value: Value::NULL, count, scale };
+                    means.scales.iter().all(|&scale| agrees(self.probe(mean, like(scale))))
+                })
+            })
+    }
+
+    /// How far the server's sum or mean of floats may be from the exact one, as it rounds after each row.
+    fn float_error(&self) -> BigInt {
+        let bits = match self.summing.result.1 {
+            Kind::Float4 => f32::MANTISSA_DIGITS,
+            Kind::Float8 => f64::MANTISSA_DIGITS,
+            _ => return BigInt::zero(),
+        };
+        let size: BigInt = self.terms.iter().map(|term| term.1.abs()).sum();
+        if size.bits() <= bits.into() {
+            return BigInt::zero();
+        }
+        let least_count = if self.summing.summary == SumKind::Average { self.sure.max(1) } else { 1 };
+        ((size * self.counts().sum::<u64>() / least_count) >> bits) + 1
+    }
+
+    /// Whether rounding by up to `error` may decide on which side of `cut` a repair is, and that may matter.
+    /// Among many terms some repair is nearly always that close, and finding it is a subset-sum problem. So
+    /// there an inequality that repairs clearly meet and clearly fail goes by the exact value.
+    fn is_close(
+        &self,
+        (weight, divisor): &Fraction,
+        (error, is_equality): (BigInt, bool),
+        within: Formula,
+        repairs: &mut LineageDecider,
+    ) -> bool {
+        let error = (error + 1) * divisor;
+        let [reaches, exceeds] = [weight - &error, weight + &error]
+            .map(|weight| self.at_least(&(weight, *divisor), repairs.lineage));
+        if self.open() <= FEW_TERMS {
+            return repairs.allow(&[within, reaches, !exceeds]);
+        }
+        match [!reaches, exceeds].map(|side| repairs.allow(&[within, side])) {
+            [true, true] => is_equality,
+            [true, false] => repairs.allow(&[within, reaches]),
+            [false, _] => repairs.allow(&[within, !exceeds]),
+        }
+    }
+
+    /// The formula that the finite result is at least this.
+    fn at_least(&self, (weight, divisor): &Fraction, lineage: &mut Lineage) -> Formula {
+        if self.summing.summary != SumKind::Average {
+            return lineage.at_least(self.terms.clone(), weight.clone());
+        }
+        let excess = self
+            .terms
+            .iter()
+            .zip(self.counts())
+            .map(|((formula, own), count)| (*formula, own * divisor - weight * count));
+        lineage.at_least(excess.collect(), BigInt::zero())
+    }
+}

@@ -1,0 +1,63 @@
+//! The strategies, in the order in which they are tried. The first that meets no obstacle answers, and
+//! `enumerate`, which takes any query, comes after all of them.
+
+use super::{aggregate, enumerate, lineage, plain, rewrite};
+use crate::exec::Job;
+use crate::exec::bounds::Bounds;
+use crate::exec::findings::Findings;
+use crate::pg::Error;
+use crate::pg::base::settings::{self, Forced};
+use crate::query::algebra::Obstacle;
+
+/// The value of `cqa.strategy` that forces a strategy, when it is tried unforced, and the strategy.
+type Choice<T> = (Forced, fn(&Job) -> bool, fn(&mut Job) -> Result<T, Obstacle>);
+
+const FOR_ANSWERS: &[Choice<Findings>] = &[
+    (Forced::Rewrite, rewrite::is_quickest, rewrite::find),
+    (Forced::Hypergraph, |_| true, lineage::find),
+    // A join's rewriting only pays where witnesses abound, which makes the lineage give up.
+    (Forced::Auto, |job| rewrite::rival(job).is_some(), rewrite::find),
+];
+
+const FOR_BOUNDS: &[Choice<Bounds>] = &[
+    (Forced::Rewrite, |_| false, |_| Err(Obstacle::new("an aggregate"))),
+    (Forced::Hypergraph, |_| true, aggregate::extremes::find),
+];
+
+/// The answers, by the cheapest strategy that applies, or by the forced one.
+pub fn answers(job: &mut Job) -> Findings {
+    match job.analysis.scope.constraints.is_empty() {
+        true => plain::find(job),
+        false => first_of(FOR_ANSWERS, job).unwrap_or_else(|obstacle| enumerate::find(job, &obstacle)),
+    }
+}
+
+/// The same for the bounds of each group's aggregates.
+pub fn bounds(job: &mut Job) -> Bounds {
+    match job.analysis.scope.constraints.is_empty() {
+        true => enumerate::bounds(job, &Obstacle::new("the query")),
+        false => first_of(FOR_BOUNDS, job).unwrap_or_else(|obstacle| enumerate::bounds(job, &obstacle)),
+    }
+}
+
+/// The result of the first choice that has one, or else why the repairs must be enumerated.
+fn first_of<T>(choices: &[Choice<T>], job: &mut Job) -> Result<T, Obstacle> {
+    let (forced, mut obstacle) = (settings::strategy(), Obstacle::new("the setting cqa.strategy"));
+    for &(name, applies, find) in choices {
+        if if forced == Forced::Auto { applies(job) } else { forced == name } {
+            match find(job) {
+                Ok(found) => return Ok(found),
+                Err(met) => obstacle = met,
+            }
+        }
+    }
+    let strategy = match forced {
+        Forced::Auto | Forced::Enumerate => return Err(obstacle),
+        Forced::Rewrite => "rewrite",
+        Forced::Hypergraph => "hypergraph",
+    };
+    Error::unsupported(format!("{} is not supported by strategy {strategy}", obstacle.0))
+        .detail("The setting cqa.strategy forces this strategy.")
+        .hint("Set cqa.strategy to auto.")
+        .raise()
+}

@@ -1,0 +1,186 @@
+//! Strategy `enumerate`: run the query itself on each repair.
+//!
+//! Only the rows that the query asks about are decided, so conflicts that it cannot reach cost no runs.
+
+use std::ops::ControlFlow;
+
+use super::filtered::{Filtered, Variant};
+use crate::exec::bounds::Bounds;
+use crate::exec::findings::{Absence, Findings};
+use crate::exec::report::Strategy;
+use crate::exec::{Job, Wanted};
+use crate::pg::base::{settings, watch};
+use crate::pg::datum::keys::RowSet;
+use crate::pg::run::scalar::{Firsts, Order};
+use crate::pg::{Context, Error, Row, RowBuffer, Type, Value};
+use crate::query::algebra::Obstacle;
+use crate::query::lower::{self, Form};
+use crate::query::measure::Role;
+use crate::repair::{Formula, RowId};
+
+/// Answers any query, unless it reaches too many repairs. `obstacle` is why it has come to this.
+pub fn find(job: &mut Job, obstacle: &Obstacle) -> Findings {
+    let findings = each_repair(job, obstacle);
+    job.answered_by(
+        Strategy::Enumerate,
+        format!("The query was run on each repair that it can tell apart, because of {}.", obstacle.0),
+    );
+    findings
+}
+
+/// The repairs that a query can tell apart, one after the other.
+pub struct RepairRuns {
+    filtered: Filtered,
+    /// How many have been run.
+    pub count: u64,
+}
+
+impl RepairRuns {
+    /// Starts with the first. `obstacle` is why it has come to this.
+    pub fn new(job: &mut Job, variant: Variant, obstacle: &Obstacle) -> Self {
+        let filtered = Filtered::new(job, variant);
+        let limit = settings::max_repairs();
+        let refusal = Error::limit(format!("the query reaches more than {limit} repairs, and {} needs it to run on each", obstacle.0))
+            .detail("Strategy enumerate runs a query on at most cqa.max_repairs repairs.")
+            .hint("Filter the rows that the query reads, state a preference, avoid that construct, or raise cqa.max_repairs.");
+        filtered.context.borrow_mut().start_enumeration(limit, refusal);
+        Self { filtered, count: 0 }
+    }
+
+    /// Runs the query on the next repair, if there is one. `receive` is also told whether the rows so
+    /// far are the first ones in every repair.
+    pub fn next(&mut self, job: &mut Job, mut receive: impl FnMut(Row, bool) -> ControlFlow<()>) -> bool {
+        let context = &self.filtered.context;
+        if self.count > 0 && !context.borrow_mut().next_repair() {
+            return false;
+        }
+        self.filtered.run(job, |row| receive(row, !context.borrow().has_choice()));
+        self.count += 1;
+        job.report.details.repairs = Some(self.count);
+        true
+    }
+}
+
+/// How often each of some things comes in one run.
+#[derive(Default)]
+struct Counter {
+    counts: Vec<u32>,
+    seen: Vec<u32>,
+}
+
+impl Counter {
+    fn add(&mut self, number: u32) {
+        self.counts.resize(self.counts.len().max(number as usize + 1), 0);
+        let count = &mut self.counts[number as usize];
+        self.seen.extend((*count == 0).then_some(number));
+        *count = count.saturating_add(1);
+    }
+
+    fn drain(&mut self) -> impl Iterator<Item = (usize, u32)> {
+        self.seen.drain(..).map(|number| (number as usize, std::mem::take(&mut self.counts[number as usize])))
+    }
+}
+
+pub(super) fn each_repair(job: &mut Job, obstacle: &Obstacle) -> Findings {
+    let (asks_truth, counts, end) = (job.form == Form::Truth, job.wanted == Wanted::Copies, job.page.end());
+    let tests_value = asks_truth && lower::is_boolean(job.analysis.expanded.root());
+    let mut repairs =
+        RepairRuns::new(job, if asks_truth { Variant::Whole } else { Variant::Unpaged }, obstacle);
+    let mut occurrences = job.analysis.occurrences(job.form);
+    let (mut by_occurrence, mut by_answer) = (Counter::default(), Counter::default());
+    let (mut least, mut most) = (Vec::<u32>::new(), Vec::<u32>::new());
+    // For each answer, the number of repairs before the first that lacks it.
+    let (mut streaks, mut trails) = (Vec::<u64>::new(), Vec::new());
+    let mut rows = 0;
+    while repairs.next(job, |row, in_every_repair| {
+        if tests_value && !row.get(0).is_true() {
+            return ControlFlow::Continue(());
+        }
+        let occurrence = occurrences.intern(row).0;
+        by_occurrence.add(occurrence.0);
+        by_answer.add(occurrences.answer_of(occurrence).0);
+        rows += 1;
+        let so_far = if counts { rows } else { occurrences.answers() as u64 };
+        let is_page_full = in_every_repair && end.is_some_and(|end| so_far >= end);
+        if asks_truth || is_page_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }) {
+        most.resize(occurrences.count(), 0);
+        least.resize(occurrences.answers(), u32::MAX);
+        streaks.resize(occurrences.answers(), 0);
+        by_occurrence.drain().for_each(|(occurrence, count)| most[occurrence] = most[occurrence].max(count));
+        for (answer, count) in by_answer.drain() {
+            least[answer] = least[answer].min(count);
+            streaks[answer] += u64::from(streaks[answer] + 1 == repairs.count);
+        }
+        trails
+            .extend((job.wanted == Wanted::Explained).then(|| repairs.filtered.context.borrow().decisions()));
+    }
+    least
+        .iter_mut()
+        .zip(&streaks)
+        .filter(|(_, streak)| **streak < repairs.count)
+        .for_each(|(count, _)| *count = 0);
+    let absence: Absence = Box::new(move |answer, lineage| {
+        let literal =
+            |&(row, kept): &(RowId, bool)| if kept { Formula::row(row) } else { !Formula::row(row) };
+        lineage.and(&trails[streaks[answer.index()] as usize].iter().map(literal).collect::<Vec<_>>())
+    });
+    Findings { occurrences, least, most, absence: (job.wanted == Wanted::Explained).then_some(absence) }
+}
+
+/// What the repairs so far have given for one column with bounds, by group.
+struct Seen {
+    ends: [Firsts; 2],
+    nulls: hashbrown::HashSet<u32>,
+}
+
+/// The bounds of any query's aggregates, unless it reaches too many repairs.
+pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Bounds {
+    let (root, mut bounds) = (job.analysis.expanded.root(), Bounds::new(job.analysis));
+    let targets = root.targets();
+    let identifies =
+        |&column: &usize| targets[column].grouped || bounds.roles.get(column) == Some(&Role::Group);
+    let mut identity: Vec<(usize, Type)> =
+        (0..targets.len()).filter(identifies).map(|column| (column, targets[column].column.ty)).collect();
+    identity.extend(Variant::marks_sets(root).then_some((targets.len(), Type::INT4)));
+    let mut groups = RowSet::by_equality(&identity.iter().map(|&(_, ty)| ty).collect::<Vec<_>>());
+    let seen = |&(ty, ref order): &(Type, Option<Order>)| {
+        let ascending = || order.as_ref().and_then(|_| Order::of(ty));
+        let ends = [ascending()?, ascending()?.reversed()].map(|order| Firsts::new(order, ty));
+        Some(Seen { ends, nulls: hashbrown::HashSet::new() })
+    };
+    let mut columns: Vec<Option<Seen>> = bounds.columns.iter().map(seen).collect();
+    // For each group, the number of repairs before the first that lacks it.
+    let (mut streaks, mut buffer) = (Vec::<u64>::new(), RowBuffer::default());
+    let (mut repairs, mut done) = (RepairRuns::new(job, Variant::Grouped, obstacle), 0);
+    while repairs.next(job, |row, _| {
+        let (group, new) = groups.intern(buffer.set(identity.iter().map(|&(column, _)| row.get(column))));
+        streaks.extend(new.then_some(0));
+        streaks[group as usize] += u64::from(streaks[group as usize] == done);
+        for (seen, value) in
+            columns.iter_mut().zip(row.values()).filter_map(|(seen, value)| Some((seen.as_mut()?, value)))
+        {
+            seen.ends.iter_mut().for_each(|end| end.offer(group as usize, value));
+            seen.nulls.extend(value.is_null().then_some(group));
+        }
+        ControlFlow::Continue(())
+    }) {
+        done += 1;
+    }
+    let mut scratch = Context::default();
+    for (group, &streak) in (0..).zip(&streaks) {
+        watch::check();
+        scratch.scratch(|| {
+            let key = groups.get(group, &mut buffer);
+            let values = |(column, seen): (usize, &Option<Seen>)| match seen {
+                None => vec![key.get(identity.partition_point(|&(other, _)| other < column))],
+                Some(Seen { ends, nulls }) => {
+                    let null = nulls.contains(&group).then_some(Value::NULL);
+                    ends.iter().map(|end| end.get(group as usize)).chain(null).collect()
+                }
+            };
+            bounds.push(&columns.iter().enumerate().map(values).collect::<Vec<_>>(), streak == done);
+        });
+    }
+    bounds
+}

@@ -1,0 +1,107 @@
+//! The user's own query, run on one repair: it asks `_cqa_kept` about each constrained row that gets past
+//! its joins and filters.
+
+use std::cell::RefCell;
+use std::ops::ControlFlow;
+use std::rc::Rc;
+
+use crate::exec::{ExecContext, Job};
+use crate::pg::base::watch;
+use crate::pg::run::statement::{Plan, Statement};
+use crate::pg::run::store::Stores;
+use crate::pg::tree::edit::{self, Replacement};
+use crate::pg::tree::node::{NodeKind, Query};
+use crate::pg::{Relation, Row, Sql, Tree};
+use crate::query::{Source, lower};
+use crate::scope::Read;
+
+/// The ways in which the query itself is run.
+#[derive(Clone, Copy)]
+pub enum Variant {
+    /// As it was written, on the stored rows.
+    Stored,
+    /// As it was written, on a repair.
+    Whole,
+    /// On a repair, without its outermost paging, and with the columns that it sorts by.
+    Unpaged,
+    /// The same with all its hidden columns, which tell its groups apart.
+    Grouped,
+}
+
+impl Variant {
+    /// Whether `Grouped` has one more column, for the grouping set of each row.
+    pub fn marks_sets(query: Query) -> bool {
+        query.has_grouping_sets() && query.has_group_by()
+    }
+}
+
+/// The query as it is run on a repair, with the state that it runs in.
+pub struct Filtered {
+    plan: Rc<Plan>,
+    stores: Rc<Stores>,
+    /// The state.
+    pub context: Rc<RefCell<ExecContext>>,
+}
+
+impl Filtered {
+    /// Plans the query, and gets ready to find the conflicts of its rows.
+    pub fn new(job: &mut Job, variant: Variant) -> Self {
+        let (analysis, context) = (job.analysis, job.context());
+        let stores = context.borrow().detector.stores.clone();
+        let build = || {
+            let mut tree = analysis.expanded.clone();
+            match variant {
+                Variant::Unpaged => tree.unpage(lower::width(tree.root())),
+                Variant::Grouped => {
+                    if Variant::marks_sets(tree.root()) {
+                        tree.add_grouping_set_column();
+                    }
+                    tree.unpage(usize::MAX);
+                }
+                Variant::Stored | Variant::Whole => {}
+            }
+            if !matches!(variant, Variant::Stored) {
+                filter(job, &mut tree, &stores);
+            }
+            Statement::new(tree, &analysis.text)
+        };
+        let statement =
+            if stores.is_empty() { analysis.memo.get(variant as usize, build) } else { Rc::new(build()) };
+        statement.lock();
+        let plan = statement.plan(job.arguments);
+        context.borrow_mut().detector.expect(&plan);
+        Self { plan, stores, context }
+    }
+
+    /// Runs it once.
+    pub fn run(&self, job: &Job, receive: impl FnMut(Row) -> ControlFlow<()>) {
+        watch::enter_phase("query");
+        self.plan.run(job.arguments, &self.stores, receive);
+    }
+}
+
+fn filter(job: &Job, tree: &mut Tree, stores: &Stores) {
+    let scope = &job.analysis.scope;
+    let has_whole_row =
+        tree.root().node().contains(|node, _| matches!(node.kind(), NodeKind::Column(_, _, 0)));
+    tree.replace_relations(|oid, only| {
+        let read = scope.is_tracked(oid, only).then(|| Read::new(Relation::open(oid), only, Vec::new()))?;
+        if !scope.copies.replaces(&read) {
+            return Some(Replacement::Filter(edit::row_function(scope.schema, "_cqa_kept")));
+        }
+        let source = scope.source_for(&read, None);
+        let columns =
+            read.relation.attributes.iter().map(|column| {
+                column.as_ref().map_or("NULL::integer".into(), |c| Source::column("t", &c.name))
+            });
+        let (list, kept) = (columns.collect::<Vec<_>>().join(", "), source.address_of("t").arguments());
+        // Merged into the query above, a whole row would show its dropped columns to `IS NOT NULL`.
+        let fence = if has_whole_row && read.relation.attributes.contains(&None) { " OFFSET 0" } else { "" };
+        let text = format!(
+            "SELECT {list} FROM {} t WHERE {}._cqa_kept({kept}) IS NOT NULL{fence}",
+            source.from,
+            scope.schema_sql()
+        );
+        Some(Replacement::Query(Sql::new(text).analyse(stores)))
+    });
+}

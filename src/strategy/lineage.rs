@@ -1,0 +1,45 @@
+//! Strategy `hypergraph`: list the witnesses once, and decide each answer's lineage.
+
+use std::ops::ControlFlow;
+
+use super::witnesses::Statements;
+use super::{aggregate, rewrite};
+use crate::exec::findings::Findings;
+use crate::exec::report::Strategy;
+use crate::exec::tally::Tally;
+use crate::exec::{Job, Wanted};
+use crate::query::algebra::{Algebra, Body, Obstacle, Rel, Select};
+
+/// Answers the job, unless the query has a construct that lineage cannot follow.
+pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
+    let algebra = job.analysis.lowered(job.form)?;
+    let findings = match &algebra.body {
+        Body::Rows(select) => rows(job, &algebra, select)?,
+        Body::Groups(grouping) => aggregate::answers::find(job, &algebra, grouping)?,
+    };
+    job.answered_by(
+        Strategy::Hypergraph,
+        "Each answer's lineage was decided against the conflicts that it depends on.",
+    );
+    Ok(findings)
+}
+
+fn rows(job: &mut Job, algebra: &Algebra, select: &Select) -> Result<Findings, Obstacle> {
+    let is_distinct = matches!(select.rel, Rel::Distinct(_, ref columns) if *columns == select.columns);
+    let statements = job.analysis.memo.get(job.form as usize, || {
+        let rel = if is_distinct { select.rel.clone().without_distinct() } else { select.rel.clone() };
+        Statements::new(job.analysis, algebra, &rel, &select.columns)
+    });
+    let mut tally = Tally::new(job.wanted == Wanted::Copies && !is_distinct);
+    let mut occurrences = job.analysis.occurrences(job.form);
+    (*statements).as_ref().map_err(Clone::clone)?.stream(job, rewrite::rival(job).as_deref(), |witness| {
+        let is_settled = tally.add(occurrences.intern(witness.row), || witness.condition());
+        if is_settled && select.columns.is_empty() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
+    })?;
+    let wanted = job.wanted;
+    Ok(job.decide(|context| tally.decide(occurrences, wanted, context)))
+}

@@ -1,0 +1,10 @@
+//! The ways to find certain answers, one file each. `choose` lists them in order.
+
+mod aggregate;
+pub mod choose;
+mod enumerate;
+pub mod filtered;
+mod lineage;
+pub mod plain;
+pub mod rewrite;
+mod witnesses;
