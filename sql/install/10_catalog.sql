@@ -66,6 +66,24 @@ CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON _cqa_catalog
     FOR EACH ROW EXECUTE FUNCTION _cqa_catalog_changed();
 ALTER TABLE _cqa_catalog ENABLE ALWAYS TRIGGER guard, ENABLE ALWAYS TRIGGER skip_known, ENABLE ALWAYS TRIGGER changed;
 
+-- The privilege TRIGGER would let a role replace the guard, or have a restore run its code.
+CREATE FUNCTION _cqa_guard_triggers() RETURNS event_trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM pg_event_trigger_ddl_commands() command
+                      JOIN pg_trigger t ON (t.tableoid, t.oid) = (command.classid, command.objid)
+                      JOIN pg_class c ON c.oid = t.tgrelid
+                WHERE c.relname = '_cqa_catalog' AND NOT pg_has_role(c.relowner, 'USAGE')) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = 'permission denied to put a trigger on table _cqa_catalog',
+            DETAIL = 'It holds the constraints and preferences of cqa_ext.';
+    END IF;
+END
+$$;
+
+CREATE EVENT TRIGGER _cqa_guard_triggers ON ddl_command_end WHEN TAG IN ('CREATE TRIGGER')
+    EXECUTE FUNCTION _cqa_guard_triggers();
+ALTER EVENT TRIGGER _cqa_guard_triggers ENABLE ALWAYS;
+
 CREATE FUNCTION _cqa_follow_ddl() RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME';
 
 -- These two must have the same tags, but for the last one of the second.
