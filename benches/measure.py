@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import re
 import statistics
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -64,6 +65,19 @@ class Session:
             result = self.connection.pgconn.exec_params(text, values)
             if result.status != psycopg.pq.ExecStatus.TUPLES_OK:
                 raise psycopg.errors.error_from_result(result)
+
+    @contextmanager
+    def temporary_files(self) -> Iterator[list[int]]:
+        """Collects the size of each temporary file that the backend writes meanwhile."""
+        sizes: list[int] = []
+
+        def note(message: psycopg.errors.Diagnostic) -> None:
+            sizes.extend(map(int, re.findall(r"^temporary file: .* size (\d+)$", message.message_primary or "")))
+
+        self.connection.add_notice_handler(note)
+        self.connection.execute("SET log_temp_files = 0; SET client_min_messages = log")
+        yield sizes
+        self.connection.execute("RESET log_temp_files; RESET client_min_messages")
 
     def cpu_seconds(self) -> float:
         return int((self.process / "schedstat").read_text().split()[0]) / 1e9
@@ -143,10 +157,13 @@ def _measure(case: Case, database: Database, method: Method) -> Result:
                 clock = session.cpu_seconds if method.cpu else time.perf_counter
                 timers[name] = _Timer(session.run, clock, len(contender.batch), [])
                 # The first run warms the caches. Other plans are checked for the extension alone.
-                if contender.exact and (plan == method.plans[0] or len(timers) == 1):
-                    referee.show(name, session.answers())
-                elif plan == method.plans[0]:
-                    session.run()
+                with session.temporary_files() as sizes:
+                    if contender.exact and (plan == method.plans[0] or len(timers) == 1):
+                        referee.show(name, session.answers())
+                    elif plan == method.plans[0]:
+                        session.run()
+                if plan == "serial" and sizes:
+                    result.spilled[name] = sum(sizes) / 2**20
                 if plan == "serial" and (megabytes := session.peak_megabytes()) is not None:
                     result.megabytes[name] = megabytes
             # Taking turns spreads a disturbance over all contenders.

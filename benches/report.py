@@ -42,11 +42,16 @@ def _times(result: Result, plan: str) -> list[str]:
     ]
 
 
+def _memory(result: Result, name: str) -> str:
+    spilled = f" + {result.spilled[name]:.0f} on disk" if name in result.spilled else ""
+    return f"{result.megabytes[name]:.0f}{spilled}"
+
+
 def lines(case: Case, results: Results) -> str:
     """One row, for the terminal."""
     result = results[case.name]
-    memory = ", ".join(f"{name} {megabytes:.0f} MB" for name, megabytes in result.megabytes.items())
-    details = [result.note or f"{result.answers:,} answers; peak memory: {memory or 'unknown'}"]
+    memory = ", ".join(f"{name} {_memory(result, name)}" for name in result.megabytes)
+    details = [result.note or f"{result.answers:,} answers; peak MB: {memory or 'unknown'}"]
     details += [f"{plan + ':':9} {', '.join(_times(result, plan))}" for plan in result.seconds]
     details += [f"{target.text}: {verdict(target, result, results).replace('*', '')}" for target in case.targets]
     return "\n    ".join([f"{case.name}: {case.work}", *details])
@@ -57,7 +62,7 @@ def _table(cases: Sequence[Case], results: Results) -> str:
     for case in cases:
         result = results[case.name]
         times = [result.note or "<br>".join(_times(result, plan)) for plan in PLANS]
-        memory = "<br>".join(f"{megabytes:.0f}" for megabytes in result.megabytes.values())
+        memory = "<br>".join(_memory(result, name) for name in result.megabytes)
         targets = "<br>".join(f"{target.text}: {verdict(target, result, results)}" for target in case.targets)
         rows.append([f"`{case.name}`", case.work, *times, memory, targets])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)

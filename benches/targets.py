@@ -17,6 +17,8 @@ class Result:
     seconds: dict[str, dict[str, float]] = field(default_factory=dict)
     # The peak of each SQL contender's private memory under a serial plan.
     megabytes: dict[str, float] = field(default_factory=dict)
+    # The temporary files that each writes under a serial plan, in megabytes, if it writes any.
+    spilled: dict[str, float] = field(default_factory=dict)
     answers: int | None = None
     # Why there are no figures.
     note: str | None = None

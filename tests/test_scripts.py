@@ -1,4 +1,4 @@
-"""The build scripts never change an installed server. Here apt, dpkg and sudo are mocks that only record their calls."""
+"""The build scripts never change an installed server. Here apt, dpkg and sudo are mocks that record their calls."""
 
 import shutil
 
@@ -7,7 +7,7 @@ import pytest
 from harness import ROOT
 from harness.installation import run
 
-TOOLS = "bash dirname basename mkdir rm touch cat sed awk chmod cut cksum uname tee".split()
+TOOLS = ["bash", "dirname", "mkdir", "rm", "touch", "cat", "sed", "awk", "chmod", "cut", "cksum"]
 PG_CONFIG = """
 for option; do
     case $option in
