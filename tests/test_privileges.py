@@ -15,7 +15,12 @@ SELECT cqa_add_key('emp', '{name}', 'one_each');
 RESET ROLE;
 """
 DEPARTMENTS = "SELECT dept FROM emp"
-SURVEYS = ["SELECT cqa_conflicts('emp')", "SELECT cqa_graph('emp')", "SELECT cqa_repair(NULL::emp)"]
+SURVEYS = [
+    "SELECT cqa_summary('emp')",
+    "SELECT cqa_conflicts('emp')",
+    "SELECT cqa_graph('emp')",
+    "SELECT cqa_repair(NULL::emp)",
+]
 
 
 @pytest.fixture

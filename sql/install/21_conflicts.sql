@@ -4,6 +4,12 @@ LANGUAGE c STABLE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_summary() IS
     'For each constraint: its conflicts, the rows in them, and the rows of its tables.';
 
+CREATE FUNCTION cqa_summary(rel regclass)
+RETURNS TABLE (constraint_name text, conflicts bigint, rows_in_conflict bigint, total_rows bigint)
+LANGUAGE c STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_summary(regclass) IS
+    'For each constraint of one relation: the conflicts that it has a row in, their rows, and the rows of its tables.';
+
 CREATE FUNCTION cqa_conflicts(rel regclass DEFAULT NULL)
 RETURNS TABLE (constraint_name text, conflict bigint, relation regclass, row_data jsonb)
 LANGUAGE c STABLE AS 'MODULE_PATHNAME';

@@ -37,3 +37,9 @@ $$;
 CREATE EVENT TRIGGER _cqa_guard_triggers ON ddl_command_end WHEN TAG IN ('CREATE TRIGGER')
     EXECUTE FUNCTION _cqa_guard_triggers();
 ALTER EVENT TRIGGER _cqa_guard_triggers ENABLE ALWAYS;
+
+CREATE FUNCTION cqa_summary(rel regclass)
+RETURNS TABLE (constraint_name text, conflicts bigint, rows_in_conflict bigint, total_rows bigint)
+LANGUAGE c STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_summary(regclass) IS
+    'For each constraint of one relation: the conflicts that it has a row in, their rows, and the rows of its tables.';

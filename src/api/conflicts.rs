@@ -12,7 +12,8 @@ crate::sql_functions! {
 
 fn summary(call: &Call) -> Value {
     let mut output = call.table();
-    for line in Survey::of(None).summary() {
+    let relation = if call.count() == 0 { None } else { call.argument(0).oid() };
+    for line in Survey::of(relation).summary() {
         output.push_values([
             line.name.into(),
             line.conflicts.into(),

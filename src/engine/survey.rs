@@ -28,6 +28,19 @@ fn edges_between(classes: &[u32]) -> i64 {
     (0..).zip(classes).map(others).sum()
 }
 
+/// Opens a table or view of which the caller may read something.
+pub(super) fn open_readable(oid: Oid) -> Relation {
+    let relation = Relation::open(oid);
+    if relation.kind == RelationKind::Other {
+        Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, format!("\"{}\" is not a table or view", relation.name))
+            .raise();
+    }
+    if readable_columns(&relation).is_empty() && !relation.is_readable(None) {
+        Error::denied(format!("permission denied for table {}", relation.name)).raise();
+    }
+    relation
+}
+
 /// All conflicts of some constraints.
 pub struct Survey {
     pub(super) detector: ConflictDetector,
@@ -65,17 +78,7 @@ impl Survey {
             }
             return Self::new(open, None, budget);
         };
-        let relation = Relation::open(oid);
-        if relation.kind == RelationKind::Other {
-            Error::new(
-                Code::ERRCODE_WRONG_OBJECT_TYPE,
-                format!("\"{}\" is not a table or view", relation.name),
-            )
-            .raise();
-        }
-        if readable_columns(&relation).is_empty() && !relation.is_readable(None) {
-            Error::denied(format!("permission denied for table {}", relation.name)).raise();
-        }
+        let relation = open_readable(oid);
         let constraints = constraints_on(&catalog, oid, false);
         if constraints.is_empty() && crate::query::is_constrained(oid) && View::get(oid).is_some() {
             Error::argument(format!("view \"{}\" has no constraints of its own", relation.name))

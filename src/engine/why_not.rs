@@ -1,5 +1,7 @@
 //! `cqa_why_not`: a repair that lacks an answer.
 
+use std::collections::BTreeMap;
+
 use super::prepared::Prepared;
 use crate::exec::findings::OccurrenceId;
 use crate::exec::{Job, Wanted};
@@ -8,7 +10,8 @@ use crate::pg::datum::json::JsonRows;
 use crate::pg::datum::keys::Keys;
 use crate::pg::datum::rows::Rows;
 use crate::pg::run::store::Stores;
-use crate::pg::{Context, Error, Oid, RowBuffer, Tree, Type, Value};
+use crate::pg::schema::lookup;
+use crate::pg::{Column, Context, Error, Kind, Oid, RowBuffer, Sql, Tree, Type, Value, in_context};
 use crate::query::lower::Form;
 use crate::repair::{Line, RowId};
 use crate::scope::{Purpose, shown_rows};
@@ -34,9 +37,7 @@ impl Prepared {
     pub fn why_not(&self, arguments: &[Value], answer: Value, mut emit: impl FnMut(Action)) {
         let form = if answer.is_null() { Form::Truth } else { Form::Rows };
         let json = JsonRows::new(if answer.is_null() { &[] } else { self.columns() });
-        if !answer.is_null() {
-            require_fit(answer, &json.names());
-        }
+        let answer = if answer.is_null() { answer } else { respelled(answer, self.columns(), &json.names()) };
         let mut job = Job::new(&self.analysis, arguments, form, Wanted::Explained);
         let findings = choose::answers(&mut job);
 
@@ -102,15 +103,57 @@ impl Prepared {
     }
 }
 
-/// A misspelt key would otherwise be reported as an answer that no repair returns.
-fn require_fit(answer: Value, names: &[String]) {
-    let text = answer.print(Type::JSONB).unwrap_or_default();
-    let keys = serde_json::from_str::<std::collections::BTreeMap<String, serde::de::IgnoredAny>>(&text);
-    if !keys.is_ok_and(|keys| keys.len() == names.len() && names.iter().all(|name| keys.contains_key(name))) {
+/// One field of the answer that is asked about.
+struct Field {
+    json: String,
+    /// What a string, a number or a boolean says, without quotes.
+    scalar: Option<String>,
+}
+
+/// The answer as `cqa_classify` would show it. `names` are the keys of the `columns`. A value of a plain type
+/// may come in any spelling that the type reads, so `"1"` is the number where the column is one.
+fn respelled(answer: Value, columns: &[Column], names: &[String]) -> Value {
+    let fields = fields(answer, names);
+    let (mut typed, mut values) = (Vec::new(), RowBuffer::default());
+    for (name, column) in names.iter().zip(columns) {
+        let base = Type::of(column.ty.base());
+        let is_plain = lookup::is_built_in(base.oid) && !matches!(base.kind(), Kind::Record | Kind::Other);
+        let (ty, text) = match &fields[name] {
+            Field { scalar: Some(scalar), .. } if is_plain => (base, scalar),
+            Field { json, .. } => (Type::JSONB, json),
+        };
+        let context = format!("reading field \"{name}\" of the answer");
+        values.push(in_context(&context, || Value::parse(ty, text)));
+        typed.push(Column { name: name.clone(), ty });
+    }
+    JsonRows::new(&typed).convert(values.row())
+}
+
+/// The answer's fields, which must be those `names`. A misspelt key would otherwise be reported as an answer
+/// that no repair returns.
+fn fields(answer: Value, names: &[String]) -> BTreeMap<String, Field> {
+    let refuse = |message: String| -> ! {
         let list: Vec<String> = names.iter().map(|name| format!("\"{name}\"")).collect();
-        Error::argument("the answer does not fit the query")
+        Error::argument(message)
             .detail(format!("It must be an object with exactly the keys {}.", list.join(", ")))
             .hint("Pass an answer from cqa_classify(), or NULL to ask why the query does not hold.")
-            .raise();
+            .raise()
+    };
+    if !answer.print(Type::JSONB).is_some_and(|text| text.starts_with('{')) {
+        refuse("the answer is not an object".into());
     }
+    let text = "SELECT key, value::text, CASE WHEN jsonb_typeof(value) NOT IN ('object', 'array') \
+                THEN value #>> '{}' END FROM jsonb_each($1)";
+    let mut fields = BTreeMap::new();
+    Sql { parameters: vec![Type::JSONB], ..Sql::new(text) }.run(&[answer], Stores::NONE, |row| {
+        let field = Field { json: row.get(1).text().unwrap_or_default(), scalar: row.get(2).text() };
+        fields.insert(row.get(0).text().unwrap_or_default(), field);
+    });
+    if let Some(unknown) = fields.keys().find(|key| !names.contains(key)) {
+        refuse(format!("the answer has a field \"{unknown}\", which is no column of the query"));
+    }
+    if let Some(missing) = names.iter().find(|&name| !fields.contains_key(name)) {
+        refuse(format!("the answer lacks the field \"{missing}\""));
+    }
+    fields
 }
