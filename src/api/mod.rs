@@ -1,5 +1,6 @@
 //! The functions that SQL can call: arguments in, rows out.
 
+mod cleaning;
 mod conflicts;
 mod constraints;
 mod lineage;

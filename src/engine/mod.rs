@@ -7,10 +7,12 @@ mod prepared;
 mod ranges;
 mod repair;
 mod rewrite;
+mod suggest;
 mod survey;
 mod why_not;
 
 pub use prepared::Prepared;
 pub use repair::one_repair;
+pub use suggest::suggest;
 pub use survey::Survey;
 pub use why_not::Action;

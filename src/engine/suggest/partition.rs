@@ -1,0 +1,148 @@
+//! The rows that agree on some columns, and exact counts over them.
+
+use super::encoded::{self, EncodedColumn, NULL};
+use crate::conflicts::WATCH;
+use crate::pg::base::watch;
+use crate::repair::Lists;
+
+/// Some rows, grouped by a left side. Rows with a NULL there are left out, as they conflict with nothing.
+pub struct Partition {
+    /// The members of the groups of two or more, group by group.
+    members: Vec<u32>,
+    ends: Vec<usize>,
+    /// The number of rows, those that are alone included.
+    pub rows: usize,
+}
+
+/// How well a left side determines one column.
+pub struct Fit {
+    /// The chance that two rows of a group differ. A group weighs one less than it has rows.
+    pub within: f64,
+    /// The chance that any two rows differ.
+    pub overall: f64,
+    /// The rows of the groups that differ.
+    pub rows_in_conflict: usize,
+}
+
+impl Fit {
+    /// One less μ⁺: the share of the disagreement that the left side leaves.
+    pub fn error(&self) -> f64 {
+        if self.overall > 0.0 { (self.within / self.overall).min(1.0) } else { 1.0 }
+    }
+}
+
+/// Whether a row has a value in each of the columns.
+#[inline]
+pub fn is_complete(left: &[&EncodedColumn], row: u32) -> bool {
+    left.iter().all(|column| column.nulls == 0 || column.codes[row as usize] != NULL)
+}
+
+impl Partition {
+    /// Groups all rows.
+    pub fn of_table(left: &[&EncodedColumn]) -> Self {
+        let mut left = left.to_vec();
+        left.sort_by_key(|column| std::cmp::Reverse(column.code_count));
+        let rows = (0..left[0].codes.len() as u32).filter(|&row| is_complete(&left, row));
+        let coded = rows.map(|row| (left[0].codes[row as usize] as usize, row));
+        let mut partition = Self::empty();
+        Lists::bucket(left[0].code_count, coded, WATCH)
+            .iter()
+            .for_each(|rows| partition.add(rows.iter().copied()));
+        left[1..].iter().fold(partition, |partition, column| partition.refined(column))
+    }
+
+    /// Groups a few rows, each of which comes with the hash of its left side.
+    pub fn of_sample(mut rows: Vec<(u32, u32)>) -> Self {
+        rows.sort_unstable_by_key(|&(hash, row)| u64::from(hash) << 32 | u64::from(row));
+        let mut partition = Self::empty();
+        rows.chunk_by(|a, b| a.0 == b.0).for_each(|group| partition.add(group.iter().map(|row| row.1)));
+        partition
+    }
+
+    fn empty() -> Self {
+        Self { members: Vec::new(), ends: Vec::new(), rows: 0 }
+    }
+
+    #[inline]
+    fn add(&mut self, group: impl ExactSizeIterator<Item = u32>) {
+        self.rows += group.len();
+        if group.len() > 1 {
+            self.members.extend(group);
+            self.ends.push(self.members.len());
+        }
+    }
+
+    /// The column's value for each member. Fetching them in one go lets the waits for memory overlap.
+    fn values(&self, column: &EncodedColumn) -> Vec<u32> {
+        watch::check();
+        self.members.iter().map(|&row| column.codes[row as usize]).collect()
+    }
+
+    /// Splits each group by one more column.
+    fn refined(&self, column: &EncodedColumn) -> Self {
+        let (values, mut refined, mut sorted) = (self.values(column), Self::empty(), Vec::new());
+        for range in self.ranges() {
+            sorted.clear();
+            sorted.extend(values[range.clone()].iter().copied().zip(self.members[range].iter().copied()));
+            WATCH.sort_by_key(&mut sorted, |&(value, _)| value);
+            sorted.chunk_by(|a, b| a.0 == b.0).for_each(|group| refined.add(group.iter().map(|row| row.1)));
+        }
+        Self { rows: self.rows, ..refined }
+    }
+
+    fn ranges(&self) -> impl Iterator<Item = std::ops::Range<usize>> {
+        std::iter::once(&0).chain(&self.ends).zip(&self.ends).map(|(&start, &end)| start..end)
+    }
+
+    /// The groups of two rows or more.
+    pub fn groups(&self) -> impl Iterator<Item = &[u32]> {
+        self.ranges().map(|range| &self.members[range])
+    }
+
+    /// The number of rows that share their left side with another.
+    pub fn repeated(&self) -> usize {
+        self.members.len()
+    }
+
+    /// The number of rows that a key would drop.
+    pub fn surplus(&self) -> usize {
+        self.members.len() - self.ends.len()
+    }
+
+    /// The share of the rows that a key would keep.
+    pub fn uniqueness(&self) -> f64 {
+        1.0 - self.surplus() as f64 / self.rows.max(1) as f64
+    }
+
+    /// How many others share a row's left side, on average.
+    pub fn companions(&self) -> f64 {
+        let pairs: usize = self.groups().map(|group| group.len() * (group.len() - 1)).sum();
+        pairs as f64 / self.rows.max(1) as f64
+    }
+
+    /// Measures `left → right`, where this is the partition of the table by `left`.
+    pub fn fit(&self, left: &[&EncodedColumn], right: &EncodedColumn) -> Fit {
+        let (values, mut counts) = (self.values(right), vec![0u32; right.code_count]);
+        let (mut weighted, mut rows_in_conflict) = (0.0, 0);
+        for group in self.ranges().map(|range| &values[range]) {
+            watch::check();
+            if group.iter().all(|&value| value == group[0]) {
+                continue;
+            }
+            group.iter().for_each(|&value| counts[value as usize] += 1);
+            let squares: u64 = group
+                .iter()
+                .map(|&value| u64::from(std::mem::take(&mut counts[value as usize])).pow(2))
+                .sum();
+            weighted += ((group.len() as u64).pow(2) - squares) as f64 / group.len() as f64;
+            rows_in_conflict += group.len();
+        }
+        let overall = if self.rows == right.codes.len() {
+            right.disagreement
+        } else {
+            let bound = (0..).zip(&right.codes).filter(|&(row, _)| is_complete(left, row));
+            encoded::disagreement(&encoded::counts(right.code_count, bound.map(|(_, &code)| code)))
+        };
+        Fit { within: weighted / self.surplus().max(1) as f64, overall, rows_in_conflict }
+    }
+}
