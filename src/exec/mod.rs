@@ -6,6 +6,7 @@ mod context;
 pub mod filter;
 pub mod findings;
 mod job;
+pub mod one_repair;
 pub mod paging;
 pub mod report;
 pub mod tally;

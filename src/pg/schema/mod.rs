@@ -2,5 +2,6 @@
 
 pub mod lookup;
 pub mod names;
+mod primary_key;
 pub mod relation;
 pub mod table;
