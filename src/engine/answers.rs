@@ -1,11 +1,12 @@
 //! `cqa_answers`, `cqa_possible`, `cqa_classify`, `cqa_holds` and `cqa_truth`.
 
-use super::Prepared;
-use crate::exec::findings::{Findings, OccurrenceId};
+use super::{Prepared, uncertain};
+use crate::exec::findings::{Findings, OccurrenceId, Occurrences};
 use crate::exec::paging::{Listing, Page};
 use crate::exec::report::Strategy;
 use crate::exec::{Analysis, Job, Wanted};
 use crate::pg::base::watch;
+use crate::pg::datum::rows::Rows;
 use crate::pg::{Error, Row, RowBuffer, Value};
 use crate::query::lower::Form;
 use crate::query::returns_one_row;
@@ -43,18 +44,21 @@ impl Prepared {
         }
 
         watch::enter_phase("output");
-        emit_page(analysis, &findings, (wanted, page), emit);
+        if emit_page(analysis, &findings, (wanted, page), emit) {
+            uncertain::report();
+        }
         strategy
     }
 }
 
-/// Sorts the wanted answers, and hands over those on the page.
+/// Sorts the wanted answers, and hands over those on the page. Returns whether a row of `omissions`
+/// would have been on it too, or before it.
 fn emit_page(
     analysis: &Analysis,
-    Findings { occurrences, least, most, .. }: &Findings,
+    Findings { occurrences, least, most, omissions, .. }: &Findings,
     (wanted, page): (Wanted, Page),
     emit: &mut dyn FnMut(Row, bool),
-) {
+) -> bool {
     let copies_of = |&least: &u32| match wanted {
         Wanted::Copies => least,
         Wanted::Certain => least.min(1),
@@ -62,17 +66,50 @@ fn emit_page(
     };
     let mut remaining: Vec<u32> = least.iter().map(copies_of).collect();
     let answer_of = |item: u32| occurrences.answer_of(OccurrenceId(item)).index();
-    let is_listed = |&item: &u32| most[item as usize] > 0 && remaining[answer_of(item)] > 0;
-    let items = (0..occurrences.count() as u32).filter(is_listed).collect();
+    // The items after the occurrences are the unlisted rows. Only a page that ends needs their places.
+    let (listed, unlisted) = (occurrences.count() as u32, omissions.unlisted.as_ref());
+    let has_surplus = |item| page.end().is_some() && omissions.surplus.get(answer_of(item)) == Some(&true);
+    let is_sorted = |&item: &u32| {
+        item >= listed || (most[item as usize] > 0 && (remaining[answer_of(item)] > 0 || has_surplus(item)))
+    };
+    let count = listed + unlisted.filter(|_| page.end().is_some()).map_or(0, |rows| rows.count() as u32);
+    let items = (0..count).filter(is_sorted).collect();
+    let (mut position, mut before_omitted) = (0, None);
     let copies = |item: u32| {
-        let copies = most[item as usize].min(remaining[answer_of(item)]);
-        remaining[answer_of(item)] -= copies;
+        let mut copies = 0;
+        if item < listed {
+            copies = most[item as usize].min(remaining[answer_of(item)]);
+            remaining[answer_of(item)] -= copies;
+        }
+        position += u64::from(copies);
+        if item >= listed || (has_surplus(item) && most[item as usize] > copies) {
+            before_omitted.get_or_insert(position);
+        }
         copies
     };
     let listing = Listing::new(&analysis.types, &analysis.paging.keys, |item, buffer: &mut RowBuffer| {
-        occurrences.row(OccurrenceId(item), buffer)
+        row_of(occurrences, unlisted, item, buffer)
     });
     listing.emit(items, page, copies, |item, row| {
         emit(row.slice(0..analysis.columns.len()), least[answer_of(item)] > 0);
     });
+
+    omissions.anywhere
+        || match page.end() {
+            Some(end) => before_omitted.is_some_and(|before| before < end),
+            None => unlisted.is_some() || omissions.surplus.contains(&true),
+        }
+}
+
+/// The row of an occurrence, or of one of the `unlisted` rows that are numbered after them.
+fn row_of<'b>(
+    occurrences: &Occurrences,
+    unlisted: Option<&Rows>,
+    item: u32,
+    buffer: &'b mut RowBuffer,
+) -> Row<'b> {
+    match unlisted.zip(item.checked_sub(occurrences.count() as u32)) {
+        Some((rows, number)) => rows.get(number, buffer),
+        None => occurrences.row(OccurrenceId(item), buffer),
+    }
 }

@@ -9,6 +9,7 @@ mod repair;
 mod rewrite;
 mod suggest;
 mod survey;
+mod uncertain;
 mod why_not;
 
 pub use prepared::Prepared;

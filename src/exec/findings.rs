@@ -2,7 +2,7 @@
 
 use crate::pg::base::bytes::{Blobs, Interner};
 use crate::pg::datum::keys::{Keys, RowSet};
-use crate::pg::datum::rows::Codec;
+use crate::pg::datum::rows::{Codec, Rows};
 use crate::pg::{Row, RowBuffer, Type};
 use crate::repair::{Formula, Lineage};
 
@@ -146,6 +146,18 @@ impl Occurrences {
 /// answer is absent.
 pub type Absence = Box<dyn Fn(AnswerId, &mut Lineage) -> Formula>;
 
+/// What some repair returns beyond the certain copies. Empty unless `Wanted::reports_omissions`.
+#[derive(Default)]
+pub struct Omissions {
+    /// For each answer, whether some repair has more than `least` copies. `most` then counts its
+    /// occurrences far enough to show one copy more.
+    pub surplus: Vec<bool>,
+    /// The sort keys of omitted rows that have no occurrence, as rows of `Analysis::types`.
+    pub unlisted: Option<Rows>,
+    /// Whether a row is omitted whose place in the order is not known.
+    pub anywhere: bool,
+}
+
 /// A strategy's result. Unless copies are wanted, any count above zero stands for one.
 pub struct Findings {
     /// The rows.
@@ -159,6 +171,8 @@ pub struct Findings {
     pub most: Vec<u32>,
     /// Why answers are absent, if that was asked.
     pub absence: Option<Absence>,
+    /// What is left out, if that was asked.
+    pub omissions: Omissions,
 }
 
 impl Findings {

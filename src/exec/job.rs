@@ -10,6 +10,7 @@ use super::paging::Page;
 use super::report::{Report, Strategy};
 use crate::conflicts::ConflictDetector;
 use crate::pg::Value;
+use crate::pg::base::settings::{self, OnUncertain};
 use crate::query::lower::Form;
 
 /// Which answers are wanted.
@@ -25,6 +26,13 @@ pub enum Wanted {
     Explained,
     /// The certain ones, each as often as in the repair that has it least often.
     Copies,
+}
+
+impl Wanted {
+    /// Whether a strategy must also find out what it leaves out.
+    pub fn reports_omissions(self) -> bool {
+        self == Self::Copies && settings::on_uncertain() != OnUncertain::Omit
+    }
 }
 
 /// What is asked, and how answering it has gone so far.

@@ -4,7 +4,7 @@ use num_bigint::BigInt;
 
 use super::ExecContext;
 use super::Wanted;
-use super::findings::{Findings, OccurrenceId, Occurrences};
+use super::findings::{Findings, OccurrenceId, Occurrences, Omissions};
 use crate::conflicts::WATCH;
 use crate::pg::base::watch;
 use crate::repair::Lists;
@@ -61,28 +61,62 @@ impl Tally {
                 let sure = &mut least[occurrences.answer_of(occurrence).index()];
                 *sure = if counts { sure.saturating_add(count) } else { count.max(*sure) };
             }
+        }
+        let sure = if wanted.reports_omissions() { least.clone() } else { Vec::new() };
+        if wanted != Wanted::Possible {
             raise(&mut least, &by_answer, (Goal::Least, counts), decider, lineage);
         }
+        let surplus = surplus((&sure, &least), &by_answer, counts, decider, lineage);
 
         let only_certain = matches!(wanted, Wanted::Certain | Wanted::Copies);
         let mut most = clean;
         if only_certain && occurrences.count() == occurrences.answers() {
             most.clone_from(&least);
+            most.iter_mut().zip(&surplus).for_each(|(most, &more)| *most = most.saturating_add(more.into()));
         } else {
-            let matters = |&(of, _): &(OccurrenceId, Formula)| {
-                !only_certain || least[occurrences.answer_of(of).index()] > 0
+            let mut raise_where = |matters: &dyn Fn(usize) -> bool, counts| {
+                let open = open.iter().filter(|&&(of, _)| matters(occurrences.answer_of(of).index()));
+                let open = open.map(|&(of, formula)| (of.index(), formula));
+                let by_occurrence = Lists::bucket(occurrences.count(), open, WATCH);
+                raise(&mut most, &by_occurrence, (Goal::Greatest, counts), decider, lineage);
             };
-            let open = open.iter().copied().filter(matters).map(|(of, formula)| (of.index(), formula));
-            let by_occurrence = Lists::bucket(occurrences.count(), open, WATCH);
-            raise(&mut most, &by_occurrence, (Goal::Greatest, counts), decider, lineage);
+            raise_where(&|answer| !only_certain || least[answer] > 0, counts);
+            if !surplus.is_empty() {
+                raise_where(&|answer| least[answer] == 0, false);
+            }
         }
         Findings {
             occurrences,
             least,
             most,
             absence: Some(Box::new(move |answer, lineage| !lineage.or(&by_answer[answer.index()]))),
+            omissions: Omissions { surplus, ..Omissions::default() },
         }
     }
+}
+
+/// For each answer that has a number of `clean` witnesses, whether some repair has more copies than `least`.
+fn surplus(
+    (clean, least): (&[u32], &[u32]),
+    open: &Lists<Formula>,
+    counts: bool,
+    decider: &mut Decider,
+    lineage: &mut Lineage,
+) -> Vec<bool> {
+    // Where a repair lacks all open witnesses, any one of them is a copy more, and none need be counted.
+    let mut surplus = vec![false; clean.len()];
+    for must_count in [false, true] {
+        let is_asked =
+            |&answer: &usize| (least[answer] > clean[answer]) == must_count && (counts || least[answer] == 0);
+        let asked = (0..clean.len()).filter(is_asked);
+        let witnesses = asked.flat_map(|answer| open[answer].iter().map(move |&formula| (answer, formula)));
+        let (mut more, witnesses) = (vec![0; clean.len()], Lists::bucket(clean.len(), witnesses, WATCH));
+        raise(&mut more, &witnesses, (Goal::Greatest, must_count), decider, lineage);
+        for (answer, more) in more.into_iter().enumerate() {
+            surplus[answer] |= more > least[answer] - clean[answer];
+        }
+    }
+    surplus
 }
 
 /// Adds to each total the least or greatest number of its `open` witnesses that hold in one repair.

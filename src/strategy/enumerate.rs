@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 
 use super::filtered::{Filtered, Variant};
 use crate::exec::bounds::Bounds;
-use crate::exec::findings::{Absence, Findings};
+use crate::exec::findings::{Absence, Findings, Omissions};
 use crate::exec::report::Strategy;
 use crate::exec::{Job, Wanted};
 use crate::pg::base::{settings, watch};
@@ -91,7 +91,7 @@ pub(super) fn each_repair(job: &mut Job, obstacle: &Obstacle) -> Findings {
     let (mut least, mut most) = (Vec::<u32>::new(), Vec::<u32>::new());
     // For each answer, the number of repairs before the first that lacks it.
     let (mut streaks, mut trails) = (Vec::<u64>::new(), Vec::new());
-    let mut rows = 0;
+    let (mut rows, mut greatest) = (0, Vec::<u32>::new());
     while repairs.next(job, |row, in_every_repair| {
         if tests_value && !row.get(0).is_true() {
             return ControlFlow::Continue(());
@@ -106,10 +106,11 @@ pub(super) fn each_repair(job: &mut Job, obstacle: &Obstacle) -> Findings {
     }) {
         most.resize(occurrences.count(), 0);
         least.resize(occurrences.answers(), u32::MAX);
+        greatest.resize(occurrences.answers(), 0);
         streaks.resize(occurrences.answers(), 0);
         by_occurrence.drain().for_each(|(occurrence, count)| most[occurrence] = most[occurrence].max(count));
         for (answer, count) in by_answer.drain() {
-            least[answer] = least[answer].min(count);
+            (least[answer], greatest[answer]) = (least[answer].min(count), greatest[answer].max(count));
             streaks[answer] += u64::from(streaks[answer] + 1 == repairs.count);
         }
         trails
@@ -125,7 +126,12 @@ pub(super) fn each_repair(job: &mut Job, obstacle: &Obstacle) -> Findings {
             |&(row, kept): &(RowId, bool)| if kept { Formula::row(row) } else { !Formula::row(row) };
         lineage.and(&trails[streaks[answer.index()] as usize].iter().map(literal).collect::<Vec<_>>())
     });
-    Findings { occurrences, least, most, absence: (job.wanted == Wanted::Explained).then_some(absence) }
+    let mut omissions = Omissions::default();
+    if job.wanted.reports_omissions() {
+        omissions.surplus = least.iter().zip(greatest).map(|(&least, greatest)| greatest > least).collect();
+    }
+    let absence = (job.wanted == Wanted::Explained).then_some(absence);
+    Findings { occurrences, least, most, absence, omissions }
 }
 
 /// What the repairs so far have given for one column with bounds, by group.

@@ -212,6 +212,7 @@ impl Rewritten {
                 false => "The query joins distinct tables under keys, and its attack graph has no cycle, so one SQL statement gives its certain answers.",
             },
         );
-        Ok(Findings { most: vec![1; occurrences.count()], occurrences, least, absence: None })
+        let most = vec![1; occurrences.count()];
+        Ok(Findings { most, occurrences, least, absence: None, omissions: Default::default() })
     }
 }

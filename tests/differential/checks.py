@@ -8,6 +8,7 @@ from decimal import Decimal
 
 import psycopg
 
+from differential.modes import on_uncertain
 from differential.query import Role
 from differential.repairs import RowSet, conflicts, edges, repairs
 from differential.schema import COLUMNS, Constraint, Row, literal
@@ -217,7 +218,7 @@ Check = Callable[[Trial], None]
 
 # These run under every strategy.
 QUERY_CHECKS: Mapping[str, Check] = {
-    check.__name__: check for check in (answers, possible, classify, holds, truth, ranges, why_not, explain, mode)
+    check.__name__: check for check in (answers, possible, classify, holds, truth, ranges, why_not, explain, mode, on_uncertain)
 }
 # These take no strategy.
 OTHER_CHECKS: Mapping[str, Check] = {

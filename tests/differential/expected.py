@@ -60,7 +60,7 @@ class Expected:
     def _page(self, entries: Sequence[tuple[Position, Record]]) -> Page:
         return Page(entries, self.query.limit, self.query.offset)
 
-    def _place(self, row: Record) -> Position:
+    def place(self, row: Record) -> Position:
         return tuple(_position(row[key.column], key) for key in self.query.order)
 
     @property
@@ -81,7 +81,7 @@ class Expected:
         places: dict[Record, Position] = {}
         for rows in self.outcomes:
             for row in rows:
-                answer, place = row[: self.query.width], self._place(row)
+                answer, place = row[: self.query.width], self.place(row)
                 places[answer] = min(place, places.get(answer, place))
         return places
 
@@ -103,11 +103,11 @@ class Expected:
 
     def truth(self) -> bool | None:
         """True or false when all repairs agree. Each repair is paged by itself."""
-        pages = [self._page([(self._place(row), row) for row in rows]).example() for rows in self.outcomes]
+        pages = [self._page([(self.place(row), row) for row in rows]).example() for rows in self.outcomes]
         values = {any(row[0] for row in page) if self.types == ["boolean"] else bool(page) for page in pages}
         return values.pop() if len(values) == 1 else None
 
-    def _occurrences(self, identity: Callable[[Record], Hashable]) -> list[Record]:
+    def occurrences(self, identity: Callable[[Record], Hashable]) -> list[Record]:
         """The multiset union of the results: each row as often as the repair that has it most often."""
         union: Counter[Hashable] = Counter()
         rows_by_identity: dict[Hashable, Record] = {}
@@ -118,24 +118,28 @@ class Expected:
 
     def _copies(self, identity: Callable[[Record], Hashable]) -> Page:
         places = defaultdict(list)
-        for row in self._occurrences(identity):
-            places[row[: self.query.width]].append(self._place(row))
+        for row in self.occurrences(identity):
+            places[row[: self.query.width]].append(self.place(row))
         least = {answer: min(counts[answer] for counts in self.counts) for answer in places}
         return self._page([(place, answer) for answer in places for place in sorted(places[answer])[: least[answer]]])
 
-    def in_certain_mode(self) -> list[Page]:
-        """The right pages. Occurrences in two repairs that differ only in spelling may count as one or as two."""
+    def identities(self) -> list[Callable[[Record], Hashable]]:
+        """Occurrences in two repairs that differ only in spelling may count as one or as two."""
         width = self.query.width
         shown = [*range(width), *(key.column for key in self.query.order)]
         return [
-            self._copies(lambda row: (row[:width], self._place(row))),
-            self._copies(lambda row: (repr(row[:width]), self._place(row))),
-            self._copies(lambda row: repr([row[column] for column in shown])),
+            lambda row: (row[:width], self.place(row)),
+            lambda row: (repr(row[:width]), self.place(row)),
+            lambda row: repr([row[column] for column in shown]),
         ]
+
+    def in_certain_mode(self) -> list[Page]:
+        """The right pages."""
+        return [self._copies(identity) for identity in self.identities()]
 
     def spellings(self) -> Counter[str]:
         """How often mode `certain` may at most return each spelling of an answer."""
-        return Counter(repr(row[: self.query.width]) for row in self._occurrences(repr))
+        return Counter(repr(row[: self.query.width]) for row in self.occurrences(repr))
 
     def _bounds(self, role: Role, values: Sequence[Any], in_every_repair: bool) -> Record:
         if role is Role.GROUP:

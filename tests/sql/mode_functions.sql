@@ -1,6 +1,7 @@
 -- Certain answers do not compose, so a function in a SELECT must not read a constrained table.
 \pset tuples_only
 \pset format unaligned
+SET cqa.on_uncertain = omit;
 CREATE TABLE person (name text, city text);
 INSERT INTO person VALUES ('Brown', 'Amherst'), ('Brown', 'Buffalo'), ('green', 'Clarence'), ('Grey', 'Amherst');
 SELECT cqa_add_key('person', '{name}');

@@ -1,6 +1,7 @@
 -- A cached plan notices a change of mode, of constraints or of preferences.
 \pset tuples_only
 \pset format unaligned
+SET cqa.on_uncertain = omit;
 CREATE TABLE price (item text, amount int, day int);
 INSERT INTO price VALUES ('tea', 3, 1), ('tea', 4, 2), ('jam', 5, 1);
 SET plan_cache_mode = force_generic_plan;

@@ -1,6 +1,7 @@
 -- Mode certain and certain views apply the reader's privileges and row security.
 \pset tuples_only
 \pset format unaligned
+SET cqa.on_uncertain = omit;
 CREATE TABLE account (id int, balance int, branch text, secret text);
 INSERT INTO account VALUES (1, 10, 'east'), (1, 20, 'west'), (2, 30, 'east'), (2, 40, 'east'), (3, 50, 'west');
 SELECT cqa_add_key('account', '{id}');

@@ -1,4 +1,5 @@
 -- In mode certain an ordinary SELECT returns certain answers.
+SET cqa.on_uncertain = omit;
 CREATE TABLE person (name text, city text, street text);
 INSERT INTO person VALUES
     ('Brown', 'Amherst', '115 Klein'), ('Brown', 'Amherst', '120 Maple'),

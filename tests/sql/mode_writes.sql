@@ -1,6 +1,7 @@
 -- Writes, row locks, foreign-key checks and maintenance see the stored rows.
 \pset tuples_only
 \pset format unaligned
+SET cqa.on_uncertain = omit;
 CREATE TABLE person (id int PRIMARY KEY, name text, city text);
 INSERT INTO person VALUES (1, 'Brown', 'Amherst'), (2, 'Brown', 'Buffalo'), (3, 'Green', 'Clarence');
 SELECT cqa_add_key('person', '{name}');

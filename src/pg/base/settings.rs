@@ -20,6 +20,20 @@ pub enum Mode {
     Certain,
 }
 
+/// `cqa.on_uncertain`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
+pub enum OnUncertain {
+    /// The client is told that rows were left out.
+    #[name = c"notice"]
+    Notice,
+    /// The statement fails.
+    #[name = c"error"]
+    Error,
+    /// They are left out in silence.
+    #[name = c"omit"]
+    Omit,
+}
+
 /// `cqa.strategy`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
 pub enum Forced {
@@ -78,6 +92,7 @@ const PATHS: [(&str, Path); 10] = [
 type Text = GucSetting<Option<CString>>;
 
 static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Off);
+static ON_UNCERTAIN: GucSetting<OnUncertain> = GucSetting::<OnUncertain>::new(OnUncertain::Notice);
 static STRATEGY: GucSetting<Forced> = GucSetting::<Forced>::new(Forced::Auto);
 static MAX_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
 static MAX_REPAIRS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
@@ -100,6 +115,14 @@ pub(in crate::pg) fn define() {
             None,
         );
     }
+    GucRegistry::define_enum_guc(
+        c"cqa.on_uncertain",
+        c"What mode certain does when it leaves out a row that some repair returns.",
+        c"It sends a notice, raises an error, or omits the row in silence.",
+        &ON_UNCERTAIN,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
     GucRegistry::define_enum_guc(
         c"cqa.strategy",
         c"Forces one way of finding certain answers.",
@@ -205,6 +228,11 @@ unsafe extern "C-unwind" fn check_functions(
 /// `cqa.mode`.
 pub fn mode() -> Mode {
     MODE.get()
+}
+
+/// `cqa.on_uncertain`.
+pub fn on_uncertain() -> OnUncertain {
+    ON_UNCERTAIN.get()
 }
 
 /// `cqa.strategy`.

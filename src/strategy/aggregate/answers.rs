@@ -2,9 +2,10 @@
 //! just those values. They are then decided as any others are.
 
 use super::group::{Group, Grouped};
+use super::omitted::OmittedGroups;
 use super::program::OutputColumn;
 use super::{AggregateValue, LineageDecider, Zero};
-use crate::exec::findings::{Findings, OccurrenceId, Occurrences};
+use crate::exec::findings::{Findings, OccurrenceId, Occurrences, Omissions};
 use crate::exec::tally::Tally;
 use crate::exec::{Job, Wanted};
 use crate::pg::base::watch;
@@ -23,7 +24,7 @@ const MAX_OPEN: usize = 24;
 /// The most rows that are listed for one group.
 const MAX_ROWS: usize = 256;
 
-fn too_many_values() -> Obstacle {
+pub(super) fn too_many_values() -> Obstacle {
     Obstacle::new("an aggregate with many possible values")
 }
 
@@ -34,6 +35,7 @@ struct GroupAnswers<'a> {
     hidden: Vec<(SortKey, Order)>,
     occurrences: Occurrences,
     tally: Tally,
+    omitted: Option<OmittedGroups<'a>>,
     buffer: RowBuffer,
 }
 
@@ -67,6 +69,7 @@ pub fn find(job: &mut Job, algebra: &Algebra, grouping: &Grouping) -> Result<Fin
         hidden,
         occurrences: analysis.occurrences(job.form),
         tally: Tally::new(wanted == Wanted::Copies && !grouping.distinct),
+        omitted: wanted.reports_omissions().then(|| OmittedGroups::new(analysis, job.page.end().is_some())),
         buffer: RowBuffer::default(),
     };
     let only_certain = matches!(wanted, Wanted::Certain | Wanted::Copies);
@@ -77,7 +80,11 @@ pub fn find(job: &mut Job, algebra: &Algebra, grouping: &Grouping) -> Result<Fin
             (only_certain, is_one_group_each),
             &mut LineageDecider { decider, lineage },
         )?;
-        Ok(listing.tally.decide(listing.occurrences, wanted, context))
+        let mut findings = listing.tally.decide(listing.occurrences, wanted, context);
+        if let Some(OmittedGroups { omissions, .. }) = listing.omitted {
+            findings.omissions = Omissions { surplus: findings.omissions.surplus, ..omissions };
+        }
+        Ok(findings)
     })
 }
 
@@ -94,12 +101,13 @@ impl GroupAnswers<'_> {
         for number in 0..grouped.count() {
             grouped.visit(number, repairs, |group, repairs| {
                 if only_certain && is_one_group_each {
-                    let Some(row) = self.sample(group, repairs)? else { return Ok(()) };
-                    return self.add_if_equal(group, row, repairs).or_else(|obstacle| {
-                        let varies =
-                            group.columns[..self.visible].iter().any(|column| group.varies(column, repairs));
-                        varies.then_some(()).ok_or(obstacle)
-                    });
+                    let is_listed = self.add_sample(group, repairs)?;
+                    if let Some(omitted) = &mut self.omitted
+                        && (!is_listed || omitted.sorts_by_aggregate(group))
+                    {
+                        omitted.note(group, repairs);
+                    }
+                    return Ok(());
                 }
                 let mut rows = Vec::new();
                 let is_small =
@@ -110,10 +118,20 @@ impl GroupAnswers<'_> {
                         .try_for_each(|(row, formula)| self.add(group, row, formula, repairs));
                 }
                 large.push(number);
+                self.omitted.iter_mut().for_each(|omitted| omitted.note(group, repairs));
                 only_certain.then_some(()).ok_or_else(too_many_values)
             })?;
         }
         if large.is_empty() { Ok(()) } else { self.fill_large(grouped, &large, repairs) }
+    }
+
+    /// Lists the group's row in the sample repair, unless it has none or that is known not to be certain.
+    fn add_sample(&mut self, group: &Group, repairs: &mut LineageDecider) -> Result<bool, Obstacle> {
+        let Some(row) = self.sample(group, repairs)? else { return Ok(false) };
+        self.add_if_equal(group, row, repairs).map(|()| true).or_else(|obstacle| {
+            let varies = group.columns[..self.visible].iter().any(|column| group.varies(column, repairs));
+            varies.then_some(false).ok_or(obstacle)
+        })
     }
 
     fn fill_large(
@@ -242,15 +260,7 @@ impl GroupAnswers<'_> {
         let mut given = formula;
         for (position, (key, order)) in self.hidden.iter().enumerate() {
             let column = &group.columns[key.column];
-            let precedes = |one: &AggregateValue, other: &AggregateValue| {
-                let by_null = || {
-                    (one.value.is_null() != key.nulls_first).cmp(&(other.value.is_null() != key.nulls_first))
-                };
-                order.compare(one.value, other.value).unwrap_or_else(by_null)
-            };
-            let first =
-                group.extremes(column, (given, Zero::Ordinary), repairs)?.into_iter().min_by(precedes);
-            let first = first.ok_or_else(too_many_values)?;
+            let first = group.first_by((key, order), given, repairs)?;
             values[key.column] = first.value;
             if position + 1 < self.hidden.len() {
                 let equal = group.equals(column, first, repairs)?;

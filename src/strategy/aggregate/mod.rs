@@ -10,6 +10,7 @@ pub mod answers;
 mod collect;
 pub mod extremes;
 mod group;
+mod omitted;
 mod picks;
 mod program;
 mod sums;
