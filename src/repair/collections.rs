@@ -169,3 +169,37 @@ impl UnionFind {
         Lists::bucket(count as usize, members, watch)
     }
 }
+
+/// The strongly connected components of a directed graph, each after all that it leads to. Within one, a
+/// vertex comes before the one from which it was first reached. This is Tarjan's algorithm, without recursion.
+pub(super) fn strong_components(successors: &Lists<u32>, watch: Watch) -> Lists<u32> {
+    const DONE: usize = usize::MAX;
+    // 0 before a vertex is reached; then the lowest height on the stack that it is known to lead to.
+    let mut lows = vec![0; successors.len()];
+    let (mut components, mut stack, mut path) = (Lists::default(), Vec::new(), Vec::new());
+    for root in 0..successors.len() {
+        let mut entering = Some(root).filter(|&root| lows[root] == 0);
+        while entering.is_some() || !path.is_empty() {
+            watch.check();
+            if let Some(vertex) = entering.take() {
+                stack.push(vertex as u32);
+                lows[vertex] = stack.len();
+                path.push((vertex, stack.len(), 0));
+            }
+            let Some((vertex, height, position)) = path.last_mut() else { break };
+            match successors[*vertex].get(*position).map(|&next| next as usize) {
+                Some(next) if lows[next] == 0 => entering = Some(next),
+                Some(next) => (lows[*vertex], *position) = (lows[*vertex].min(lows[next]), *position + 1),
+                None => {
+                    if lows[*vertex] == *height {
+                        components.push(
+                            stack.drain(*height - 1..).rev().inspect(|&done| lows[done as usize] = DONE),
+                        );
+                    }
+                    path.pop();
+                }
+            }
+        }
+    }
+    components
+}

@@ -17,7 +17,10 @@ mod watch;
 
 pub use collections::Lists;
 pub use decide::{Decider, Effort, Line, RepairEnumerator, RepairEnumerator as Tour, Stats, TooMany};
-pub use graph::{Conflict, Conflicts, ConstraintId, Hypergraph, RowId, dominated_pairs, violations};
+pub use graph::{
+    Conflict, Conflicts, ConstraintId, Hypergraph, ParentsId, ReferenceCycle, RowId, RowReference,
+    dominated_pairs, violations,
+};
 pub use lineage::{Formula, Lineage};
 pub use optimise::Goal;
 pub use watch::Watch;

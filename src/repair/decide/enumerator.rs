@@ -37,7 +37,7 @@ struct ComponentDecisions {
 /// about the rows it meets, then calls [`RepairEnumerator::advance`] and runs it again.
 ///
 /// Each run sees a repair, and every repair agrees with the decisions of exactly one run. The enumerator
-/// remembers only rows, so the decider may be replaced by one with further components.
+/// remembers only rows, so the decider may be replaced by one with further components or further children.
 pub struct RepairEnumerator {
     limit: u64,
     /// Including the current one.
@@ -49,16 +49,30 @@ pub struct RepairEnumerator {
     visits: HashMap<RowId, ComponentDecisions>,
     /// The product of the components' ways.
     ways: u64,
+    /// The number of rows of the decider whose leaders and names these are.
+    rows: usize,
+    /// Whether any decider so far had references.
+    has_references: bool,
 }
 
 impl RepairEnumerator {
     /// Refuses to make more than `limit` runs.
     pub fn new(limit: u64) -> Self {
-        Self { limit, runs: 1, trail: Vec::new(), values: HashMap::new(), visits: HashMap::new(), ways: 1 }
+        Self {
+            limit,
+            runs: 1,
+            trail: Vec::new(),
+            values: HashMap::new(),
+            visits: HashMap::new(),
+            ways: 1,
+            rows: 0,
+            has_references: false,
+        }
     }
 
     /// Whether the current run's repair keeps `row`.
     pub fn keeps(&mut self, d: &mut Decider, row: RowId) -> Result<bool, TooMany> {
+        self.adopt(d);
         let node = match d.graph.status(row) {
             RowStatus::Settled(kept) => return Ok(kept),
             RowStatus::Open(node) => node,
@@ -100,6 +114,7 @@ impl RepairEnumerator {
 
     /// Moves on to the next run. False when every repair has been covered.
     pub fn advance(&mut self, d: &mut Decider) -> Result<bool, TooMany> {
+        self.adopt(d);
         if self.runs == 1 {
             let tangled = self.visits.keys().copied().filter(|&name| !d.graph.is_simple(d.graph.node(name)));
             let names: Vec<RowId> = tangled.collect();
@@ -132,6 +147,24 @@ impl RepairEnumerator {
     /// The current run's decisions. The rows that it has met are the same in all repairs that agree.
     pub fn decisions(&self) -> Vec<(RowId, bool)> {
         self.trail.iter().map(|decision| (decision.row, decision.kept)).collect()
+    }
+
+    /// New children can join components, and change their nodes. What the known rows can be stays the same.
+    fn adopt(&mut self, d: &Decider) {
+        let graph = &d.graph;
+        self.has_references |= !graph.conflicts.references().is_empty();
+        if std::mem::replace(&mut self.rows, graph.places.len()) == self.rows || !self.has_references {
+            return;
+        }
+        (self.values, self.visits, self.ways) = (HashMap::new(), HashMap::new(), 1);
+        self.trail.retain(|&Decision { row, kept, free }| {
+            let RowStatus::Open(node) = graph.status(row) else { return false };
+            let is_first = self.values.insert(graph.leaders[node as usize], kept).is_none();
+            let visit = self.visits.entry(graph.component_name(node)).or_default();
+            visit.free.extend(free.then_some((row, kept)));
+            visit.met.extend(is_first.then_some(row));
+            is_first
+        });
     }
 
     /// Records that a component has at least so many ways.

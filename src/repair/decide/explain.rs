@@ -27,7 +27,8 @@ const MAX_RETRIES: usize = 200;
 pub enum Line {
     /// The repair keeps the row.
     Keep(RowId),
-    /// The repair drops the row, which would violate the constraint with rows that it keeps.
+    /// The repair drops the row, which would violate the constraint with rows that it keeps, or for
+    /// want of a parent.
     Drop(RowId, ConstraintId),
 }
 
@@ -54,9 +55,11 @@ impl Decider {
             })?
             .into_iter()
             .collect();
-        let needs = self.implicant(l, f, &witness);
+        let mut needs = self.implicant(l, f, &witness);
         let mut example = ExampleRepair::new(&self.graph, &needs);
-        let reasons = DropCover::new(&self.graph, &needs).reasons(&needs, &mut example);
+        let orphaned = example.trace_to_parents(&mut needs);
+        let mut reasons = DropCover::new(&self.graph, &needs).reasons(&needs, &mut example);
+        reasons.push(Reason { keeps: Vec::new(), drops: orphaned });
         self.stats.solver_calls += example.encoding.map_or(0, |mut encoding| encoding.solver.take_calls());
 
         let few = reasons.iter().map(|reason| reason.drops.len()).sum::<usize>() <= FEW_DROPS;
@@ -169,6 +172,53 @@ impl<'a> ExampleRepair<'a> {
         }
         self.kept = graph.repair(&order);
         true
+    }
+
+    /// Replaces the rows in `needs` that go only for want of a parent by their parents, and returns them,
+    /// children first.
+    fn trace_to_parents(&mut self, needs: &mut Vec<(RowId, bool)>) -> Vec<(RowId, ConstraintId)> {
+        let (graph, references) = (self.graph, &self.graph.conflicts.references);
+        if references.list.is_empty() {
+            return Vec::new();
+        }
+        // Another example might drop the same rows for other reasons.
+        self.retries = 0;
+        let causes = references.spread(&references.parents, &mut self.blocked(), graph.watch).causes;
+        let mut waiting = vec![false; self.kept.len()];
+        needs.iter().filter(|need| !need.1).for_each(|need| waiting[need.0.index()] = true);
+        let (mut orphaned, mut traced) = (Vec::new(), HashSet::new());
+        for cause in causes.iter().rev() {
+            if std::mem::take(&mut waiting[cause.child.index()]) {
+                orphaned.push((cause.child, cause.constraint));
+                if traced.insert(cause.parents) {
+                    graph.conflicts.parents(cause.parents).iter().for_each(|row| waiting[row.index()] = true);
+                }
+            }
+        }
+        needs.retain(|need| need.1);
+        needs.extend((0..).zip(waiting).filter(|row| row.1).map(|(row, _)| (RowId(row), false)));
+        orphaned
+    }
+
+    /// By row, whether the rest of one of its edges is kept, and ranks no lower.
+    fn blocked(&self) -> Vec<bool> {
+        let (graph, mut blocked) = (self.graph, vec![false; self.kept.len()]);
+        for conflict in graph.conflicts.iter() {
+            graph.watch.check();
+            let (kept, dropped): (Vec<RowId>, Vec<RowId>) =
+                conflict.rows.iter().partition(|row| self.kept[row.index()]);
+            if let (None, &[row]) = (conflict.classes, &dropped[..]) {
+                blocked[row.index()] |=
+                    kept.iter().all(|&other| graph.row_rank(other) >= graph.row_rank(row));
+            }
+            let winners = conflict.members().filter(|(row, _)| self.kept[row.index()]);
+            if let Some((top, winner)) = winners.map(|(row, class)| (graph.row_rank(row), class)).max() {
+                let losers =
+                    conflict.members().filter(|&(row, class)| class != winner && graph.row_rank(row) <= top);
+                losers.for_each(|(row, _)| blocked[row.index()] = true);
+            }
+        }
+        blocked
     }
 
     /// Commits to keeping `row`, if a repair is at hand that does.

@@ -6,11 +6,13 @@
 //! no higher rank gets in their way. So keeping a node also asks for a dropped node in each edge
 //! through which higher ranks could block it, and that follows ranks to the end.
 //!
+//! Under foreign keys, keeping a node asks for a kept parent, and dropping all its parents blocks it.
+//!
 //! Only the choices are looked at, never a whole group, component or formula.
 
 use once_cell::sync::Lazy;
 
-use crate::repair::graph::{EdgeId, GroupId, Hypergraph, Literal, Node, RowStatus};
+use crate::repair::graph::{EdgeId, GroupId, Hypergraph, Literal, Node, ParentsId, RowStatus};
 use crate::repair::lineage::FormulaKind;
 use crate::repair::{Formula, Lineage};
 
@@ -29,6 +31,8 @@ enum Task {
     Falsify(usize),
     /// Keep nodes that force this one out.
     Block(Node),
+    /// Keep one of these parents.
+    Support(ParentsId),
     /// Drop a node of this edge.
     Break(EdgeId),
     /// From this position in a group on, drop the members of other classes that outrank all that it keeps.
@@ -297,6 +301,7 @@ impl<'a> SearchRun<'a> {
                 self.s.agenda.push(Task::Break(edge));
             }
         }
+        self.s.agenda.extend(graph.needs(node).iter().copied().map(Task::Support));
         true
     }
 
@@ -335,8 +340,12 @@ impl<'a> SearchRun<'a> {
                     self.step();
                     let nodes = graph.edge(edge);
                     nodes.iter().all(|&n| n == node || self.is(n, true)) && graph.can_block(nodes, node)
-                })
+                }) || graph
+                    .needs(node)
+                    .iter()
+                    .any(|&set| graph.parents(set).iter().all(|&n| self.is(n, false)))
             }
+            Task::Support(set) => graph.parents(set).iter().any(|&node| self.is(node, true)),
             Task::Shield(group, at) => self.threat(group, at).is_none(),
             Task::Break(edge) => graph.edge(edge).iter().any(|&node| self.is(node, false)),
         }
@@ -350,6 +359,7 @@ impl<'a> SearchRun<'a> {
         let node = match self.s.agenda[frame.task] {
             Task::Falsify(gate) => return Some(self.assert(!*self.l.operands(gate).get(next)?)),
             Task::Break(edge) => return Some(self.decide(*graph.edge(edge).get(next)?, false)),
+            Task::Support(set) => return Some(self.decide(*graph.parents(set).get(next)?, true)),
             Task::Shield(..) if next > 0 => return None,
             Task::Shield(group, at) => {
                 let Some(at) = self.threat(group, at) else { return Some(true) };
@@ -361,7 +371,11 @@ impl<'a> SearchRun<'a> {
         };
         let seats = graph.seats(node);
         let Some(seat) = seats.get(next) else {
-            let nodes = graph.edge(*graph.incident(node).get(next - seats.len())?);
+            let (edges, next) = (graph.incident(node), next - seats.len());
+            let Some(nodes) = edges.get(next).map(|&edge| graph.edge(edge)) else {
+                let parents = graph.parents(*graph.needs(node).get(next - edges.len())?);
+                return Some(parents.iter().all(|&parent| self.decide(parent, false)));
+            };
             return Some(
                 graph.can_block(nodes, node) && nodes.iter().all(|&n| n == node || self.decide(n, true)),
             );

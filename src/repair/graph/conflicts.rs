@@ -3,8 +3,9 @@
 use std::hash::BuildHasher;
 
 use foldhash::fast::RandomState;
-use hashbrown::{HashMap, HashTable};
+use hashbrown::HashTable;
 
+use super::references::{ParentsId, References, RowReference};
 use crate::repair::Watch;
 
 /// A stored row, numbered densely from 0.
@@ -45,7 +46,8 @@ struct ConflictEnd {
 /// The index of edges is cut up so that no single rehash delays a cancel.
 const SHARDS: usize = 64;
 
-/// A list of conflicts. A group costs as much as its rows, never as its pairs.
+/// A list of conflicts, and of the references that hand them on to children. A group costs as much as its
+/// rows, never as its pairs.
 #[derive(Default, Clone)]
 pub struct Conflicts {
     entries: Vec<ConflictEnd>,
@@ -54,6 +56,7 @@ pub struct Conflicts {
     /// Each edge's hash and position in `entries`.
     edges: Vec<HashTable<(u64, usize)>>,
     hasher: RandomState,
+    pub(in crate::repair) references: References,
 }
 
 impl Conflicts {
@@ -85,6 +88,33 @@ impl Conflicts {
         }
         self.edges[shard].insert_unique(hash, (hash, self.entries.len()), |edge| edge.0);
         self.close(c);
+    }
+
+    /// Notes all the rows that have one value of a referenced key.
+    pub fn add_parents(&mut self, rows: impl IntoIterator<Item = RowId>) -> ParentsId {
+        let parents = &mut self.references.parents;
+        parents.push(rows);
+        let last = parents.len() - 1;
+        parents[last].sort_unstable();
+        ParentsId(last as u32)
+    }
+
+    /// Adds that `child` is kept only with one of `parents`, unless it is one of them. A row without any
+    /// parent is an edge of its own.
+    pub fn add_reference(&mut self, constraint: ConstraintId, child: RowId, parents: ParentsId) {
+        if self.parents(parents).binary_search(&child).is_err() {
+            self.references.list.push(RowReference { constraint, child, parents });
+        }
+    }
+
+    /// The references. Their children need be in no conflict.
+    pub fn references(&self) -> &[RowReference] {
+        &self.references.list
+    }
+
+    /// The rows of a set of parents, ascending.
+    pub fn parents(&self, parents: ParentsId) -> &[RowId] {
+        &self.references.parents[parents.index()]
     }
 
     /// Whether the rows are consistent.
@@ -120,6 +150,7 @@ impl Conflicts {
             all.classes.extend(conflict.classes.unwrap_or_default());
             all.close(conflict.constraint);
         }
+        lists.iter().for_each(|list| all.references.append(&list.references));
         all
     }
 
@@ -135,37 +166,7 @@ impl Conflict<'_> {
     }
 
     /// A group's rows with their classes; nothing for an edge.
-    pub(in crate::repair) fn members(&self) -> impl Iterator<Item = (RowId, u32)> + Clone {
+    pub(in crate::repair) fn members(self) -> impl Iterator<Item = (RowId, u32)> + Clone {
         self.rows.iter().copied().zip(self.classes.unwrap_or_default().iter().copied())
     }
-}
-
-/// The number of edges that each row is in, for each constraint separately, leaving out the edges
-/// with a row that is in no repair. A group has an edge for each pair of rows in different classes.
-pub fn violations(rows: usize, conflicts: &[&Conflicts], watch: Watch) -> Vec<u64> {
-    let all = conflicts.iter().flat_map(|list| list.iter()).inspect(|_| watch.check());
-    let mut excluded = vec![false; rows];
-    for row in all.clone().filter_map(|conflict| conflict.lone_row()) {
-        excluded[row.index()] = true;
-    }
-    let mut counts = vec![0; rows];
-    let mut sizes = HashMap::<u32, u64>::new();
-    for conflict in all {
-        if conflict.classes.is_none() {
-            if !conflict.rows.iter().any(|row| excluded[row.index()]) {
-                conflict.rows.iter().for_each(|row| counts[row.index()] += 1);
-            }
-            continue;
-        }
-        let members = conflict.members().filter(|(row, _)| !excluded[row.index()]).inspect(|_| watch.check());
-        // Clearing costs the capacity, which one large group must not impose on all later ones.
-        sizes.clear();
-        sizes.shrink_to(conflict.rows.len().max(64));
-        sizes.reserve(conflict.rows.len());
-        let total = members.clone().inspect(|&(_, class)| *sizes.entry(class).or_default() += 1).count();
-        for (row, class) in members {
-            counts[row.index()] += total as u64 - sizes[&class];
-        }
-    }
-    counts
 }

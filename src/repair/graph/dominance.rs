@@ -6,13 +6,13 @@ use crate::repair::Watch;
 
 /// Calls `found(i, j)` for each `left[i]` that is below `right[j]` in both coordinates, in
 /// O(n log n + output).
-pub fn dominated_pairs(
-    left: &[(i64, i64)],
-    right: &[(i64, i64)],
+pub fn dominated_pairs<T: Ord + Copy>(
+    left: &[(T, T)],
+    right: &[(T, T)],
     watch: Watch,
     mut found: impl FnMut(usize, usize),
 ) {
-    let sorted = |points: &[(i64, i64)]| {
+    let sorted = |points: &[(T, T)]| {
         let mut points: Vec<_> = points.iter().enumerate().map(|(at, &(x, y))| (x, y, at)).collect();
         watch.sort_by_key(&mut points, |point| point.0);
         points.into_iter()

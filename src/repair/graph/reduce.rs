@@ -6,29 +6,35 @@ use std::cmp::Reverse;
 
 use hashbrown::HashMap;
 
+use super::cycles::{self, AcyclicReferences, ReferenceCycle};
 use super::hypergraph::{ALWAYS, EdgeId, GroupId, Hypergraph, Member, Membership, NEVER, Node};
+use super::references::{ParentsId, References};
 use crate::repair::collections::{Lists, UnionFind};
 use crate::repair::{Conflicts, RowId, Watch};
 
 /// The place of a row that is not settled and has no node yet.
-const OPEN: u32 = NEVER - 1;
+pub(super) const OPEN: u32 = NEVER - 1;
 
 /// The conflicts that are still to be dealt with.
 #[derive(Default)]
-struct PendingConflicts {
-    groups: Lists<(RowId, u32)>,
-    edges: Lists<RowId>,
+pub(super) struct PendingConflicts {
+    pub groups: Lists<(RowId, u32)>,
+    pub edges: Lists<RowId>,
 }
 
 /// Fills in the places, nodes and components of an empty hypergraph.
-pub fn fill(graph: &mut Hypergraph, conflicts: &Conflicts) {
-    let watch = graph.watch;
+pub fn fill(graph: &mut Hypergraph, conflicts: &Conflicts) -> Result<(), ReferenceCycle> {
+    let (rows, watch) = (graph.places.len(), graph.watch);
     let all = conflicts.iter().inspect(|_| watch.check());
     let mut degrees = vec![0; graph.places.len()];
     count(&mut degrees, all.clone().flat_map(|conflict| conflict.rows).copied(), watch);
-    for row in all.clone().filter_map(|conflict| conflict.lone_row()) {
-        graph.places[row.index()] = NEVER;
+    let excluded = conflicts.excluded(rows, watch);
+    for row in (0..rows).filter(|&row| excluded[row]) {
+        (graph.places[row], degrees[row]) = (NEVER, u8::MAX);
     }
+    let references = conflicts.doubtful_references(&excluded, watch);
+    let parents = references.parents.pairs().map(|(_, row)| row);
+    count(&mut degrees, references.list.iter().map(|to| to.child).chain(parents), watch);
     let mut rest = PendingConflicts::default();
     let mut members = Vec::new();
     for conflict in all.filter(|conflict| conflict.lone_row().is_none()) {
@@ -39,15 +45,28 @@ pub fn fill(graph: &mut Hypergraph, conflicts: &Conflicts) {
             None => rest.add_edge(graph, conflict.rows, &degrees),
         }
     }
-    if rest.groups.len() + rest.edges.len() > 0 {
-        settle(graph, &rest);
-        rest = without_settled(graph, rest);
-        rest = without_isolated(graph, rest);
-    }
     graph.simple = graph.starts.len() - 1;
-    if rest.groups.len() + rest.edges.len() > 0 {
-        add_tangled(graph, rest);
+    if rest.groups.is_empty() && rest.edges.is_empty() && references.list.is_empty() {
+        return Ok(());
     }
+    let stages = cycles::stages(graph, &rest, &references)?;
+    settle(graph, &rest, &references, &stages);
+    let rest = without_settled(graph, rest);
+    let references = cycles::resolve(graph, &rest, references)?;
+    let rest = without_isolated(graph, rest, &references);
+    graph.simple = graph.starts.len() - 1;
+    if !(rest.groups.is_empty() && rest.edges.is_empty() && references.needs.is_empty()) {
+        add_tangled(graph, rest, &references, &stages);
+    }
+    for &(follower, row) in &references.followers {
+        graph.follows.resize(rows, false);
+        (graph.places[follower.index()], graph.follows[follower.index()]) = (graph.places[row.index()], true);
+        if row.index() >= rows {
+            graph.leaders[graph.places[row.index()] as usize] = follower;
+        }
+    }
+    graph.places.truncate(rows);
+    Ok(())
 }
 
 fn count(degrees: &mut [u8], rows: impl Iterator<Item = RowId>, watch: Watch) {
@@ -78,6 +97,13 @@ impl PendingConflicts {
 
     fn rows(&self) -> impl Iterator<Item = RowId> {
         self.groups.pairs().map(|(_, member)| member.0).chain(self.edges.pairs().map(|(_, row)| row))
+    }
+
+    /// By row, whether it is in one of these conflicts.
+    pub fn marks(&self, rows: usize) -> Vec<bool> {
+        let mut marks = vec![false; rows];
+        self.rows().for_each(|row| marks[row.index()] = true);
+        marks
     }
 
     /// For each row, its groups with its class in them.
@@ -116,12 +142,13 @@ fn add_node(graph: &mut Hypergraph, leader: RowId) -> Node {
     graph.leaders.len() as Node - 1
 }
 
-/// Settles rows rank by rank from the top, and marks the others `OPEN`. A row is in no repair when
-/// the rest of one of its edges is in all, and in all repairs when none of its edges can block it.
+/// Settles rows stage by stage and rank by rank from the top, and marks the others `OPEN`. A row is in no
+/// repair when the rest of one of its edges is in all, or its parents in none. It is in all repairs when none
+/// of its edges can block it, and each of its references has a parent that is in all.
 ///
 /// So a row that is in all repairs never has the lowest rank in an edge that still matters, and
 /// taking it out of the edge does not change whom the edge can block.
-fn settle(graph: &mut Hypergraph, rest: &PendingConflicts) {
+fn settle(graph: &mut Hypergraph, rest: &PendingConflicts, references: &References, stages: &[u32]) {
     /// The classes of a group's rows that may be kept, among those of the ranks seen so far.
     #[derive(Copy, Clone, PartialEq)]
     enum Contest {
@@ -135,14 +162,28 @@ fn settle(graph: &mut Hypergraph, rest: &PendingConflicts) {
     let incident = rest.edges.pairs().map(|(edge, row)| (row.index(), edge as u32));
     let incident = Lists::bucket(graph.places.len(), incident, watch);
     let mut order = Vec::new();
-    for row in rest.rows() {
+    let needs = references.by_child(graph.places.len(), watch);
+    for row in rest.rows().chain(references.list.iter().map(|to| to.child)) {
         watch.check();
         if graph.places[row.index()] == ALWAYS {
             graph.places[row.index()] = OPEN;
-            order.push((graph.row_rank(row), row));
+            let stage = stages.get(row.index()).copied().unwrap_or(0);
+            order.push(((stage, Reverse(graph.row_rank(row))), row));
         }
     }
-    watch.sort_by_key(&mut order, |&(rank, _)| Reverse(rank));
+    watch.sort_by_key(&mut order, |&(level, _)| level);
+    // For each set of parents, whether it was known to be kept or dropped when it was first needed.
+    let mut known: Vec<Option<Option<bool>>> = vec![None; references.parents.len()];
+    let mut has_parent = |places: &[u32], set: ParentsId| {
+        *known[set.index()].get_or_insert_with(|| {
+            let mut places = references.parents[set.index()].iter().map(|row| places[row.index()]);
+            if places.clone().all(|place| place == NEVER) {
+                Some(false)
+            } else {
+                places.any(|place| place == ALWAYS).then_some(true)
+            }
+        })
+    };
     let edges = |row: RowId| incident[row.index()].iter().map(|&edge| &rest.edges[edge as usize]);
     let mut contests = vec![Contest::Empty; rest.groups.len()];
     for level in order.chunk_by(|a, b| a.0 == b.0) {
@@ -150,7 +191,9 @@ fn settle(graph: &mut Hypergraph, rest: &PendingConflicts) {
             watch.check();
             let lost = |&(group, class): &(u32, u32)| matches!(contests[group as usize], Contest::Won(winner) if winner != class);
             let blocks = |edge: &[RowId]| edge.iter().all(|&r| r == row || graph.places[r.index()] == ALWAYS);
-            if seats[row.index()].iter().any(lost) || edges(row).any(blocks) {
+            let is_orphaned =
+                needs[row.index()].iter().any(|&set| has_parent(&graph.places, set) == Some(false));
+            if is_orphaned || seats[row.index()].iter().any(lost) || edges(row).any(blocks) {
                 graph.places[row.index()] = NEVER;
                 continue;
             }
@@ -162,12 +205,13 @@ fn settle(graph: &mut Hypergraph, rest: &PendingConflicts) {
                 }
             }
         }
-        for &(rank, row) in level {
+        for &((_, Reverse(rank)), row) in level {
             watch.check();
             let harmless = |r: &RowId| graph.places[r.index()] == NEVER || graph.row_rank(*r) < rank;
             if graph.places[row.index()] == OPEN
                 && seats[row.index()].iter().all(|seat| contests[seat.0 as usize] != Contest::Shared)
                 && edges(row).all(|edge| edge.iter().any(harmless))
+                && needs[row.index()].iter().all(|&set| has_parent(&graph.places, set) == Some(true))
             {
                 graph.places[row.index()] = ALWAYS;
                 for &(group, class) in &seats[row.index()] {
@@ -232,9 +276,13 @@ fn without_settled(graph: &Hypergraph, rest: PendingConflicts) -> PendingConflic
 }
 
 /// Makes simple components of the conflicts that no longer share a row.
-fn without_isolated(graph: &mut Hypergraph, mut all: PendingConflicts) -> PendingConflicts {
+fn without_isolated(
+    graph: &mut Hypergraph,
+    mut all: PendingConflicts,
+    references: &AcyclicReferences,
+) -> PendingConflicts {
     let mut degrees = vec![0; graph.places.len()];
-    count(&mut degrees, all.rows(), graph.watch);
+    count(&mut degrees, all.rows().chain(references.rows()), graph.watch);
     let mut rest = PendingConflicts::default();
     for group in 0..all.groups.len() {
         graph.watch.check();
@@ -249,13 +297,13 @@ fn without_isolated(graph: &mut Hypergraph, mut all: PendingConflicts) -> Pendin
 
 /// Makes the nodes of the rows that are still open, component by component.
 ///
-/// Twins, rows with the same classes in the same groups and no edge, share a node: they have the same
+/// Twins, rows with the same classes in the same groups and no edge or reference, share a node: they have the same
 /// neighbours, so the one that comes first in the greedy order decides for all.
-fn add_tangled_nodes(graph: &mut Hypergraph, rest: &PendingConflicts) {
+fn add_tangled_nodes(graph: &mut Hypergraph, rest: &PendingConflicts, references: &AcyclicReferences) {
     let watch = graph.watch;
     let rows = graph.places.len();
     let mut linked = UnionFind::new(rows);
-    let mut in_edge = vec![false; rows];
+    let mut has_no_twin = vec![false; rows];
     for (group, (row, _)) in rest.groups.pairs() {
         watch.check();
         linked.union(rest.groups[group][0].0.index(), row.index());
@@ -263,10 +311,22 @@ fn add_tangled_nodes(graph: &mut Hypergraph, rest: &PendingConflicts) {
     for (edge, row) in rest.edges.pairs() {
         watch.check();
         linked.union(rest.edges[edge][0].index(), row.index());
-        in_edge[row.index()] = true;
+        has_no_twin[row.index()] = true;
+    }
+    for (set, row) in references.parents.pairs() {
+        watch.check();
+        linked.union(references.parents[set][0].index(), row.index());
+    }
+    for &(child, set) in &references.needs {
+        watch.check();
+        linked.union(references.parents[set.index()].first().unwrap_or(&child).index(), child.index());
+        has_no_twin[child.index()] = true;
     }
     let seats = rest.seats(rows, watch);
-    for component in linked.into_sets(watch).iter().filter(|rows| rows.len() > 1) {
+    for component in linked.into_sets(watch).iter() {
+        if graph.places[component[0]] != OPEN {
+            continue;
+        }
         let first = graph.tangle.ranks.len();
         let mut twins = HashMap::with_capacity(component.len());
         for &index in component {
@@ -274,7 +334,7 @@ fn add_tangled_nodes(graph: &mut Hypergraph, rest: &PendingConflicts) {
             let row = RowId(index as u32);
             let rank = graph.row_rank(row);
             let fresh = graph.leaders.len() as Node;
-            let node = if in_edge[index] { fresh } else { *twins.entry(&seats[index]).or_insert(fresh) };
+            let node = if has_no_twin[index] { fresh } else { *twins.entry(&seats[index]).or_insert(fresh) };
             graph.places[index] = node;
             if node == fresh {
                 add_node(graph, row);
@@ -290,8 +350,13 @@ fn add_tangled_nodes(graph: &mut Hypergraph, rest: &PendingConflicts) {
     }
 }
 
-fn add_tangled(graph: &mut Hypergraph, rest: PendingConflicts) {
-    add_tangled_nodes(graph, &rest);
+fn add_tangled(
+    graph: &mut Hypergraph,
+    rest: PendingConflicts,
+    references: &AcyclicReferences,
+    stages: &[u32],
+) {
+    add_tangled_nodes(graph, &rest, references);
     let watch = graph.watch;
     let base = graph.starts[graph.simple];
     let mut seats = Vec::new();
@@ -329,4 +394,13 @@ fn add_tangled(graph: &mut Hypergraph, rest: PendingConflicts) {
     graph.tangle.incident = Lists::bucket(nodes, incident, watch);
     graph.tangle.seats = Lists::bucket(nodes, seats.iter().copied(), watch);
     graph.tangle.edges = edges;
+    let needs = references.needs.iter().map(|&(child, set)| ((graph.node(child) - base) as usize, set));
+    graph.tangle.needs = Lists::bucket(nodes, needs, watch);
+    let parents = references.parents.pairs().map(|(set, row)| (set, graph.node(row)));
+    graph.tangle.parents = Lists::bucket(references.parents.len(), parents, watch);
+    let stage = |node: Node| {
+        let is_in_conflict = !graph.seats(node).is_empty() || !graph.incident(node).is_empty();
+        stages.get(graph.leaders[node as usize].index()).copied().filter(|_| is_in_conflict).unwrap_or(0)
+    };
+    graph.tangle.stages = (base..base + nodes as Node).map(stage).collect();
 }

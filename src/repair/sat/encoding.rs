@@ -4,13 +4,14 @@
 //! possible blockers have variables, and no edge among nodes with variables is kept whole. The greedy
 //! construction extends every model to a repair with the same justified nodes, and every repair is
 //! a model. Where ranks differ, a blocker could lose to a higher rank, so blockers are justified too.
+//! The parents of a node with a variable have variables, and those of a justified node are justified.
 
 use hashbrown::{HashMap, HashSet};
 
 use super::solver::{Lit, Solver};
 use super::{adder, products};
 use crate::repair::collections::Lists;
-use crate::repair::graph::{EdgeId, GroupId, Hypergraph, Literal, Membership, Node, RowStatus};
+use crate::repair::graph::{EdgeId, GroupId, Hypergraph, Literal, Membership, Node, ParentsId, RowStatus};
 use crate::repair::lineage::{FormulaKind, Walker};
 use crate::repair::{Formula, Lineage};
 
@@ -88,6 +89,10 @@ pub struct Encoding {
     nodes: HashMap<Node, Lit>,
     justified: HashSet<Node>,
     unjustified: Vec<Node>,
+    /// The nodes whose references are no clauses yet.
+    unsupported: Vec<Node>,
+    /// Says that one of these parents is kept, and whether they have been asked about.
+    parents: HashMap<ParentsId, (Lit, bool)>,
     /// For each simple component, how many of its nodes have variables.
     simple: HashMap<usize, (usize, AtMostOne)>,
     /// If only some simple components have to keep no more than one node, those.
@@ -114,6 +119,8 @@ impl Encoding {
             nodes: HashMap::new(),
             justified: HashSet::new(),
             unjustified: Vec::new(),
+            unsupported: Vec::new(),
+            parents: HashMap::new(),
             simple: HashMap::new(),
             exclusive: None,
             new_edges: Vec::new(),
@@ -253,6 +260,9 @@ impl Encoding {
                 self.new_edges.push(edge);
             }
         }
+        if !graph.needs(node).is_empty() {
+            self.unsupported.push(node);
+        }
         if graph.is_ranked(node) {
             self.unjustified.push(node);
         }
@@ -262,7 +272,7 @@ impl Encoding {
     /// Adds the clauses that say of each unjustified node that it is kept, or blocked.
     fn justify(&mut self, graph: &Hypergraph) {
         let (mut clauses, mut ranks) = (Lists::default(), Vec::new());
-        while let Some(node) = self.unjustified.pop() {
+        while let Some(node) = self.next_unjustified(graph) {
             if !self.justified.insert(node) {
                 continue;
             }
@@ -282,6 +292,7 @@ impl Encoding {
             for &other in edges.filter(|edge| graph.can_block(edge, node)).flatten() {
                 self.variable(graph, other);
             }
+            clause.extend(graph.needs(node).iter().map(|&set| !self.some_parent(graph, set, true)));
             clauses.push(clause);
             ranks.push(rank);
         }
@@ -291,6 +302,30 @@ impl Encoding {
             self.blocks.extend(&mut self.solver, &mut clause, known[0], rank);
             self.solver.add(&clause);
         }
+    }
+
+    /// First adds the clauses that a kept node has kept parents, which may leave more nodes to justify.
+    fn next_unjustified(&mut self, graph: &Hypergraph) -> Option<Node> {
+        while let Some(node) = self.unsupported.pop() {
+            for &set in graph.needs(node) {
+                let some = self.some_parent(graph, set, false);
+                self.solver.add(&[!self.nodes[&node], some]);
+            }
+        }
+        self.unjustified.pop()
+    }
+
+    /// Says that one of the parents is kept. Its negation is true to a repair only if they are `asked` about.
+    fn some_parent(&mut self, graph: &Hypergraph, set: ParentsId, asked: bool) -> Lit {
+        let known = self.parents.get(&set).copied();
+        if let Some((some, _)) = known.filter(|&(_, were_asked)| were_asked || !asked) {
+            return some;
+        }
+        let dropped = |&node: &Node| if asked { !self.ask(graph, node) } else { !self.variable(graph, node) };
+        let dropped: Vec<Lit> = graph.parents(set).iter().map(dropped).collect();
+        let some = known.map_or_else(|| !self.solver.and(&dropped), |(some, _)| some);
+        self.parents.insert(set, (some, asked));
+        some
     }
 
     /// Edges are combined only with others of the same lowest rank, which is the rank they can block.

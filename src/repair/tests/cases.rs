@@ -3,13 +3,15 @@
 use fastrand::Rng;
 use num_bigint::BigInt;
 
-use super::oracle::{Database, Instruction, Operand, TestFormulas, Violation};
+use super::oracle::{Database, Instruction, Operand, TestFormulas, Violation, has};
 use crate::repair::decide::Limits;
-use crate::repair::{Conflicts, ConstraintId, Decider, Effort, Formula, Hypergraph, Lineage, RowId, Watch};
+use crate::repair::{
+    Conflicts, ConstraintId, Decider, Effort, Formula, Hypergraph, Lineage, ReferenceCycle, RowId, Watch,
+};
 
 /// Runs `check` on seeded cases; `CQA_CORE_CASES` asks for another number of them.
 pub fn for_each_case(check: impl Fn(&mut Case)) {
-    let cases = std::env::var("CQA_CORE_CASES").map_or(1000, |cases| cases.parse().expect("a number"));
+    let cases = std::env::var("CQA_CORE_CASES").map_or(1500, |cases| cases.parse().expect("a number"));
     for seed in 0..cases {
         let mut case = Case::new(seed);
         if let Err(panic) = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| check(&mut case))) {
@@ -31,7 +33,7 @@ pub struct Case {
 impl Case {
     fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let database = database(&mut rng);
+        let database = if seed % 2 == 0 { database(&mut rng) } else { with_references(&mut rng) };
         let program = program(&mut rng, database.rows);
         let scale = BigInt::from(3).pow([0, 0, 0, 0, 0, 36, 54, 100][rng.usize(..8)]);
         Self { rng, repairs: database.repairs(), database, program, scale }
@@ -109,6 +111,10 @@ pub fn conflicts(violations: &[(u32, Violation)]) -> Conflicts {
             Violation::Group(members) => {
                 conflicts.add_group(c, &members.iter().map(|m| (RowId(m.0 as u32), m.1)).collect::<Vec<_>>());
             }
+            Violation::Reference(child, parents) => {
+                let parents = conflicts.add_parents(parents.iter().map(|&r| RowId(r as u32)));
+                conflicts.add_reference(c, RowId(*child as u32), parents);
+            }
             Violation::Edge(rows) => {
                 conflicts.add_edge(c, &rows.iter().map(|&r| RowId(r as u32)).collect::<Vec<_>>())
             }
@@ -117,14 +123,15 @@ pub fn conflicts(violations: &[(u32, Violation)]) -> Conflicts {
     conflicts
 }
 
-pub fn decider(database: &Database, effort: Effort) -> Decider {
+pub fn try_decider(database: &Database, effort: Effort) -> Result<Decider, ReferenceCycle> {
     let (first, second) = database.violations.split_at(database.violations.len() / 2);
     let lists = [&conflicts(first), &conflicts(second)];
-    Decider::new(
-        Hypergraph::new(database.rows, &lists, database.ranks.as_deref(), Watch::NEVER),
-        effort,
-        Watch::NEVER,
-    )
+    let graph = Hypergraph::try_new(database.rows, &lists, database.ranks.as_deref(), Watch::NEVER)?;
+    Ok(Decider::new(graph, effort, Watch::NEVER))
+}
+
+pub fn decider(database: &Database, effort: Effort) -> Decider {
+    try_decider(database, effort).expect("a case has no cycle that is refused")
 }
 
 /// Up to 13 rows in blocks that are independent, each one group or a mixture of groups and edges.
@@ -153,7 +160,7 @@ fn database(rng: &mut Rng) -> Database {
             let classes = [2, 3, 1000][rng.usize(..3)];
             let class = |at: usize| if at < 2 { at as u32 } else { rng.u32(..classes) };
             violations.push((
-                constraint,
+                constraint % 3,
                 Violation::Group(block.iter().copied().zip((0..size).map(class)).collect()),
             ));
         }
@@ -161,6 +168,42 @@ fn database(rng: &mut Rng) -> Database {
     let levels = [0, 0, 0, 2, 2, 3, 8][rng.usize(..7)];
     let ranks = (levels > 0).then(|| (0..rows).map(|_| rng.u64(..levels) << 60).collect());
     Database { rows, violations, ranks }
+}
+
+/// A database whose rows also refer to each other, mostly to earlier ones. Where it is refused, which takes a
+/// way from a conflict back into it, the reference that the refusal names is left out.
+fn with_references(rng: &mut Rng) -> Database {
+    let mut database = database(rng);
+    let (rows, sparse, backward) = (database.rows, rng.u8(..3), rng.u8(..4));
+    database.violations.retain(|_| rng.u8(..3) >= sparse);
+    let groups: Vec<Vec<usize>> = (database.violations.iter())
+        .filter_map(|(_, violation)| match violation {
+            Violation::Group(members) => Some(members.iter().map(|member| member.0).collect()),
+            _ => None,
+        })
+        .collect();
+    for constraint in 300..300 + rng.u32(1..=2 * rows as u32) {
+        let child = rng.usize(1..rows);
+        let among = if rng.u8(..4) < backward { rows } else { child };
+        let mut parents: Vec<usize> = match rng.choice(&groups) {
+            Some(group) if rng.u8(..4) == 0 => group.clone(),
+            _ => (0..[1, 1, 1, 2, 2, 3][rng.usize(..6)]).map(|_| rng.usize(..among)).collect(),
+        };
+        parents.sort_unstable();
+        parents.dedup();
+        database.violations.push((constraint, Violation::Reference(child, parents)));
+    }
+    loop {
+        let Err(cycle) = try_decider(&database, Effort::Cheapest) else {
+            return database;
+        };
+        let named = database.references().into_iter().find(|to| to.0 == cycle.constraint.0);
+        let (_, child, parents) = named.expect("a refusal names a reference");
+        let on_the_way =
+            |edge: &(u32, u32)| database.reach(parents) & edge.1 != 0 && has(database.reach(edge.1), child);
+        assert!(child == cycle.row.index() && database.edges().iter().any(on_the_way), "{database:?}");
+        database.violations.retain(|violation| violation.0 != cycle.constraint.0);
+    }
 }
 
 /// True, then each row, then gates.

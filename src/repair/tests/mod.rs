@@ -4,3 +4,4 @@ mod cases;
 mod large;
 mod oracle;
 mod properties;
+mod references;

@@ -5,6 +5,8 @@
 pub enum Violation {
     Group(Vec<(usize, u32)>),
     Edge(Vec<usize>),
+    /// A child and its parents.
+    Reference(usize, Vec<usize>),
 }
 
 /// Rows, their conflicts with a constraint each, and their ranks.
@@ -28,6 +30,7 @@ impl Database {
                 Violation::Edge(rows) => {
                     edges.push((*constraint, rows.iter().fold(0, |set, row| set | 1 << row)));
                 }
+                Violation::Reference(..) => {}
                 Violation::Group(members) => {
                     for a in members {
                         let rivals = members.iter().filter(|b| a.1 != b.1);
@@ -50,13 +53,50 @@ impl Database {
         edge & !kept == 1 << row && (0..self.rows).all(|r| !has(edge, r) || self.rank(r) >= self.rank(row))
     }
 
+    /// Each reference's constraint, child and parents.
+    pub fn references(&self) -> Vec<(u32, usize, u32)> {
+        let reference = |(constraint, violation): &(u32, Violation)| match violation {
+            Violation::Reference(child, parents) => {
+                Some((*constraint, *child, parents.iter().fold(0u32, |set, row| set | 1 << row)))
+            }
+            _ => None,
+        };
+        self.violations.iter().filter_map(reference).collect()
+    }
+
+    /// The rows that conflicts and references lead to from `set`, which are among them.
+    pub fn reach(&self, set: u32) -> u32 {
+        let (edges, references) = (self.edges(), self.references());
+        (0..self.rows).fold(set, |set, _| {
+            let rivals = edges.iter().filter(|edge| edge.1 & set != 0).map(|edge| edge.1);
+            let parents = references.iter().filter(|to| has(set, to.1)).map(|to| to.2);
+            rivals.chain(parents).fold(set, |set, more| set | more)
+        })
+    }
+
+    /// The maximal consistent sets in which each dropped row is blocked, or has no parent.
     pub fn repairs(&self) -> Vec<u32> {
-        let edges = self.edges();
-        let blocked = |kept: u32, row| edges.iter().any(|edge| self.blocks(edge.1, kept, row));
-        (0..1 << self.rows)
-            .filter(|kept| edges.iter().all(|edge| edge.1 & !kept != 0))
-            .filter(|&kept| (0..self.rows).all(|row| has(kept, row) || blocked(kept, row)))
-            .collect()
+        let (edges, references) = (self.edges(), self.references());
+        let lacks_parent = |kept: u32, row: usize| {
+            references.iter().any(|to| to.1 == row && to.2 & (kept | 1u32 << row) == 0)
+        };
+        let is_consistent = |kept: u32| {
+            edges.iter().all(|edge| edge.1 & !kept != 0)
+                && references.iter().all(|to| !has(kept, to.1) || to.2 & kept != 0)
+        };
+        let (mut repairs, mut can_be_completed) = (Vec::new(), vec![false; 1 << self.rows]);
+        for kept in (0..1u32 << self.rows).rev() {
+            let mut dropped = (0..self.rows).filter(|&row| !has(kept, row));
+            let can_grow = dropped.clone().any(|row| can_be_completed[(kept | 1 << row) as usize]);
+            can_be_completed[kept as usize] = can_grow || is_consistent(kept);
+            let is_excused =
+                |row| lacks_parent(kept, row) || edges.iter().any(|edge| self.blocks(edge.1, kept, row));
+            if !can_grow && can_be_completed[kept as usize] && dropped.all(is_excused) {
+                repairs.push(kept);
+            }
+        }
+        repairs.reverse();
+        repairs
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use fastrand::Rng;
 
-use super::cases::{Case, conflicts, decider, for_each_case};
+use super::cases::{Case, conflicts, decider, for_each_case, try_decider};
 use super::oracle::{Database, Operand, Violation, has};
 use crate::repair::collections::Lists;
 use crate::repair::optimise::knapsack::{self, Offer};
@@ -176,7 +176,13 @@ fn an_explanation_is_possible_sufficient_and_names_true_reasons() {
                 if let Line::Drop(row, ConstraintId(c)) = line {
                     let forces =
                         |edge: &(u32, u32)| edge.0 == *c && case.database.blocks(edge.1, keeps, row.index());
-                    assert!(edges.iter().any(forces), "{lines:?}");
+                    let orphans = |to: &(u32, usize, u32)| {
+                        (to.0, to.1) == (*c, row.index()) && agreeing.iter().all(|repair| repair & to.2 == 0)
+                    };
+                    assert!(
+                        edges.iter().any(forces) || case.database.references().iter().any(orphans),
+                        "{lines:?}"
+                    );
                 }
             }
         }
@@ -191,7 +197,14 @@ fn settled_rows_are_in_all_repairs_or_in_none() {
         for row in 0..case.database.rows {
             match d.settled(RowId(row as u32)) {
                 Some(kept) => assert!(case.repairs.iter().all(|&repair| has(repair, row) == kept)),
-                None => assert!(ranks.len() < case.database.rows, "ranks without ties settle every row"),
+                None => {
+                    let in_a_cycle = |to: &(u32, usize, u32)| has(case.database.reach(to.2), to.1);
+                    let is_cyclic = case.database.references().iter().any(in_a_cycle);
+                    assert!(
+                        is_cyclic || ranks.len() < case.database.rows,
+                        "ranks without ties settle every row"
+                    );
+                }
             }
         }
     });
@@ -204,6 +217,15 @@ fn a_repair_is_greedy_by_rank_and_order() {
         let mut order: Vec<RowId> = (0..case.database.rows as u32).map(RowId).collect();
         case.rng.shuffle(&mut order);
         let open: Vec<RowId> = order.iter().copied().filter(|&row| d.settled(row).is_none()).collect();
+        if !case.database.references().is_empty() {
+            let mask = |kept: Vec<bool>| kept.iter().rev().fold(0, |set, &kept| set << 1 | u32::from(kept));
+            assert!(case.repairs.contains(&mask(d.repair(&open))));
+            for &repair in &case.repairs {
+                order.sort_by_key(|row| !has(repair, row.index()));
+                assert_eq!(mask(d.repair(&order)), repair);
+            }
+            return;
+        }
         order.sort_by_key(|row| Reverse(case.database.rank(row.index())));
         let edges = case.database.edges();
         let fits = |kept: &u32| edges.iter().all(|edge| edge.1 & !kept != 0);
@@ -218,6 +240,10 @@ fn violations_count_the_edges_without_a_row_that_is_in_no_repair() {
     for_each_case(|case| {
         let edges = case.database.edges();
         let excluded = edges.iter().filter(|edge| edge.1.count_ones() == 1).fold(0, |set, edge| set | edge.1);
+        let excluded = (0..case.database.rows).fold(excluded, |excluded, _| {
+            let orphaned = case.database.references().into_iter().filter(|to| to.2 & !excluded == 0);
+            orphaned.fold(excluded, |set, to| set | 1 << to.1)
+        });
         let count =
             |row| edges.iter().filter(|edge| has(edge.1, row) && edge.1 & excluded == 0).count() as u64;
         let found = violations(case.database.rows, &[&conflicts(&case.database.violations)], Watch::NEVER);
@@ -225,10 +251,14 @@ fn violations_count_the_edges_without_a_row_that_is_in_no_repair() {
     });
 }
 
-/// The same database with the conflicts in another order, other class numbers and one more component.
+/// The same database with the conflicts in another order, other class numbers and one more component,
+/// which under foreign keys hangs on the first and the last row.
 fn grown(database: &Database) -> Database {
     let mut grown = database.clone();
     grown.violations.push((200, Violation::Group(vec![(database.rows, 0), (database.rows + 1, 1)])));
+    if !database.references().is_empty() {
+        grown.violations.push((201, Violation::Reference(database.rows, vec![0, database.rows - 1])));
+    }
     grown.violations.reverse();
     for (_, violation) in &mut grown.violations {
         if let Violation::Group(members) = violation {
@@ -270,7 +300,10 @@ fn enumerate(
 fn an_enumerator_visits_each_way_once_or_refuses_at_once() {
     for_each_case(|case| {
         let mut deciders = case.deciders();
-        deciders.push(decider(&grown(&case.database), Effort::Cheapest));
+        // Whether ranks settle a cycle of references before it is refused depends on the conflicts' order.
+        deciders.extend(try_decider(&grown(&case.database), Effort::Cheapest).ok());
+        // A change of decider forgets how many ways were counted, once it can join components.
+        let counts_ahead = case.database.references().is_empty();
         let mut rows: Vec<usize> = (0..case.database.rows).filter(|_| case.rng.u8(..4) > 0).collect();
         let met = rows.iter().fold(0, |set, row| set | 1 << row);
         let ways: BTreeSet<u32> = case.repairs.iter().map(|repair| repair & met).collect();
@@ -279,7 +312,7 @@ fn an_enumerator_visits_each_way_once_or_refuses_at_once() {
         assert_eq!((runs, result), (ways.iter().copied().collect(), Ok(())));
         if ways.len() > 1 {
             let (runs, result) = enumerate(&mut deciders, &mut rows, ways.len() as u64 - 1, &mut case.rng);
-            assert!(runs.len() <= 1 && result == Err(TooMany));
+            assert!((runs.len() <= 1 || !counts_ahead) && result == Err(TooMany));
         }
     });
 }
