@@ -24,7 +24,7 @@ BAD_QUERIES = {
     "SELECT name FROM person WHERE age": ("42804", "must be type boolean"),
     "SELECT name FROM person WHERE age > random()": ("0A000", "volatile function random"),
     "TABLE lucky": ("0A000", "volatile function random"),
-    "SELECT heads() FROM person": ("0A000", "heads"),
+    "SELECT count(*) FROM person WHERE age > heads()": ("0A000", "heads"),
     "SELECT table_to_xml('person', true, true, '')": ("0A000", "table_to_xml"),
     "SELECT cqa_holds('TABLE person')": ("0A000", "cqa_holds"),
     "TABLE person; TABLE person": ("22023", "single statement"),

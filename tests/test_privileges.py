@@ -269,15 +269,28 @@ def test_a_view_that_only_a_constraint_reads_runs_no_code_unasked(db, owner):
     assert certain(db, DEPARTMENTS) == []
 
 
-def test_a_view_over_constrained_tables_is_read_with_the_callers_privileges(owner, reader):
+def test_a_view_lends_its_owners_rights_for_answers_but_not_for_stored_rows(owner, reader):
     owner.execute("CREATE VIEW shown AS SELECT dept FROM emp WHERE secret > ''; GRANT SELECT ON shown TO reader")
-    assert outcomes(reader, "TABLE shown") == {"42501"}
-    owner.execute("GRANT SELECT (name) ON emp TO reader")
-    assert outcomes(reader, "TABLE shown") == {"42501"}
-    owner.execute("GRANT SELECT ON emp TO reader")
+    owner.execute("SELECT cqa_add_denial('emp e, closed c', 'e.dept = c.dept')")
     assert everywhere(reader, "TABLE shown") == ["it"]
+    assert outcomes(reader, "SELECT dept FROM shown JOIN emp USING (dept)") == {"42501"}
+    why_not = """SELECT cqa_why_not('TABLE shown', '{"dept": "sales"}')"""
+    assert outcome(reader, why_not) == "42501"
+    owner.execute("GRANT SELECT ON emp, closed TO reader")
+    assert outcome(reader, why_not) == "00000"
     owner.execute("REVOKE SELECT ON shown FROM reader")
     assert outcomes(reader, "TABLE shown") == {"42501"}
+
+
+def test_a_barrier_hides_its_rows_from_the_querys_functions(owner, reader):
+    owner.execute("""
+        CREATE VIEW shown WITH (security_barrier) AS SELECT name, dept FROM emp WHERE upper(secret) <> 'HIDDEN 2';
+        GRANT SELECT ON shown TO reader;
+    """)
+    reader.execute(LOUD)
+    heard = notices(reader)
+    assert everywhere(reader, "SELECT name FROM shown WHERE loud(dept) > ''") == ["Bob"]
+    assert set(heard) == {"reader reads sales", "reader reads it"}
 
 
 def test_a_view_needs_its_owners_privileges_too(db, owner, reader):
@@ -286,11 +299,72 @@ def test_a_view_needs_its_owners_privileges_too(db, owner, reader):
     assert outcomes(db, "TABLE shown") == {"42501"}
 
 
-def test_a_view_over_row_security_must_be_the_invokers(owner, reader, policy):
+def test_a_view_over_row_security_has_the_repairs_of_the_role_that_reads_its_table(owner, reader, policy):
     owner.execute("CREATE VIEW shown AS SELECT dept FROM emp; GRANT SELECT ON shown TO reader")
-    assert outcomes(reader, "TABLE shown") == {"0A000"}
+    assert everywhere(reader, "TABLE shown") == ["it"]
+    assert outcomes(reader, "TABLE shown UNION SELECT dept FROM emp") == {"0A000"}
     owner.execute("ALTER VIEW shown SET (security_invoker)")
     assert everywhere(reader, "TABLE shown") == ["it", "sales"]
+
+
+@pytest.mark.parametrize(
+    "trap",
+    [
+        "ALTER TABLE closed ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON closed USING (loud(dept) > '')",
+        "CREATE STATISTICS s ON (dept || loud('planning')) FROM closed",
+    ],
+)
+def test_a_table_that_only_a_constraint_reads_runs_no_code_unasked(owner, reader, trap):
+    owner.execute(f"""
+        {LOUD}; {trap}; INSERT INTO closed VALUES ('it'); GRANT SELECT ON emp, closed TO reader;
+        SELECT cqa_add_denial('emp e, closed c', 'e.dept = c.dept');
+    """)
+    heard = notices(reader)
+    assert (outcomes(reader), outcome(reader, "SELECT cqa_summary()"), heard) == ({"42501"}, "42501", [])
+    assert everywhere(reader, "SELECT e.dept FROM emp e, closed") == []
+
+
+def test_the_expressions_of_an_index_or_a_check_are_not_simplified_by_the_caller(db, owner):
+    owner.execute(f"""
+        {LOUD}; CREATE INDEX ON closed ((dept || loud('key'))) WHERE dept > loud('predicate');
+        CREATE TABLE child (CHECK (dept > loud('check'))) INHERITS (closed);
+        SELECT cqa_add_denial('emp e, closed c', $$e.dept = c.dept AND c.dept > 'a'$$);
+    """)
+    heard = notices(db)
+    assert certain(db, DEPARTMENTS) == ["it"]
+    assert {line.split()[0] for line in heard} == {"owner"}
+
+
+def test_an_operators_negator_runs_as_the_owner(db, owner):
+    owner.execute(f"""
+        {LOUD}; CREATE FUNCTION differs(text, text) RETURNS boolean IMMUTABLE RETURN public.loud($1) <> $2;
+        CREATE OPERATOR !== (FUNCTION = differs, LEFTARG = text, RIGHTARG = text);
+        CREATE OPERATOR === (FUNCTION = texteq, LEFTARG = text, RIGHTARG = text, NEGATOR = !==);
+        SELECT cqa_add_denial('emp', 'NOT dept === dept');
+    """)
+    heard = notices(db)
+    assert certain(db, DEPARTMENTS) == ["it"]
+    assert {line.split()[0] for line in heard} == {"owner"}
+
+
+def test_the_callers_search_path_does_not_choose_what_stored_code_calls(db, owner, reader):
+    db.execute("CREATE SCHEMA mine AUTHORIZATION reader; GRANT USAGE ON SCHEMA mine TO PUBLIC")
+    owner.execute("""
+        CREATE FUNCTION shut() RETURNS text IMMUTABLE RETURN 'legal';
+        CREATE FUNCTION is_shut(text) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1 = shut(); END';
+        SELECT cqa_add_denial('emp', 'is_shut(dept)'); GRANT SELECT ON emp TO reader;
+    """)
+    reader.execute("CREATE FUNCTION mine.shut() RETURNS text IMMUTABLE RETURN 'it'; SET search_path = mine, public")
+    assert everywhere(reader, DEPARTMENTS) == ["it", "sales"]
+
+
+def test_the_privilege_trigger_does_not_open_the_catalog(db, reader):
+    db.execute("GRANT ALL ON ALL TABLES IN SCHEMA public TO reader")
+    reader.execute("CREATE FUNCTION pass() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN OLD; END'")
+    for name in ("guard", "mine"):
+        trigger = f"CREATE OR REPLACE TRIGGER {name} BEFORE DELETE ON _cqa_catalog EXECUTE FUNCTION pass()"
+        assert outcome(reader, trigger) == "42501"
+    assert outcome(reader, "DELETE FROM _cqa_catalog") == "42501"
 
 
 def test_a_constrained_view_needs_no_privilege_on_its_tables(owner, reader):

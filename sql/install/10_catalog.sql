@@ -18,7 +18,7 @@ CREATE CAST (_cqa_relation AS bytea) WITHOUT FUNCTION AS IMPLICIT;
 
 CREATE TABLE _cqa_catalog (
     name       text COLLATE "C" NOT NULL, -- empty for a preference
-    kind       text NOT NULL CHECK (kind IN ('key', 'fd', 'denial', 'rank', 'majority')),
+    kind       text NOT NULL CHECK (kind IN ('key', 'fd', 'denial', 'rank', 'order', 'majority')),
     relations  _cqa_relation[] NOT NULL,
     aliases    text[] NOT NULL, -- one for each relation of a denial; none if its only table has none
     columns    text[] NOT NULL, -- a key, or the left side of a dependency
@@ -26,6 +26,7 @@ CREATE TABLE _cqa_catalog (
     expression text NOT NULL,   -- a condition or a rank, as the server deparses it
     schemas    text[] NOT NULL, -- what the expression needs on the search path after pg_catalog
     session    bigint,          -- for temporary relations, the connection that they belong to
+    callees    text[],          -- the signatures of the functions that the expression calls, if not built in
     PRIMARY KEY (name, relations)
 );
 COMMENT ON TABLE _cqa_catalog IS 'internal: read cqa_constraints and cqa_preferences instead';
@@ -42,8 +43,9 @@ DECLARE
 BEGIN
     IF TG_LEVEL = 'ROW' THEN
         -- A dump of one table holds every entry, some of which the database may have already.
-        EXECUTE format('SELECT EXISTS (SELECT FROM %s c WHERE c.name = $1 AND c.*::text = $2)', TG_RELID::regclass)
-            INTO is_known USING NEW.name, NEW::text;
+        EXECUTE format('SELECT EXISTS (SELECT FROM %s c WHERE c.name = $1 AND to_jsonb(c) - $2 = $3 - $2)',
+                       TG_RELID::regclass)
+            INTO is_known USING NEW.name, 'callees'::text, to_jsonb(NEW);
         RETURN CASE WHEN is_known THEN NULL ELSE NEW END;
     END IF;
     IF TG_OP = 'TRUNCATE' OR NOT pg_has_role((SELECT relowner FROM pg_class WHERE oid = TG_RELID), 'USAGE') THEN

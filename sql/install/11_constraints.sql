@@ -8,6 +8,22 @@ CREATE FUNCTION cqa_add_fd(rel regclass, lhs text[], rhs text[], name text DEFAU
     LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_add_fd IS 'declares that rows which agree on lhs should agree on rhs';
 
+CREATE FUNCTION cqa_add_key(rel regclass, columns text, name text DEFAULT NULL) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_key(regclass, text, text) IS 'the same, with a list of columns as text';
+
+CREATE FUNCTION cqa_add_fd(rel regclass, lhs text, rhs text, name text DEFAULT NULL) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_fd(regclass, text, text, text) IS 'the same, with a list of columns as text';
+
+CREATE FUNCTION cqa_add_fd(rel regclass, lhs text[], rhs text, name text DEFAULT NULL) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_fd(regclass, text[], text, text) IS 'the same, with a list of columns as text';
+
+CREATE FUNCTION cqa_add_fd(rel regclass, lhs text, rhs text[], name text DEFAULT NULL) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_fd(regclass, text, text[], text) IS 'the same, with a list of columns as text';
+
 CREATE FUNCTION cqa_add_denial(tables text, condition text, name text DEFAULT NULL) RETURNS text
     LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_add_denial IS 'declares that no rows of these tables should make the condition true';

@@ -4,6 +4,10 @@ CREATE FUNCTION cqa_prefer(rel regclass, rank text) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_prefer IS 'lets the row of higher rank win a conflict; a NULL rank removes the preference';
 
+CREATE FUNCTION cqa_prefer_first(rel regclass, order_by text) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_prefer_first IS 'lets the row that sorts first win a conflict';
+
 CREATE FUNCTION cqa_prefer_majority(rel regclass) RETURNS void
     LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_prefer_majority IS 'lets the row that is in fewer violations win a conflict';

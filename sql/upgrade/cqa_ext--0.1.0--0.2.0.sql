@@ -49,3 +49,50 @@ RETURNS TABLE (kind text, lhs text[], rhs text[], score float8, rows_in_conflict
 LANGUAGE c STABLE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_suggest(regclass, integer) IS
     'The keys and dependencies that hold or nearly hold, likeliest first, each with the statement that registers it.';
+
+ALTER TABLE _cqa_catalog ADD callees text[], DROP CONSTRAINT _cqa_catalog_kind_check,
+    ADD CONSTRAINT _cqa_catalog_kind_check CHECK (kind IN ('key', 'fd', 'denial', 'rank', 'order', 'majority'));
+
+CREATE OR REPLACE FUNCTION _cqa_catalog_guard() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    is_known boolean;
+BEGIN
+    IF TG_LEVEL = 'ROW' THEN
+        -- A dump of one table holds every entry, some of which the database may have already.
+        EXECUTE format('SELECT EXISTS (SELECT FROM %s c WHERE c.name = $1 AND to_jsonb(c) - $2 = $3 - $2)',
+                       TG_RELID::regclass)
+            INTO is_known USING NEW.name, 'callees'::text, to_jsonb(NEW);
+        RETURN CASE WHEN is_known THEN NULL ELSE NEW END;
+    END IF;
+    IF TG_OP = 'TRUNCATE' OR NOT pg_has_role((SELECT relowner FROM pg_class WHERE oid = TG_RELID), 'USAGE') THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('permission denied for %s on table _cqa_catalog', TG_OP),
+            DETAIL = 'It holds the constraints and preferences of cqa_ext.',
+            HINT = 'Use cqa_drop_constraint() and the other functions, or restore a dump as a superuser.';
+    END IF;
+    RETURN NULL;
+END
+$$;
+
+-- The table's trigger then records each expression's functions.
+UPDATE _cqa_catalog SET callees = NULL;
+
+CREATE FUNCTION cqa_prefer_first(rel regclass, order_by text) RETURNS void
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_prefer_first IS 'lets the row that sorts first win a conflict';
+
+CREATE FUNCTION cqa_add_key(rel regclass, columns text, name text DEFAULT NULL) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_key(regclass, text, text) IS 'the same, with a list of columns as text';
+
+CREATE FUNCTION cqa_add_fd(rel regclass, lhs text, rhs text, name text DEFAULT NULL) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_fd(regclass, text, text, text) IS 'the same, with a list of columns as text';
+
+CREATE FUNCTION cqa_add_fd(rel regclass, lhs text[], rhs text, name text DEFAULT NULL) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_fd(regclass, text[], text, text) IS 'the same, with a list of columns as text';
+
+CREATE FUNCTION cqa_add_fd(rel regclass, lhs text, rhs text[], name text DEFAULT NULL) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_fd(regclass, text, text[], text) IS 'the same, with a list of columns as text';

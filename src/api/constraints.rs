@@ -17,8 +17,17 @@ pub(super) fn relation(call: &Call) -> Oid {
     call.required(0, "rel").oid().unwrap_or_default()
 }
 
+/// The items of an array, or a text that lists columns. A text may also be how an array is written.
 fn column_names(call: &Call, index: usize, argument: &str) -> Vec<String> {
-    let elements = call.required(index, argument).elements().unwrap_or_default();
+    let mut list = call.required(index, argument);
+    if call.argument_type(index).element().is_none() {
+        let text = call.text(index, argument);
+        if !text.trim_start().starts_with('{') {
+            return Vec::from_iter((!text.is_empty()).then_some(text));
+        }
+        list = Value::parse(Type::TEXT_ARRAY, &text);
+    }
+    let elements = list.elements().unwrap_or_default();
     let names: Option<_> = elements.into_iter().map(Value::text).collect();
     names.unwrap_or_else(|| Error::argument(format!("argument \"{argument}\" must not contain NULL")).raise())
 }
@@ -45,6 +54,8 @@ fn add_denial(call: &Call) -> Value {
 fn drop_constraint(call: &Call) -> Value {
     require_writable(c"cqa_drop_constraint()");
     let (name, if_exists) = (call.text(0, "name"), call.required(1, "if_exists").is_true());
+    // A script that may find nothing must not drop a constraint with a similar name.
+    let name = register::meant(&name).filter(|_| !if_exists).unwrap_or(name);
     let found = register::drop_constraint(&name);
     let missing = format!("constraint \"{name}\" does not exist");
     match (found, if_exists) {

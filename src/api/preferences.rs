@@ -7,13 +7,20 @@ use crate::pg::{Call, Value};
 
 crate::sql_functions! {
     cqa_prefer => prefer,
+    cqa_prefer_first => prefer_first,
     cqa_prefer_majority => prefer_majority,
     _cqa_preferences => list,
 }
 
 fn prefer(call: &Call) -> Value {
     require_writable(c"cqa_prefer()");
-    register::prefer(relation(call), call.argument(1).text().as_deref());
+    register::prefer(relation(call), Declaration::Rank, call.argument(1).text().as_deref());
+    Value::VOID
+}
+
+fn prefer_first(call: &Call) -> Value {
+    require_writable(c"cqa_prefer_first()");
+    register::prefer(relation(call), Declaration::Order, call.argument(1).text().as_deref());
     Value::VOID
 }
 
@@ -26,7 +33,7 @@ fn prefer_majority(call: &Call) -> Value {
 fn list(call: &Call) -> Value {
     let (mut output, catalog) = (call.table(), Catalog::current());
     for entry in catalog.entries.iter().filter(|entry| entry.kind.is_preference() && entry.is_visible()) {
-        let rank = (entry.kind == Declaration::Rank).then_some(entry.expression.as_str());
+        let rank = (entry.kind != Declaration::Majority).then_some(entry.expression.as_str());
         output.push_values([entry.oids()[0].into(), entry.kind.label().into(), rank.into()]);
     }
     Value::NULL

@@ -1,7 +1,6 @@
 //! What the server calls to keep the stored catalog: its type's input and output, and its triggers.
 
 use crate::catalog::{Reference, follow};
-use crate::pg::base::cache;
 use crate::pg::{Call, Value};
 
 crate::sql_functions! {
@@ -21,7 +20,7 @@ fn relation_out(call: &Call) -> Value {
 
 fn catalog_changed(call: &Call) -> Value {
     call.require_trigger();
-    cache::invalidate();
+    follow::record_callees();
     Value::VOID
 }
 

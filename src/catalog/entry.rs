@@ -5,7 +5,7 @@ use crate::pg::base::{session, text};
 use crate::pg::schema::table::OwnTable;
 use crate::pg::schema::{lookup, names};
 use crate::pg::tree::expression::{ExpressionUse, Variable};
-use crate::pg::{Oid, Relation, Row, RowBuffer, Type, Value};
+use crate::pg::{Error, Oid, Relation, Row, RowBuffer, Type, Value};
 
 /// What an entry declares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,11 +15,13 @@ pub enum Declaration {
     Dependency,
     Denial,
     Rank,
+    Order,
     Majority,
 }
 
 impl Declaration {
-    const ALL: [Self; 5] = [Self::Key, Self::Dependency, Self::Denial, Self::Rank, Self::Majority];
+    const ALL: [Self; 6] =
+        [Self::Key, Self::Dependency, Self::Denial, Self::Rank, Self::Order, Self::Majority];
 
     /// The word for it in the table and in the views.
     pub fn label(self) -> &'static str {
@@ -28,13 +30,14 @@ impl Declaration {
             Self::Dependency => "fd",
             Self::Denial => "denial",
             Self::Rank => "rank",
+            Self::Order => "order",
             Self::Majority => "majority",
         }
     }
 
     /// Whether it is a preference, not a constraint.
     pub fn is_preference(self) -> bool {
-        matches!(self, Self::Rank | Self::Majority)
+        matches!(self, Self::Rank | Self::Order | Self::Majority)
     }
 }
 
@@ -102,6 +105,7 @@ pub struct Entry {
     pub expression: String,
     pub schemas: Vec<String>,
     pub session: Option<i64>,
+    pub callees: Option<Vec<String>>,
 }
 
 impl Entry {
@@ -118,6 +122,7 @@ impl Entry {
             expression: String::new(),
             schemas: Vec::new(),
             session: relations.iter().any(is_temporary).then(session::identity),
+            callees: None,
         }
     }
 
@@ -139,13 +144,18 @@ impl Entry {
             expression: string(6),
             schemas: strings(7),
             session: row.get(8).int8(),
+            callees: (row.width() > 9 && !row.get(9).is_null()).then(|| strings(9)),
         }
     }
 
     pub(super) fn insert(&self, table: OwnTable) {
         let strings =
             |items: &[String]| Value::array(Type::TEXT, items.iter().map(|item| item.as_str().into()));
-        let reference = Relation::open(table.0).column("relations").and_then(|column| column.ty.element());
+        let stored = Relation::open(table.0);
+        if self.kind == Declaration::Order && stored.column("callees").is_none() {
+            Error::outdated().raise();
+        }
+        let reference = stored.column("relations").and_then(|column| column.ty.element());
         let values = [
             self.name.as_str().into(),
             self.kind.label().into(),
@@ -159,8 +169,10 @@ impl Entry {
             self.expression.as_str().into(),
             strings(&self.schemas),
             self.session.into(),
+            self.callees.as_deref().map(strings).into(),
         ];
-        table.insert(values.into_iter().collect::<RowBuffer>().row());
+        // Before `ALTER EXTENSION … UPDATE`, the table lacks the last columns.
+        table.insert(values.into_iter().take(stored.attributes.len()).collect::<RowBuffer>().row());
     }
 
     /// Deletes the entry's row, whatever it says by now, and returns whether there was one.
@@ -216,6 +228,7 @@ impl Entry {
         let purpose = match self.kind {
             Declaration::Denial => ExpressionUse::Condition,
             Declaration::Rank => ExpressionUse::Rank,
+            Declaration::Order => ExpressionUse::Order,
             _ => return None,
         };
         Some(Expression { entry: self.clone(), purpose })

@@ -1,7 +1,8 @@
 //! Stored conditions and ranks, and what they must be.
 
-use super::Entry;
+use super::{Declaration, Entry};
 use crate::pg::base::session;
+use crate::pg::datum::sort::Direction;
 use crate::pg::schema::lookup::{Function, Volatility};
 use crate::pg::tree::expression::{self, ExpressionUse};
 use crate::pg::tree::node::{Node, NodeKind};
@@ -18,14 +19,44 @@ impl Expression {
     /// relation, in order. Raises an error if the expression no longer fits its relations.
     pub fn analyse(&self) -> Tree {
         let tree = self.read();
-        if let Err(error) = check(&tree, self.purpose) {
+        if let Err(error) = check(&tree, self.purpose).and_then(|()| self.check_callees(&tree)) {
             let hint = match self.purpose {
                 ExpressionUse::Condition => "Remove it with cqa_drop_constraint(), and add it again.",
                 ExpressionUse::Rank => "Set it again with cqa_prefer().",
+                ExpressionUse::Order => "Set it again with cqa_prefer_first().",
             };
             error.within(&format!("{} no longer fits", self.entry.title())).hint(hint).raise();
         }
         tree
+    }
+
+    fn check_callees(&self, tree: &Tree) -> Result<(), Error> {
+        let (Some(registered), now) = (&self.entry.callees, top(tree).signatures()) else { return Ok(()) };
+        let listed = |signatures: &[String]| {
+            if signatures.is_empty() { "built-in ones".into() } else { signatures.join(", ") }
+        };
+        match *registered == now {
+            true => Ok(()),
+            false => {
+                Err(Error::new(Code::ERRCODE_UNDEFINED_FUNCTION, "its names now stand for other functions")
+                    .detail(format!(
+                        "It was registered with {}, but would call {}.",
+                        listed(registered),
+                        listed(&now)
+                    )))
+            }
+        }
+    }
+
+    /// As it is stored.
+    pub fn text(&self) -> &str {
+        &self.entry.expression
+    }
+
+    /// For a list as `ORDER BY` takes it, the direction of each item. Its tree is then a row of them.
+    pub fn directions(&self) -> Option<Vec<Direction>> {
+        let read = || expression::with_stored_syntax(&[], || expression::directions(self.text()));
+        (self.purpose == ExpressionUse::Order).then(read)
     }
 
     /// Reading a literal can run a domain's check, which is anybody's code. So the text is read as
@@ -36,7 +67,12 @@ impl Expression {
         pg::in_context(&format!("the {} of {}", self.purpose.noun(), entry.title()), || {
             session::as_role(owner, || {
                 expression::with_stored_syntax(&entry.schemas, || {
-                    expression::analyse(&variables, &entry.expression, self.purpose)
+                    expression::analyse(
+                        &variables,
+                        &entry.expression,
+                        self.purpose,
+                        entry.callees.as_deref().unwrap_or_default(),
+                    )
                 })
             })
         })
@@ -50,8 +86,17 @@ pub(super) fn top(tree: &Tree) -> Node<'_> {
 impl Entry {
     /// The entry with the expression of `tree`, under the names that things have now.
     pub(super) fn with_expression(&self, tree: &Tree) -> Self {
-        let expression = expression::deparse(&self.variables(), tree);
-        Self { expression, schemas: top(tree).schemas(), ..self.clone() }
+        let (node, variables) = (top(tree), self.variables());
+        let expression = match node.row_fields().filter(|_| self.kind == Declaration::Order) {
+            None => expression::deparse(&variables, tree, &[node]).concat(),
+            Some(fields) => {
+                let items = expression::deparse(&variables, tree, &fields)
+                    .into_iter()
+                    .zip(expression::directions(&self.expression));
+                items.map(|(field, direction)| field + direction.sql()).collect::<Vec<_>>().join(", ")
+            }
+        };
+        Self { expression, schemas: node.schemas(), callees: Some(node.signatures()), ..self.clone() }
     }
 }
 
@@ -72,7 +117,7 @@ pub(super) fn check(tree: &Tree, purpose: ExpressionUse) -> Result<(), Error> {
             .detail(detail)
             .hint("Use only functions, operators and casts that an index could use."));
     }
-    if purpose == ExpressionUse::Rank { check_order(node) } else { Ok(()) }
+    if purpose != ExpressionUse::Condition { check_order(node) } else { Ok(()) }
 }
 
 /// The expression, or a default argument in it, if that is not immutable.

@@ -7,10 +7,11 @@
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
 
+use super::expression::top;
 use super::register::has_same_code;
-use super::{Catalog, Entry, Reference};
+use super::{Catalog, Entry, Expression, Reference};
 use crate::pg::base::{cache, session};
-use crate::pg::entry::ddl::{Change, Event, Moment};
+use crate::pg::entry::ddl::{Change, Dropped, Event, Moment};
 use crate::pg::schema::table::OwnTable;
 use crate::pg::schema::{lookup, names, relation};
 use crate::pg::tree::expression;
@@ -75,8 +76,9 @@ fn take_resolved(event: &Event) -> Vec<Resolved> {
 /// Whether the entry's expression may hold `name`, in any quoting. Only such entries are resolved,
 /// which locks their relations.
 fn mentions(entry: &Entry, name: &str) -> bool {
+    let holds_it = |text: &String| name.split(['"', '\'', '\\']).all(|piece| text.contains(piece));
     !entry.expression.is_empty()
-        && (name.split(['"', '\'', '\\']).all(|piece| entry.expression.contains(piece))
+        && (std::iter::once(&entry.expression).chain(entry.callees.iter().flatten()).any(holds_it)
             || entry.schemas.iter().any(|schema| schema == name))
 }
 
@@ -147,7 +149,7 @@ impl Resolved {
         // our own text will now show too; or it may have replaced the entry, which then stays.
         let (Some(stored), Some(renamed)) = (latest(&self.entry), self.renamed()) else { return };
         let is_replaced = || {
-            let readable = |expression: super::Expression| pg::attempt(|| expression.read()).is_some();
+            let readable = |expression: Expression| pg::attempt(|| expression.read()).is_some();
             stored != self.entry && stored.expression().is_none_or(readable)
         };
         if !is_replaced() {
@@ -174,7 +176,7 @@ impl Resolved {
 }
 
 /// A column's new type may have operators of its own, as `citext` has, in a schema that the stored
-/// expression would not look in.
+/// expression would not look in. And it may call other overloads.
 fn retype(table: &str, columns: &[String]) {
     let is_altered = |&oid: &Oid| {
         let family = relation::ancestors(oid).into_iter().filter_map(lookup::relation_class);
@@ -187,11 +189,14 @@ fn retype(table: &str, columns: &[String]) {
             let types = columns.iter().filter_map(|name| relation.column(name)).map(|column| column.ty);
             wider.schemas.extend(types.filter_map(Type::operator_schema));
         }
-        if let Some(expression) = wider.expression().filter(|_| wider != *entry) {
-            let tree = pg::attempt(|| expression.read());
-            if tree.is_some() {
-                Resolved { entry: entry.clone(), columns: Vec::new(), tree }.rewrite();
-            }
+        let Some(tree) = wider.expression().and_then(|expression| pg::attempt(|| expression.read())) else {
+            continue;
+        };
+        let callees = entry.callees.as_ref().map(|_| top(&tree).signatures());
+        if wider != *entry {
+            Resolved { entry: entry.clone(), columns: Vec::new(), tree: Some(tree) }.rewrite();
+        } else if callees != entry.callees && entry.delete(catalog.storage()) {
+            Entry { callees, ..wider }.insert(catalog.storage());
         }
     }
 }
@@ -208,7 +213,9 @@ fn uses_column(entry: &Entry, relation: Oid, column: &String) -> bool {
         }
         _ => false,
     };
-    let references = || pg::attempt(|| expression::column_references(&entry.expression)).unwrap_or_default();
+    let read =
+        |stored: Expression| pg::attempt(|| expression::column_references(stored.text(), stored.purpose));
+    let references = || entry.expression().and_then(read).unwrap_or_default();
     entry.columns.contains(column)
         || entry.dependents.contains(column)
         || (mentions(entry, column) && references().iter().any(is_it))
@@ -222,13 +229,33 @@ fn remove_dropped(event: &Event) {
     let dropped = event.dropped();
     for entry in catalog.entries.iter().chain(&catalog.idle) {
         let relations = entry.oids();
-        let is_hit = |(relation, column): &(Oid, Option<String>)| {
+        let is_hit = |Dropped { relation, column, .. }: &&Dropped| {
             relations.contains(relation)
                 && column.as_ref().is_none_or(|name| uses_column(entry, *relation, name))
         };
-        if dropped.iter().any(is_hit) {
-            entry.delete(catalog.storage());
+        if dropped.iter().any(|gone| is_hit(&gone)) && entry.delete(catalog.storage()) {
+            let table = dropped.iter().find(is_hit).map(|gone| gone.name.as_str()).unwrap_or_default();
+            let what = match entry.kind.is_preference() {
+                true => format!("the preference of \"{table}\""),
+                false => format!("constraint \"{}\" on \"{table}\"", entry.name),
+            };
+            Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, format!("cqa_ext drops {what} too")).notice();
         }
+    }
+}
+
+/// Records the functions of the expressions that came without them: from version 0.1.0, or from its dumps.
+pub fn record_callees() {
+    OwnTable::publish();
+    let catalog = Catalog::current();
+    if catalog.table.is_some_and(|table| Relation::open(table.0).column("callees").is_some()) {
+        let lacks_them = |entry: &&Entry| entry.callees.is_none() && !entry.expression.is_empty();
+        catalog
+            .entries
+            .iter()
+            .filter(lacks_them)
+            .filter_map(Resolved::new)
+            .for_each(|resolved| resolved.rewrite());
     }
 }
 

@@ -5,6 +5,7 @@
 //! upgrade. `register` adds and removes entries, `follow` keeps their text in step with DDL, and
 //! `model` is what the engine reads.
 
+mod columns;
 mod entry;
 mod expression;
 pub mod follow;

@@ -68,7 +68,7 @@ impl Catalog {
                 Some(Rule::Dependency(entry.columns.clone(), entry.dependents.clone()))
             }
             Declaration::Denial => entry.expression().map(Rule::Denial),
-            Declaration::Rank | Declaration::Majority => None,
+            Declaration::Rank | Declaration::Order | Declaration::Majority => None,
         };
         match rule {
             Some(rule) => {

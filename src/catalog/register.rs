@@ -3,12 +3,14 @@
 
 use std::collections::BTreeSet;
 
+use super::columns::{repeated, resolve, unquoted};
 use super::expression::{check, top};
 use super::{Catalog, Declaration, Entry};
 use crate::pg::base::session::is_owner;
 use crate::pg::schema::{lookup, names, relation};
 use crate::pg::tree::expression::{self, ExpressionUse, Variable};
 use crate::pg::tree::inspect::View;
+use crate::pg::tree::node::NodeKind;
 use crate::pg::{self, Code, Error, Oid, Relation, RelationKind, Tree};
 
 /// The longest name that always fits into the catalog's index.
@@ -48,6 +50,18 @@ pub fn denial(tables: &str, condition: &str, name: Option<String>) -> String {
     add(with_expression(&entry, &variables, condition, ExpressionUse::Condition), name)
 }
 
+/// The name of the one constraint that `typed` stands for, apart from quotes, spaces and letter case.
+pub fn meant(typed: &str) -> Option<String> {
+    let (catalog, name) = (Catalog::current(), unquoted(typed));
+    let exact = [typed, &name].into_iter().find_map(|name| constraint(&catalog, name));
+    let alike = catalog.constraints.iter().filter(|other| other.name.to_lowercase() == name.to_lowercase());
+    match (exact, &alike.collect::<Vec<_>>()[..]) {
+        (Some(entry), _) => Some(entry.name.clone()),
+        (None, [only]) => Some(only.name.clone()),
+        (None, _) => None,
+    }
+}
+
 /// Removes a constraint, and says whether there was one. The owner of any of its relations may.
 pub fn drop_constraint(name: &str) -> bool {
     let catalog = Catalog::current();
@@ -57,11 +71,12 @@ pub fn drop_constraint(name: &str) -> bool {
     entry.delete(catalog.storage())
 }
 
-/// Ranks a relation's rows by an expression; without one, removes its preference.
-pub fn prefer(relation: Oid, rank: Option<&str>) {
-    let entry = Entry::new(Declaration::Rank, &[open_own(relation).oid]);
-    match rank {
-        Some(rank) => replace(&with_expression(&entry, &entry.variables(), rank, ExpressionUse::Rank)),
+/// Ranks a relation's rows by a `Declaration::Rank` or `Order`; without its text, removes the preference.
+pub fn prefer(relation: Oid, kind: Declaration, text: Option<&str>) {
+    let entry = Entry::new(kind, &[open_own(relation).oid]);
+    let purpose = if kind == Declaration::Order { ExpressionUse::Order } else { ExpressionUse::Rank };
+    match text {
+        Some(text) => replace(&with_expression(&entry, &entry.variables(), text, purpose)),
         None => _ = entry.delete(Catalog::current().storage()),
     }
 }
@@ -98,68 +113,19 @@ fn open_own(oid: Oid) -> Relation {
     relation
 }
 
-fn repeated(names: &[String]) -> Option<&String> {
-    let mut seen = BTreeSet::new();
-    names.iter().find(|&name| !seen.insert(name))
-}
-
-/// The exact names of columns. `required` names the argument, if it must not be empty.
-fn resolve(relation: &Relation, names: &[String], required: Option<&str>) -> Vec<String> {
-    if let Some(argument) = required.filter(|_| names.is_empty()) {
-        Error::argument(format!("argument \"{argument}\" must name at least one column")).raise();
-    }
-    let columns: Vec<String> = names.iter().map(|name| resolve_one(relation, name)).collect();
-    if let Some(column) = repeated(&columns) {
-        Error::new(Code::ERRCODE_DUPLICATE_COLUMN, format!("column \"{column}\" specified more than once"))
-            .raise();
-    }
-    columns
-}
-
-fn resolve_one(relation: &Relation, name: &str) -> String {
-    const SYSTEM_COLUMNS: [&str; 6] = ["tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"];
-    let (table, folded) = (&relation.name, name.to_lowercase());
-    let matches: Vec<_> = match relation.column(name) {
-        Some(exact) => vec![exact],
-        None => relation.columns().filter(|column| column.name.to_lowercase() == folded).collect(),
-    };
-    let column =
-        match matches[..] {
-            [column] => column,
-            [] if SYSTEM_COLUMNS.contains(&name) => {
-                Error::unsupported(format!("system column \"{name}\" is not supported in a constraint"))
-                    .hint("Use the table's own columns.")
-                    .raise()
-            }
-            [] => {
-                let message = format!("column \"{name}\" of relation \"{table}\" does not exist");
-                Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message)
-                    .hint("Give each column as an element of the array, as in '{name,city}'.")
-                    .raise()
-            }
-            [first, second, ..] => Error::new(
-                Code::ERRCODE_AMBIGUOUS_COLUMN,
-                format!("column reference \"{name}\" is ambiguous"),
-            )
-            .detail(format!("Relation \"{table}\" has columns \"{}\" and \"{}\".", first.name, second.name))
-            .hint("Spell the name in its own letter case.")
-            .raise(),
-        };
-    if column.ty.equality().is_none() {
-        let message = format!("could not identify an equality operator for type {}", column.ty.name());
-        Error::new(Code::ERRCODE_UNDEFINED_FUNCTION, message)
-            .detail(format!("Column \"{}\" of relation \"{table}\" is of that type.", column.name))
-            .hint("Use cqa_add_denial() with a condition that compares its values.")
-            .raise();
-    }
-    column.name.clone()
-}
-
 /// Resolves the user's text as the user, and makes sure that its stored form can be read back.
 fn with_expression(entry: &Entry, variables: &[Variable], text: &str, purpose: ExpressionUse) -> Entry {
-    let tree = expression::analyse(variables, text, purpose);
+    let tree = expression::analyse(variables, text, purpose, &[]);
     check(&tree, purpose).unwrap_or_else(|error| error.raise());
-    let entry = entry.with_expression(&tree);
+    if purpose != ExpressionUse::Condition
+        && !top(&tree).contains(|part, _| matches!(part.kind(), NodeKind::Column(..)))
+    {
+        Error::new(Code::ERRCODE_WARNING, format!("the {} is the same for every row", purpose.noun()))
+            .detail("It names no column, so it decides no conflict within the table.")
+            .hint("Name a column, without single quotes around it.")
+            .warning();
+    }
+    let entry = Entry { expression: text.to_owned(), ..entry.clone() }.with_expression(&tree);
     let stored = entry.expression().map(|expression| expression.read());
     if stored.is_none_or(|stored| !has_same_code(&stored, &tree)) {
         Error::unsupported(format!("the {} cannot be stored with its meaning", purpose.noun()))
@@ -189,7 +155,14 @@ fn is_same_rule(one: &Entry, other: &Entry) -> bool {
         && same_set(&one.columns, &other.columns)
         && same_set(&one.dependents, &other.dependents)
         && match one.aliases == other.aliases {
-            true => (&one.expression, &one.schemas) == (&other.expression, &other.schemas),
+            true => {
+                (&one.expression, &one.schemas) == (&other.expression, &other.schemas)
+                    && one
+                        .callees
+                        .as_ref()
+                        .zip(other.callees.as_ref())
+                        .is_none_or(|(one, other)| one == other)
+            }
             false => same_tree() == Some(true),
         }
 }

@@ -8,6 +8,7 @@ mod repeats;
 mod scan;
 mod sweep;
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -16,33 +17,21 @@ use probe::{Probe, Prober};
 
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::{session, watch};
-use crate::pg::run::direct::Reader;
 use crate::pg::run::statement::Plan;
 use crate::pg::run::store::Stores;
+use crate::pg::run::trust::Trust;
 use crate::pg::schema::relation;
 use crate::pg::{Oid, Row, Sql, Type, Value, in_context};
 use crate::query::Source;
 use crate::query::rule::Term;
 use crate::repair::{Conflicts, Decider, Effort, Hypergraph, RowId, Watch};
-use crate::scope::{BoundConstraint, Cluster, Place, Read, Scope};
+use crate::scope::{BoundConstraint, Cluster, Place, Purpose, Read, Scope};
 
 /// Below this cost, a scan is as quick as a few probes.
 const SMALL_SCAN: f64 = 20.0;
 
 /// How the theory's long computations notice a cancel and the memory limit.
 pub const WATCH: Watch = Watch { check: watch::check, pending: watch::pending };
-
-impl Scope {
-    /// A way to read `terms` without a statement, if they are columns of one plain table that the caller
-    /// may read.
-    fn reader(&self, read: &Read, terms: &[Term]) -> Option<Reader> {
-        let is_plain = read.leaves == [read.relation.oid]
-            && !self.copies.replaces(read)
-            && !settings::forces(Path::Statements);
-        let names = terms.iter().map(|term| term.as_column().map(|(_, name)| name.as_str()));
-        Reader::new(&read.relation, &names.collect::<Option<Vec<_>>>().filter(|_| is_plain)?)
-    }
-}
 
 /// How much is known of a cluster's conflicts.
 enum Known {
@@ -104,6 +93,7 @@ impl ConflictDetector {
     /// Makes the scope's copies, but finds no conflict yet.
     pub fn new(scope: Rc<Scope>) -> Self {
         let started = Instant::now();
+        scope.require_rows();
         let stores = Rc::new(scope.copies.make());
         let clusters = scope.clusters.iter().map(|_| (Known::Nothing, Conflicts::default())).collect();
         Self { scope, stores, time: started.elapsed(), probes: 0, ids: RowIds::default(), clusters }
@@ -122,18 +112,28 @@ impl ConflictDetector {
     }
 
     fn prepare(&mut self, plan: &Plan, tries: bool) {
+        self.probe_or_scan(|probes, scan_cost| {
+            let expected = plan.rows() * probes.iter().map(Probe::cost).sum::<f64>();
+            match plan.cost() < scan_cost && expected < 3.0 * scan_cost {
+                true => Some(3.0 * scan_cost),
+                false => (tries || expected < scan_cost).then(|| scan_cost * (scan_cost / expected).min(1.0)),
+            }
+        });
+    }
+
+    /// Gets ready to be asked about an unknown number of rows: probes until they have cost so many scans.
+    pub fn probe_within(&mut self, scans: f64) {
+        self.probe_or_scan(|_, scan_cost| Some(scans * scan_cost));
+    }
+
+    /// Gives each cluster's probes their `budget`, for the cost of its scan, or else scans it now.
+    fn probe_or_scan(&mut self, budget: impl Fn(&[Probe], f64) -> Option<f64>) {
         let (scope, paths) = (self.scope.clone(), settings::paths());
-        for (number, Cluster { scan_cost, .. }) in scope.clusters.iter().enumerate() {
-            let budget = |probes: &[Probe]| {
-                let expected = plan.rows() * probes.iter().map(Probe::cost).sum::<f64>();
-                match () {
-                    () if paths.contains(&Path::Probe) => Some(f64::INFINITY),
-                    () if paths.contains(&Path::Scan) || *scan_cost <= SMALL_SCAN => None,
-                    () if plan.cost() < *scan_cost && expected < 3.0 * scan_cost => Some(3.0 * scan_cost),
-                    () => {
-                        (tries || expected < *scan_cost).then(|| scan_cost * (scan_cost / expected).min(1.0))
-                    }
-                }
+        for (number, &Cluster { scan_cost, .. }) in scope.clusters.iter().enumerate() {
+            let budget = |probes: &[Probe]| match () {
+                () if paths.contains(&Path::Probe) => Some(f64::INFINITY),
+                () if paths.contains(&Path::Scan) || scan_cost <= SMALL_SCAN => None,
+                () => budget(probes, scan_cost),
             };
             if matches!(self.clusters[number].0, Known::Nothing) {
                 let probes = scope.memo.get(number, || Probe::all(&scope, number));
@@ -154,8 +154,18 @@ impl ConflictDetector {
         if !matches!(self.clusters[number].0, Known::All) {
             watch::enter_phase("conflicts");
             let started = Instant::now();
-            self.clusters[number] =
-                (Known::All, scan::cluster(&self.scope, number, &self.stores, &mut self.ids));
+            // What shows or settles the conflicts themselves reads the tables, whatever their indexes claim.
+            let shows_rows = matches!(self.scope.purpose, Purpose::Rows | Purpose::Survey);
+            let _trust = if shows_rows { Trust::Tables } else { self.scope.trust }.enter();
+            let conflicts = scan::cluster(&self.scope, number, &self.stores, &mut self.ids);
+            if shows_rows {
+                let violated: BTreeSet<u32> =
+                    conflicts.iter().map(|conflict| conflict.constraint.0).collect();
+                violated
+                    .into_iter()
+                    .for_each(|id| self.scope.constraints[id as usize].warn_of_corrupt_index());
+            }
+            self.clusters[number] = (Known::All, conflicts);
             self.scope.families.confirm();
             self.time += started.elapsed();
             watch::enter_phase("query");
@@ -194,7 +204,7 @@ impl ConflictDetector {
 
     #[cold]
     fn explore(&mut self, number: usize, place: Place) {
-        let started = Instant::now();
+        let (started, _trust) = (Instant::now(), self.scope.trust.enter());
         let within_budget = match &mut self.clusters[number] {
             (Known::Some(prober), conflicts) => {
                 prober.explore(&self.scope, place, conflicts, &mut self.ids, &mut self.probes)
@@ -225,7 +235,7 @@ impl ConflictDetector {
     pub fn visit(
         &self,
         (read, runner): (&Read, Option<Oid>),
-        (terms, schemas): (&[Term], &[String]),
+        terms: &[Term],
         wanted: impl Fn(RowId) -> bool,
         mut visit: impl FnMut(RowId, Row),
     ) {
@@ -240,16 +250,6 @@ impl ConflictDetector {
         }
         let stored: f64 = read.leaves.iter().map(|&leaf| relation::estimated_rows(leaf)).sum();
         let are_few = (places.len() as f64) * 20.0 < stored;
-        if !are_few
-            && runner.is_none()
-            && let Some(reader) = self.scope.reader(read, terms)
-        {
-            return reader.scan(|tid, row| {
-                if let Some(id) = self.ids.get(places[0].with_tid(tid)).filter(|&id| wanted(id)) {
-                    visit(id, row);
-                }
-            });
-        }
         let source = self.scope.source_for(read, runner);
         let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
         let address = source.address_of("t0");
@@ -262,7 +262,7 @@ impl ConflictDetector {
         }
         let text = select(&list, &[format!("{} t0", source.from)], &conditions);
         run_as(runner, || {
-            Sql { text, parameters, schemas: schemas.to_vec() }.run(&arguments, &self.stores, |row| {
+            Sql { parameters, ..Sql::new(text) }.scan(&arguments, &self.stores, |row| {
                 let id = self.scope.place_in(row, &positions).and_then(|place| self.ids.get(place));
                 if let Some(id) = id.filter(|&id| wanted(id)) {
                     visit(id, row.slice(0..terms.len()));
@@ -285,14 +285,14 @@ impl ConflictDetector {
         reads.dedup_by_key(|read| read.relation.oid);
         let done = vec![std::cell::Cell::new(false); self.rows()];
         for read in reads {
-            let names = crate::scope::readable_columns(&read.relation);
+            let names = read.readable_columns();
             let columns: Vec<_> =
                 read.relation.columns().filter(|column| names.contains(&column.name)).cloned().collect();
             let terms: Vec<Term> = names.into_iter().map(|name| Term::column((0, name))).collect();
             let state = prepare(read, &columns);
             self.visit(
                 (read, None),
-                (&terms, &[]),
+                &terms,
                 |id| !done[id.index()].get() && wanted(id),
                 |id, row| {
                     done[id.index()].set(true);

@@ -7,9 +7,11 @@ use hashbrown::HashSet;
 
 use super::groups::{Grouper, SideColumns};
 use super::{Place, RowIds, render, scan, select};
-use crate::pg::run::direct::{Finder, Search};
+use crate::pg::base::settings::{self, Path};
+use crate::pg::run::probe::{Finder, IndexSearch};
 use crate::pg::run::statement::Plan;
 use crate::pg::run::store::Stores;
+use crate::pg::run::trust::Trust;
 use crate::pg::{Context, Oid, Row, Sql, Type};
 use crate::query::Address;
 use crate::query::rule::{Dependency, Shape};
@@ -45,12 +47,16 @@ enum Way {
 }
 
 impl Probe {
-    /// The probes of a cluster, unless some of its rows are read from a copy, which has no index.
+    /// The probes of a cluster, unless some of its rows are read from a copy, which has no index, or
+    /// indexes are not trusted.
     pub fn all(scope: &Scope, cluster: usize) -> Option<Rc<[Self]>> {
         let mut probes = Vec::new();
         for &index in &scope.clusters[cluster].constraints {
             let (id, bound) = (ConstraintId(index as u32), &scope.constraints[index]);
-            if bound.runner.is_some() || bound.reads.iter().any(|read| scope.copies.replaces(read)) {
+            if scope.trust == Trust::Tables
+                || bound.runner.is_some()
+                || bound.reads.iter().any(|read| scope.copies.replaces(read))
+            {
                 return None;
             }
             let probe = |alias: usize, way| Self {
@@ -86,8 +92,13 @@ fn group(
 ) -> Way {
     let (read, mut terms) = (&bound.reads[0], Vec::new());
     let layout = SideColumns::new(&[constraint], &mut terms);
-    let reader = scope.reader(read, &terms).filter(|_| bound.form.condition.is_none());
-    if let Some(finder) = reader.and_then(|reader| reader.by_first(&read.relation, dependency.left.len())) {
+    let is_plain = read.leaves == [read.relation.oid]
+        && bound.form.condition.is_none()
+        && !settings::forces(Path::Statements);
+    let names: Option<Vec<&str>> =
+        terms.iter().map(|term| term.as_column().map(|(_, name)| name.as_str())).collect();
+    let finder = |names: Vec<&str>| Finder::new(&read.relation, read.reader, &names, dependency.left.len());
+    if let Some(finder) = names.filter(|_| is_plain).and_then(finder) {
         return Way::Search(finder, layout);
     }
     let source = scope.source_for(read, None);
@@ -99,7 +110,7 @@ fn group(
         dependency.left.iter().filter_map(|(term, ty)| ty.equal_sql(&render(term, 0), &render(term, 1))),
     );
     let from = [0, 1].map(|alias| format!("{} t{alias}", source.from));
-    let sql = Sql { schemas: scan::schemas(bound), ..Sql::new(select(&list, &from, &conditions)) };
+    let sql = Sql::new(select(&list, &from, &conditions));
     Way::Group(for_a_row(sql), address, layout)
 }
 
@@ -114,7 +125,7 @@ fn is_the_row(scope: &Scope, bound: &BoundConstraint, read: usize, alias: usize)
 pub(super) struct Prober {
     probes: Rc<[Probe]>,
     plans: Vec<Option<Rc<Plan>>>,
-    searches: Vec<Option<Search>>,
+    searches: Vec<Option<IndexSearch>>,
     budget: f64,
     /// The probes that have been run, or that would find nothing new, with their rows.
     done: HashSet<(usize, Place)>,

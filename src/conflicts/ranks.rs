@@ -5,7 +5,7 @@ use super::WATCH;
 use crate::pg::Type;
 use crate::pg::base::watch;
 use crate::pg::datum::keys::RowSet;
-use crate::pg::datum::sort;
+use crate::pg::datum::sort::{self, Direction};
 use crate::repair::{RowId, violations};
 use crate::scope::{Rank, Ranking};
 
@@ -27,25 +27,27 @@ pub(super) fn of(detector: &ConflictDetector) -> Option<Vec<u64>> {
                     }
                 }
             }
-            Ranking::By(ty, expressions) => by_expression(detector, *ty, expressions, &mut ranks),
+            Ranking::By(keys, expressions) => by_expression(detector, keys, expressions, &mut ranks),
         }
     }
     Some(ranks)
 }
 
-fn by_expression(detector: &ConflictDetector, ty: Type, expressions: &[Rank], ranks: &mut [u64]) {
-    let (mut values, mut rows) = (RowSet::by_equality(&[ty]), Vec::new());
-    for Rank { read, stored, tables, runner } in expressions {
-        let term = match stored.ty == ty && stored.term.as_column().is_some() {
-            true => stored.term.clone(),
-            false => stored.term.clone().between("(", &format!(")::{}", ty.sql())),
-        };
+fn by_expression(
+    detector: &ConflictDetector,
+    keys: &[(Type, Direction)],
+    expressions: &[Rank],
+    ranks: &mut [u64],
+) {
+    let types: Vec<Type> = keys.iter().map(|&(ty, _)| ty).collect();
+    let (mut values, mut rows) = (RowSet::by_equality(&types), Vec::new());
+    for Rank { read, terms, tables, runner, .. } in expressions {
+        let terms: Vec<_> =
+            terms.iter().zip(&types).map(|(stored, &ty)| stored.term.clone().cast(ty)).collect();
         let tables: hashbrown::HashSet<_> = tables.iter().collect();
         let wanted = |row| tables.contains(&detector.scope.table_of(detector.place_of(row)));
-        detector.visit((read, *runner), (&[term], &stored.schemas), wanted, |id, row| {
-            rows.push((id, values.intern(row).0))
-        });
+        detector.visit((read, *runner), &terms, wanted, |id, row| rows.push((id, values.intern(row).0)));
     }
-    let order = sort::ranks(&values, ty);
-    rows.into_iter().for_each(|(row, value)| ranks[row.index()] = order[value as usize].into());
+    let places = sort::places(&values, keys);
+    rows.into_iter().for_each(|(row, value)| ranks[row.index()] = (u32::MAX - places[value as usize]).into());
 }

@@ -44,7 +44,7 @@ pub(super) fn cluster(scope: &Scope, number: usize, stores: &Stores, ids: &mut R
                 let (sql, addresses) = join(scope, bound, Vec::new());
                 let mut edge = Vec::new();
                 bound.evaluate(|| {
-                    sql.run(&[], stores, |row| {
+                    sql.scan(&[], stores, |row| {
                         edge.clear();
                         edge.extend(
                             addresses
@@ -65,11 +65,6 @@ pub(super) fn cluster(scope: &Scope, number: usize, stores: &Stores, ids: &mut R
     conflicts
 }
 
-/// The schemas that the constraint's terms need.
-pub(super) fn schemas(bound: &BoundConstraint) -> Vec<String> {
-    bound.form.condition.as_ref().map(|condition| condition.schemas.clone()).unwrap_or_default()
-}
-
 /// The statement that lists a denial's edges that meet further `conditions`, and where it has each row.
 pub(super) fn join(
     scope: &Scope,
@@ -83,7 +78,7 @@ pub(super) fn join(
         from.push(format!("{} t{alias}", source.from));
     }
     conditions.extend(bound.form.condition.iter().map(|condition| render(&condition.term, 0)));
-    (Sql { schemas: schemas(bound), ..Sql::new(select(&list, &from, &conditions)) }, addresses)
+    (Sql::new(select(&list, &from, &conditions)), addresses)
 }
 
 /// Groups the relation of `bound` for all `constraints` in one scan.
@@ -106,17 +101,12 @@ fn groups(
     let mut groupers: Vec<Grouper> =
         sides.iter().map(|side| Grouper::new(&SideColumns::new(side, &mut terms), room)).collect();
     let mut push = |place, row: Row| groupers.iter_mut().for_each(|grouper| grouper.push(place, row));
-    if let Some(reader) = scope.reader(&bound.reads[0], &terms).filter(|_| bound.form.condition.is_none()) {
-        let table = scope.place(bound.reads[0].relation.oid, 0).expect("a constraint binds its table");
-        reader.scan(|tid, row| push(table.with_tid(tid), row));
-        return groupers;
-    }
     let source = scope.source_for(&bound.reads[0], bound.runner);
     let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
     let address = source.address_of("t0").select(&mut list);
     let filters: Vec<String> = constraints[0].1.filters.iter().map(|filter| render(filter, 0)).collect();
     let text = select(&list, &[format!("{} t0", source.from)], &filters);
-    Sql { schemas: schemas(bound), ..Sql::new(text) }.run(&[], stores, |row| {
+    Sql::new(text).scan(&[], stores, |row| {
         scope.place_in(row, &address).into_iter().for_each(|place| push(place, row));
     });
     groupers

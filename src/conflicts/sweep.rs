@@ -4,7 +4,7 @@
 //! the inequalities then ask for the pairs of points of which one dominates the other.
 
 use super::WATCH;
-use super::{Place, render, scan, select};
+use super::{Place, render, select};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::{Keys, RowSet};
 use crate::pg::datum::sort;
@@ -59,12 +59,9 @@ pub(super) fn edges(
             equal.iter().chain(&other).map(|(_, _, terms)| render(&terms[alias], 0)).collect();
         let address = source.address_of("t0").select(&mut list);
         let filters: Vec<String> = shape.filters[alias].iter().map(|filter| render(filter, 0)).collect();
-        let sql = Sql {
-            schemas: scan::schemas(bound),
-            ..Sql::new(select(&list, &[format!("{} t0", source.from)], &filters))
-        };
+        let sql = Sql::new(select(&list, &[format!("{} t0", source.from)], &filters));
         let mut side = Side::default();
-        sql.run(&[], stores, |row| {
+        sql.scan(&[], stores, |row| {
             if let Some(place) = scope.place_in(row, &address).filter(|_| !row.has_null()) {
                 side.places.push(place);
                 side.partitions.push(partitions.intern(row).0);

@@ -37,13 +37,13 @@ impl Prepared {
             details
                 .preferences
                 .extend(matches!(cluster.ranking, Ranking::Majority).then(|| format!("{first} by majority")));
-            details.preferences.extend(cluster.ranking.ranks().iter().map(|rank| {
-                format!(
-                    "{} by {}",
-                    rank.read.relation.name,
-                    rank.stored.term.render(|(_, name)| crate::pg::base::text::identifier(name))
-                )
-            }));
+            details.preferences.extend(
+                cluster
+                    .ranking
+                    .ranks()
+                    .iter()
+                    .map(|rank| format!("{} by {}", rank.read.relation.name, rank.text)),
+            );
         }
         if !details.preferences.is_empty() {
             report.reason += &format!(

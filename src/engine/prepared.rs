@@ -8,8 +8,11 @@ use crate::pg::base::cache::Cache;
 use crate::pg::base::session;
 use crate::pg::base::settings::{self, Forced, Path};
 use crate::pg::base::watch::Budget;
+use crate::pg::run::nested::FunctionWatch;
 use crate::pg::run::store::Stores;
+use crate::pg::run::trust::TrustGuard;
 use crate::pg::{Column, Oid, Tree, Type};
+use crate::query::checks;
 use crate::scope::Purpose;
 
 /// One call's handle on a query. While it lives, the call is held to `cqa.max_memory`.
@@ -17,6 +20,8 @@ pub struct Prepared {
     pub(super) analysis: Rc<Analysis>,
     pub(super) budget: Budget,
     pub(super) started: Instant,
+    _trust: TrustGuard,
+    _watch: Option<FunctionWatch>,
 }
 
 impl Prepared {
@@ -51,7 +56,8 @@ impl Prepared {
         let revive = |known: &Rc<Analysis>| known.revive(&tree);
         let analysis = ANALYSES
             .with(|cache| cache.fetch(key, revive, || Rc::new(Analysis::new(text, tree.clone(), purpose))));
-        Self { analysis, budget, started }
+        let _watch = analysis.needs_watching.then(|| FunctionWatch::start(checks::check_nested));
+        Self { _trust: analysis.scope.trust.enter(), _watch, analysis, budget, started }
     }
 
     /// The columns that the query returns.

@@ -1,10 +1,13 @@
 //! `cqa_rewrite`: the first-order rewriting as SQL for a server without the extension.
 
 use super::Prepared;
-use crate::exec::Analysis;
-use crate::pg::base::text;
-use crate::pg::{Column, Error, Test, Value};
+use crate::exec::{Analysis, Wanted};
+use crate::pg::base::{session, text};
+use crate::pg::run::store::Stores;
+use crate::pg::run::trust::Trust;
+use crate::pg::{Column, Error, Test, Tree, Value};
 use crate::query::algebra::Obstacle;
+use crate::query::expand_views;
 use crate::query::lower::Form;
 use crate::scope::Purpose;
 use crate::strategy::rewrite::Rewritten;
@@ -12,7 +15,14 @@ use crate::strategy::rewrite::Rewritten;
 impl Prepared {
     /// SQL for the certain answers with these arguments, which needs neither them nor the extension.
     pub fn rewriting(&self, arguments: &[Value]) -> String {
-        let mut tree = self.analysis.expanded.clone();
+        if self.analysis.needs_watching {
+            // Only running the query shows whether its functions read a constrained table.
+            self.answers(arguments, Wanted::Classified, &mut |_, _| {});
+        }
+        // The SQL is for later snapshots, and for the caller to run.
+        let _trust = Trust::Declarations.enter();
+        let mut tree = self.analysis.original.clone();
+        expand_views(&mut tree, true);
         tree.bind(arguments);
         let analysis = Analysis::new(&self.analysis.text, tree, Purpose::Rewriting);
         if analysis.scope.constraints.is_empty() {
@@ -23,7 +33,7 @@ impl Prepared {
             if analysis.types.len() > analysis.columns.len() { Err(hidden) } else { Ok(found) }
         });
         let rewritten = rewritten.unwrap_or_else(|obstacle| no_rewriting(&obstacle));
-        answers_of(&analysis, &rewritten.plan(&[]).0.text)
+        printed(&analysis, &rewritten.plan(&[]).0.analyse(Stores::NONE))
     }
 }
 
@@ -42,7 +52,22 @@ fn unconstrained(analysis: &Analysis) -> String {
     if analysis.types.len() > analysis.columns.len() || !analysis.columns.iter().all(sorts) {
         no_rewriting(&Obstacle::new("a column that DISTINCT cannot compare or sort by"));
     }
-    answers_of(analysis, tree.sql().trim())
+    printed(analysis, &tree)
+}
+
+/// The answers that `tree` gives, as SQL. That will be read by name, so it is tried here: an overload may
+/// have taken the place of a function since a view named it.
+fn printed(analysis: &Analysis, tree: &Tree) -> String {
+    let sql = answers_of(analysis, tree.sql().trim());
+    let named = |tree: &Tree| tree.root().node().added_callees();
+    let schemas = tree.root().node().schemas();
+    if !named(tree).is_empty()
+        && named(&session::with_fixed_syntax(&schemas, || Tree::analyse(&tree.sql(), None, Stores::NONE)))
+            != named(tree)
+    {
+        no_rewriting(&Obstacle::new("a function or operator whose name now stands for another"));
+    }
+    sql
 }
 
 /// The rows of `statement` as answers: each once, under the query's names, sorted and paged.

@@ -27,29 +27,32 @@ pub struct Analysis {
     pub types: Vec<Type>,
     /// How it sorts and pages.
     pub paging: Paging,
+    /// Whether it calls a function that may read a constrained table.
+    pub needs_watching: bool,
     /// What strategies have made of it.
     pub memo: Memo,
     /// Its tree as it was written.
     pub original: Tree,
-    schemas: Vec<String>,
     relations: Vec<Oid>,
 }
 
 impl Analysis {
     /// Analyses a query whose privileges have been checked.
     pub fn new(text: &str, original: Tree, purpose: Purpose) -> Self {
-        checks::check(original.root());
+        let needs_watching = checks::check(original.root());
         let mut expanded = original.clone();
-        expand_views(&mut expanded);
+        expand_views(&mut expanded, purpose == Purpose::Rows);
         let root = expanded.root();
         let types = root.targets().iter().take(lower::width(root)).map(|target| target.column.ty).collect();
+        let scope = Rc::new(Scope::of_query(reads(root), purpose));
         Self {
+            needs_watching: needs_watching || scope.needs_watching,
             text: text.to_owned(),
-            scope: Rc::new(Scope::of_query(reads(root), purpose)),
+            scope,
             columns: root.columns(),
             types,
             paging: Paging::of(&expanded),
-            schemas: root.node().schemas(),
+
             relations: root.node().relations().into_iter().map(|(oid, _)| oid).collect(),
             memo: Memo::default(),
             expanded,
@@ -67,7 +70,7 @@ impl Analysis {
 
     /// A statement with the query's parameters.
     pub fn sql(&self, text: String) -> Sql {
-        Sql { text, parameters: self.original.parameters.clone(), schemas: self.schemas.clone() }
+        Sql { parameters: self.original.parameters.clone(), ..Sql::new(text) }
     }
 
     /// The query in the algebra.
@@ -102,7 +105,7 @@ fn reads(root: Query) -> Vec<Read> {
                 _ => vec![relation::attribute_name(oid, attribute)],
             };
             let columns = level.columns_read(entry).into_iter().flat_map(names).collect();
-            reads.push(Read::new(relation, only, columns));
+            reads.push(Read { reader: level.reader(entry), ..Read::new(relation, only, columns) });
         }
     }
     reads

@@ -1,11 +1,11 @@
 //! The outermost `ORDER BY`, `LIMIT` and `OFFSET`, which sort and page the answers.
 
-use crate::pg::base::{session, watch};
+use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
 use crate::pg::datum::sort::{self, SortKey};
 use crate::pg::run::store::Stores;
-use crate::pg::tree::deparse;
 use crate::pg::tree::node::{Node, Query};
+use crate::pg::tree::template;
 use crate::pg::{Code, Context, Error, Row, RowBuffer, Sql, Tree, Type, Value};
 use crate::query::algebra::Expr;
 use crate::query::is_constrained;
@@ -64,10 +64,9 @@ impl Paging {
                 Count::Uncertain
             }
             Some((node, _)) => {
-                let expr: Expr =
-                    Expr(session::with_fixed_syntax(&[], || deparse::expression(node, &mut |_, _| None)));
+                let expr: Expr = Expr(template::expression(node, &mut |_, _| None));
                 let text = format!("SELECT ({})::bigint", expr.render(|_| String::new()));
-                Count::Computed(Sql { text, parameters: tree.parameters.clone(), schemas: node.schemas() })
+                Count::Computed(Sql { parameters: tree.parameters.clone(), ..Sql::new(text) })
             }
         };
         Self {
@@ -82,7 +81,7 @@ impl Paging {
     pub fn sql(&self) -> String {
         let page = self.page(&[]);
         let count = |count: &Count, known: Option<u64>| match count {
-            Count::Computed(sql) => Some(format!("({})", sql.text)),
+            Count::Computed(sql) => Some(format!("({})", sql.analyse(Stores::NONE).sql().trim())),
             _ => known.map(|number| number.to_string()),
         };
         let offset = count(&self.offset, Some(page.offset).filter(|&offset| offset > 0));

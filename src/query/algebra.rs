@@ -1,20 +1,18 @@
-//! The algebra. It shows how rows are combined; scalar expressions stay SQL text for PostgreSQL.
+//! The algebra. It shows how rows are combined; scalar expressions stay as PostgreSQL analysed them.
 //!
 //! Every column has a number of its own in the whole query. A subquery is correlated when it uses a
 //! column that it does not define.
 
-use std::collections::HashSet;
-
 use super::groups::Grouping;
-use crate::pg::tree::deparse::Piece;
 use crate::pg::tree::node::SetOperator;
+use crate::pg::tree::template::Piece;
 use crate::pg::{Oid, Test, Type};
 
 /// A column, anywhere in the query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ColId(pub u32);
 
-/// A scalar expression: SQL text with columns in its gaps.
+/// A scalar expression: SQL text and templates, with columns in their gaps.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Expr<C = ColId>(pub Vec<Piece<C>>);
 
@@ -34,6 +32,12 @@ impl<C> Expr<C> {
         Self::joined([Self::sql(before), self, Self::sql(after)], "")
     }
 
+    /// This expression as a value of `ty`. A domain's checks are not made.
+    pub fn cast(self, ty: Type) -> Self {
+        let [before, after] = ty.cast_around();
+        self.between(&before, &after)
+    }
+
     /// The parts, with a separator between them.
     pub fn joined(parts: impl IntoIterator<Item = Self>, separator: &str) -> Self {
         let mut pieces = Vec::new();
@@ -48,6 +52,7 @@ impl<C> Expr<C> {
     pub fn filled(pieces: Vec<Piece<Self>>) -> Self {
         let part = |piece| match piece {
             Piece::Sql(text) => Self::sql(text),
+            Piece::Tree(template) => Self(vec![Piece::Tree(template)]),
             Piece::Gap(expr @ Self(_)) if expr.as_column().is_some() => expr,
             Piece::Gap(expr) => expr.between("(", ")"),
         };
@@ -66,19 +71,24 @@ impl<C> Expr<C> {
     pub fn columns(&self) -> impl Iterator<Item = &C> {
         self.0.iter().filter_map(|piece| match piece {
             Piece::Gap(column) => Some(column),
-            Piece::Sql(_) => None,
+            _ => None,
         })
     }
 
     /// Whether it may have a `COLLATE` clause.
     pub fn has_collation(&self) -> bool {
-        self.0.iter().any(|piece| matches!(piece, Piece::Sql(text) if text.contains(" COLLATE ")))
+        self.0.iter().any(|piece| match piece {
+            Piece::Sql(text) => text.contains(" COLLATE "),
+            Piece::Tree(template) => template.has_collation,
+            Piece::Gap(_) => false,
+        })
     }
 
     /// The SQL, given each column's. That must be a name, or be in parentheses.
     pub fn render(&self, mut column: impl FnMut(&C) -> String) -> String {
         let text = |piece: &Piece<C>| match piece {
             Piece::Sql(text) => text.clone(),
+            Piece::Tree(template) => template.opening(),
             Piece::Gap(gap) => column(gap),
         };
         self.0.iter().map(text).collect()
@@ -175,6 +185,8 @@ pub struct Table {
     pub oid: Oid,
     /// Whether it is read without its children.
     pub only: bool,
+    /// The role with whose privileges it is read, unless that is the caller.
+    pub reader: Option<Oid>,
     /// Whether its rows may differ between repairs.
     pub tracked: bool,
     /// The columns that the query uses, with their names.
@@ -203,6 +215,8 @@ pub enum Rel {
     Mark(Box<Rel>, Mark),
     /// The distinct rows of these columns; the others are hidden.
     Distinct(Box<Rel>, Vec<ColId>),
+    /// The rows of a security barrier, with these columns: no expression above it may see any others.
+    Barrier(Box<Rel>, Vec<ColId>),
     /// A set operation.
     Set(Set),
 }
@@ -288,14 +302,12 @@ pub struct Algebra {
     pub body: Body,
     /// Each column's type, by its number.
     pub types: Vec<Type>,
-    /// The words in its expressions that look like the aliases we make, and so must not become one.
-    pub reserved: HashSet<String>,
 }
 
 impl Algebra {
-    /// Names for `FROM` items that no subquery in an expression can capture.
+    /// Names for `FROM` items.
     pub fn aliases(&self) -> impl Iterator<Item = String> {
-        (1u32..).map(|number| format!("t{number}")).filter(|alias| !self.reserved.contains(alias))
+        (1u32..).map(|number| format!("t{number}"))
     }
 
     /// A column's type.

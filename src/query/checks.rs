@@ -6,14 +6,15 @@ use crate::pg::tree::inspect::View;
 use crate::pg::tree::node::{EntryKind, Query};
 use crate::pg::{Error, Oid, Relation};
 
-/// Refuses a query that writes, locks rows or calls a function that we cannot see through, itself or
-/// in any view.
-pub fn check(query: Query) {
-    check_once(query, &mut Vec::new());
+/// Refuses a query that writes, locks rows or calls a volatile function, itself or in any view. Returns whether
+/// it calls a function that may read tables, which `check_nested` must then watch.
+pub fn check(query: Query) -> bool {
+    check_once(query, &mut Vec::new())
 }
 
-fn check_once(query: Query, seen: &mut Vec<Oid>) {
+fn check_once(query: Query, seen: &mut Vec<Oid>) -> bool {
     watch::check_depth();
+    let mut needs_watching = false;
     for level in query.levels() {
         if level.writes() {
             Error::unsupported("a data-modifying statement in WITH is not supported here")
@@ -40,13 +41,34 @@ fn check_once(query: Query, seen: &mut Vec<Oid>) {
             }
             if !seen.contains(&oid) {
                 seen.push(oid);
-                View::get(oid)
-                    .filter(|view| !view.is_certain())
-                    .inspect(|view| check_once(view.tree.root(), seen));
+                let view = View::get(oid).filter(|view| !view.is_certain());
+                needs_watching |= view.is_some_and(|view| check_once(view.tree.root(), seen));
             }
         }
     }
-    query.node().functions().into_iter().map(Function::get).for_each(|function| check_function(&function));
+    for function in query.node().functions().into_iter().map(Function::get) {
+        check_function(&function);
+        needs_watching |= may_read_tables(&function) && !is_vouched_for(&function);
+    }
+    needs_watching
+}
+
+/// Refuses a statement on these `relations` that has started inside the `running` functions of a query, if it
+/// would read the stored rows of a constrained table unvouched.
+pub fn check_nested(running: &[Function], relations: &[Oid]) {
+    let is_constrained = |&&oid: &&Oid| !lookup::is_built_in(oid) && super::is_constrained(oid);
+    if let Some(&table) =
+        relations.iter().find(is_constrained).filter(|_| !running.iter().any(is_vouched_for))
+    {
+        let (function, table) = (&running[0], Relation::open(table).name);
+        Error::unsupported(format!("function {} reads the constrained table \"{table}\"", function.name))
+            .detail("It would read the stored rows, not those of a repair.")
+            .hint(format!(
+                "Put its query into the statement. If its result is the same in every repair, add {} to cqa.trusted_functions.",
+                function.sql()
+            ))
+            .raise();
+    }
 }
 
 fn check_function(function: &Function) {
@@ -67,7 +89,7 @@ fn check_function(function: &Function) {
         .hint("Call it in a statement of its own.")
         .raise();
     }
-    if may_read_tables(function) && !is_vouched_for(function) {
+    if lookup::is_built_in(function.oid) && may_read_tables(function) && !is_vouched_for(function) {
         Error::unsupported(format!("function {} may read tables that cqa_ext cannot see", function.name))
             .detail("It would read the stored rows, not those of a repair.")
             .hint(format!(

@@ -89,6 +89,7 @@ impl Rel {
                 columns.iter().for_each(|&column| visit(Event::Compare(column)));
                 input.walk(visit);
             }
+            Self::Barrier(input, _) => input.walk(visit),
             Self::Set(set) => {
                 set.columns.iter().for_each(|&column| visit(Event::Define(column)));
                 for input in &set.inputs {
@@ -154,7 +155,9 @@ impl Rel {
         watch::check_depth();
         match self {
             Self::Table(table) => table.columns.iter().map(|&(column, _)| column).collect(),
-            Self::Opaque(_, columns) | Self::Distinct(_, columns) => columns.clone(),
+            Self::Opaque(_, columns) | Self::Distinct(_, columns) | Self::Barrier(_, columns) => {
+                columns.clone()
+            }
             Self::Product(inputs) => inputs.iter().flat_map(Self::visible).collect(),
             Self::LeftJoin(inputs, _) | Self::FullJoin(inputs, _) => {
                 inputs.iter().flat_map(Self::visible).collect()

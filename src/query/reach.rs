@@ -61,36 +61,32 @@ impl View {
     }
 }
 
-/// Replaces each view over constrained tables by its definition. Other views stay as they are, and
-/// are read with their owners' privileges as usual.
-pub fn expand_views(tree: &mut Tree) {
-    expand(tree, &Catalog::current(), None);
-}
-
-/// `reader` is the nearest view around `tree` that reads its tables as a role other than the caller.
-fn expand(tree: &mut Tree, catalog: &Catalog, reader: Option<&Relation>) {
+/// Replaces each view over constrained tables by its definition. Its tables are read with the rights that the
+/// server would use, or `as_caller`, with the caller's too. Other views stay as they are.
+pub fn expand_views(tree: &mut Tree, as_caller: bool) {
     watch::check_depth();
-    if let Some(view) = reader {
-        refuse_other_visibility(tree, view);
-    }
+    let catalog = Catalog::current();
     tree.replace_relations(|oid, _| {
         let mut view = is_constrained(oid).then(|| View::get(oid))??;
-        if !constraints_on(catalog, oid, false).is_empty() {
+        if !constraints_on(&catalog, oid, false).is_empty() {
             return None;
         }
         let relation = Relation::open(oid);
-        let reader = (!view.invoker && relation.owner != session::user()).then_some(&relation);
-        // The owner must be able to read what the view names, as always, and now the caller too.
+        let lends_rights = !view.invoker && relation.owner != session::user();
         view.tree.check_privileges();
-        view.tree.read_as_caller();
-        view.tree.check_privileges();
-        expand(&mut view.tree, catalog, reader);
+        if as_caller && lends_rights {
+            refuse_other_visibility(&view.tree, &relation);
+            view.tree.read_as_caller();
+            view.tree.check_privileges();
+        }
+        // A barrier hides nothing from a caller who may read its tables.
+        view.barrier &= lends_rights && !as_caller;
+        expand_views(&mut view.tree, as_caller);
         Some(Replacement::View(view))
     });
 }
 
-/// We read an expanded view's tables as the caller. Under row-level security that could give other
-/// rows than the view shows.
+/// Under row-level security, reading a view's tables as the caller could give other rows than the view shows.
 fn refuse_other_visibility(tree: &Tree, view: &Relation) {
     for (oid, _) in tree.root().node().relations() {
         let table = Relation::open(oid);

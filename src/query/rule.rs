@@ -4,10 +4,9 @@
 use super::algebra::Expr;
 use super::lower::{comparison, whole_row};
 use crate::catalog::{Constraint, Expression, Rule};
-use crate::pg::base::session;
 use crate::pg::schema::relation;
-use crate::pg::tree::deparse::{self, Piece};
 use crate::pg::tree::node::{Node, NodeKind};
+use crate::pg::tree::template::{self, Piece};
 use crate::pg::{Code, Error, Oid, Relation, Test, Type};
 
 /// An expression whose columns are given by the alias's position and their names.
@@ -25,8 +24,6 @@ pub struct StoredTerm {
     pub ty: Type,
     /// The functions that it calls.
     pub functions: Vec<Oid>,
-    /// The schemas that its text needs.
-    pub schemas: Vec<String>,
 }
 
 /// Rows that agree on `left` conflict unless they agree on `right` too. All terms use alias zero.
@@ -121,27 +118,25 @@ fn column(constraint: &Constraint, relation: &Relation, name: &str) -> Typed {
 
 fn with_node<T>(expression: &Expression, read: impl FnOnce(Node) -> T) -> T {
     let tree = expression.analyse();
-    session::with_fixed_syntax(&[], || read(tree.root().targets()[0].node))
+    read(tree.root().targets()[0].node)
 }
 
 impl StoredTerm {
-    /// Reads a stored expression over one relation.
-    pub fn of(expression: &Expression, relation: &Relation) -> Self {
-        with_node(expression, |node| Self::of_node(node, std::slice::from_ref(relation)))
+    /// Reads a rank over one relation: its one expression, or each of its list.
+    pub fn of(expression: &Expression, relation: &Relation) -> Vec<Self> {
+        with_node(expression, |node| {
+            let parts = expression.directions().and_then(|_| node.row_fields()).unwrap_or(vec![node]);
+            parts.into_iter().map(|part| Self::of_node(part, std::slice::from_ref(relation))).collect()
+        })
     }
 
     fn of_node(node: Node, relations: &[Relation]) -> Self {
-        Self {
-            term: term(node, relations),
-            ty: node.ty(),
-            functions: node.functions(),
-            schemas: node.schemas(),
-        }
+        Self { term: term(node, relations), ty: node.ty(), functions: node.functions() }
     }
 }
 
 fn term(node: Node, relations: &[Relation]) -> Term {
-    Term::filled(deparse::expression(node, &mut |node, _| {
+    Term::filled(template::expression(node, &mut |node, _| {
         let NodeKind::Column(_, entry, attribute) = node.kind() else { return None };
         let (alias, relation) = (entry - 1, &relations[entry - 1]);
         Some(match attribute {
@@ -194,7 +189,7 @@ fn shape_of(condition: Node, relations: &[Relation]) -> Option<Shape> {
             _ => return None,
         };
         let (test, ty) = comparison(operator, nodes, collation)?;
-        let [left, right] = nodes.map(|node| term(node, relations).between("(", &format!(")::{}", ty.sql())));
+        let [left, right] = nodes.map(|node| term(node, relations).cast(ty));
         let (test, terms) = match (alias_of(&left)?, alias_of(&right)?) {
             (0, _) => (test, [left, over_first(&right)]),
             _ => (test.flipped(), [right, over_first(&left)]),

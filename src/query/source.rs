@@ -1,6 +1,7 @@
 //! How generated SQL reads a relation, and tells its rows apart.
 
 use crate::pg::base::text;
+use crate::pg::tree::generated::relation_sql;
 use crate::pg::{Oid, Relation};
 
 /// Which table holds a row.
@@ -65,10 +66,10 @@ pub struct Source {
 }
 
 impl Source {
-    /// The relation itself. `alone` says that no row comes from a partition or child.
-    pub fn direct(relation: &Relation, only: bool, alone: bool) -> Self {
+    /// The relation itself, read as `reader` or else as the caller. `alone` says that no row comes from a partition or child.
+    pub fn direct(relation: &Relation, only: bool, reader: Option<Oid>, alone: bool) -> Self {
         let table = if alone { TableOf::Fixed(relation.oid) } else { TableOf::Given("tableoid".into()) };
-        let from = format!("{}{}", if only { "ONLY " } else { "" }, relation.sql);
+        let from = format!("{}{}", if only { "ONLY " } else { "" }, relation_sql(relation.oid, reader));
         Self { from, address: Address { table, tid: "ctid".into() } }
     }
 

@@ -51,7 +51,10 @@ impl Copies {
             });
             match shared.map(|index| &mut copies[index]) {
                 _ if !numbered && !is_private => {}
-                Some(copy) if covers(&copy.read, &read) => copy.read.columns.extend(read.columns),
+                Some(copy) if covers(&copy.read, &read) => {
+                    copy.read.reader = copy.read.reader.or(read.reader);
+                    copy.read.columns.extend(read.columns);
+                }
                 Some(copy) => {
                     let (first, second) = (&copy.read.relation.name, &read.relation.name);
                     Error::unsupported(format!(
@@ -119,8 +122,8 @@ impl Copy {
     }
 
     fn make(&self, name: &str) -> Store {
-        let Read { relation, only, columns, leaves } = &self.read;
-        let direct = Source::direct(relation, *only, *leaves == [relation.oid]);
+        let Read { relation, only, reader, columns, leaves } = &self.read;
+        let direct = Source::direct(relation, *only, *reader, *leaves == [relation.oid]);
         let address = direct.address_of("t");
         let mut list = vec![address.table_sql(), if self.numbered { "NULL".into() } else { address.tid }];
         list.extend(

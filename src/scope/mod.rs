@@ -4,9 +4,10 @@
 
 mod copies;
 mod families;
+mod indexes;
 mod place;
 mod ranking;
-mod trust;
+mod rights;
 
 use std::rc::Rc;
 
@@ -14,18 +15,23 @@ use hashbrown::HashMap;
 
 pub use copies::Copies;
 use families::Families;
+use indexes::{are_reliable, enforcing_indexes};
 pub use place::Place;
 pub use ranking::{Rank, Ranking};
-pub use trust::{is_readable, shown_rows};
+use rights::Access;
+pub use rights::{is_readable, shown_rows};
 
-use crate::catalog::{Catalog, Constraint, Rule};
+use crate::catalog::{Catalog, Constraint};
 use crate::pg::base::cache::Memo;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::{session, text};
+use crate::pg::run::snapshot::{self, Declarations};
+use crate::pg::run::trust::Trust;
 use crate::pg::schema::{lookup, relation};
 use crate::pg::tree::inspect::View;
 use crate::pg::{Error, Oid, Relation, RelationKind};
-use crate::query::rule::{ConstraintForm, Shape};
+use crate::query::algebra::Table;
+use crate::query::rule::ConstraintForm;
 use crate::query::{Source, constraints_on};
 
 /// A use of a relation, by the query or by a constraint.
@@ -35,6 +41,8 @@ pub struct Read {
     pub relation: Relation,
     /// Whether it is read without its children.
     pub only: bool,
+    /// The role with whose privileges it is read, unless that is the caller: a view's owner.
+    pub reader: Option<Oid>,
     /// The columns that are read.
     pub columns: Vec<String>,
     /// The relations that hold its rows: itself, or its partitions and children.
@@ -42,9 +50,20 @@ pub struct Read {
 }
 
 impl Read {
-    /// A use of these columns of a relation.
+    /// The caller's use of these columns of a relation.
     pub fn new(relation: Relation, only: bool, columns: Vec<String>) -> Self {
-        Self { leaves: leaves(relation.oid, only), relation, only, columns }
+        Self { leaves: leaves(relation.oid, only), relation, only, reader: None, columns }
+    }
+
+    /// The role that reads it.
+    pub fn role(&self) -> Oid {
+        self.reader.unwrap_or_else(session::user)
+    }
+
+    /// The columns that this role may read.
+    pub fn readable_columns(&self) -> Vec<String> {
+        let names = self.relation.columns().map(|column| column.name.clone());
+        names.filter(|name| self.relation.is_readable_by(self.role(), Some(name))).collect()
     }
 
     /// Whether any of its rows is in these tables.
@@ -110,6 +129,13 @@ pub struct Scope {
     pub families: Families,
     /// The names of the constraints that unique indexes enforce.
     pub enforced: Vec<String>,
+    /// What the scope is for.
+    pub purpose: Purpose,
+    /// How far the call's statements may believe the catalogs.
+    pub trust: Trust,
+    /// Whether a view among its relations calls a function that may read a constrained table.
+    pub needs_watching: bool,
+    declarations: Declarations,
     /// The relations whose rows may be in a conflict, each with its cluster.
     leaves: Vec<(Oid, usize)>,
     leaf_numbers: HashMap<Oid, u16>,
@@ -126,9 +152,15 @@ impl Scope {
         Self::new(&catalog, linked(&catalog, direct.collect()), reads, purpose)
     }
 
-    /// The scope of a survey of one list of constraints.
+    /// The scope of a survey of one list of constraints. `named` is the relation that the caller asked about.
+    pub fn of_survey(constraints: Vec<Rc<Constraint>>, named: Option<Relation>) -> Self {
+        let named = named.map(|relation| Read::new(relation, false, Vec::new()));
+        Self::new(&Catalog::current(), vec![constraints], Vec::from_iter(named), Purpose::Survey)
+    }
+
+    /// The same where the caller named no relation.
     pub fn of_constraints(constraints: Vec<Rc<Constraint>>) -> Self {
-        Self::new(&Catalog::current(), vec![constraints], Vec::new(), Purpose::Survey)
+        Self::of_survey(constraints, None)
     }
 
     fn new(
@@ -145,24 +177,40 @@ impl Scope {
             copies: Copies::default(),
             families: Families::default(),
             enforced: Vec::new(),
+            purpose,
+            trust: Trust::Declarations,
+            needs_watching: false,
+            declarations: Declarations::default(),
             leaves: Vec::new(),
             leaf_numbers: HashMap::new(),
             reliance: Vec::new(),
             relations: Vec::new(),
         };
+        let mut tables = Vec::new();
         for constraints in clusters {
-            let bounds: Vec<BoundConstraint> =
-                constraints.into_iter().map(|constraint| bind(constraint, &reads)).collect();
-            let ranking =
-                if purpose == Purpose::Survey { Ranking::None } else { Ranking::of(catalog, &bounds) };
+            let access = Access::new(&reads, &constraints);
+            let bounds: Vec<BoundConstraint> = constraints
+                .into_iter()
+                .map(|constraint| bind(constraint, &access, &mut scope.needs_watching))
+                .collect();
+            let ranking = if purpose == Purpose::Survey {
+                Ranking::None
+            } else {
+                Ranking::of(catalog, &bounds, &access)
+            };
+            tables.extend(bounds.iter().flat_map(|bound| &bound.reads).flat_map(|read| read.leaves.clone()));
             scope.add_cluster(bounds, ranking, purpose);
         }
+        tables.sort_unstable_by_key(|oid| oid.to_u32());
+        tables.dedup();
+        scope.declarations = Declarations::of(tables.into_iter());
+        scope.trust = scope.current_trust();
         scope.families =
             Families::of(reads.iter().chain(scope.constraints.iter().flat_map(|bound| &bound.reads)));
         reads.retain(|read| scope.tracks(&read.leaves));
         let mut private = Vec::new();
         for bound in &scope.constraints {
-            let whole = |read: &Read| Read { columns: readable_columns(&read.relation), ..read.clone() };
+            let whole = |read: &Read| Read { columns: read.readable_columns(), ..read.clone() };
             reads.extend(
                 bound.reads.iter().filter(|_| matches!(purpose, Purpose::Rows | Purpose::Survey)).map(whole),
             );
@@ -183,7 +231,9 @@ impl Scope {
     fn add_cluster(&mut self, bounds: Vec<BoundConstraint>, ranking: Ranking, purpose: Purpose) {
         let (first, mut scan_cost) = (self.constraints.len(), 0.0);
         for bound in bounds {
-            if let Some(indexes) = enforcing_indexes(&bound).filter(|_| purpose == Purpose::Answers) {
+            if let Some(indexes) = enforcing_indexes(&bound)
+                .filter(|_| purpose == Purpose::Answers && settings::trusts_indexes())
+            {
                 let reliable = are_reliable(&indexes);
                 self.reliance.push((indexes, reliable));
                 if reliable {
@@ -213,10 +263,22 @@ impl Scope {
     /// Takes the locks that a scope from an earlier call needs, and says whether it fits this snapshot.
     pub fn revive(&self) -> bool {
         self.relations.iter().copied().for_each(relation::lock);
-        for read in self.constraints.iter().flat_map(|bound| &bound.reads) {
-            trust::require_privileges(read, "A constraint");
+        self.trust == self.current_trust()
+            && self.reliance.iter().all(|(indexes, reliable)| are_reliable(indexes) == *reliable)
+    }
+
+    fn current_trust(&self) -> Trust {
+        match (settings::trusts_indexes(), self.declarations.hold()) {
+            (false, _) => Trust::Tables,
+            (true, false) => Trust::Indexes,
+            (true, true) => Trust::Declarations,
         }
-        self.reliance.iter().all(|(indexes, reliable)| are_reliable(indexes) == *reliable)
+    }
+
+    /// Raises `40001` if rows that the constraints bind in the call's snapshot are gone from their tables.
+    pub fn require_rows(&self) {
+        self.leaves.iter().for_each(|&(leaf, _)| snapshot::require_rows(leaf));
+        self.families.require_children();
     }
 
     fn tracks(&self, leaves: &[Oid]) -> bool {
@@ -229,14 +291,16 @@ impl Scope {
     }
 
     /// Where the caller's statements read a relation.
-    pub fn source(&self, oid: Oid, only: bool) -> Source {
-        let read = Read::new(Relation::open(oid), only, Vec::new());
+    pub fn source(&self, table: &Table) -> Source {
+        let read =
+            Read { reader: table.reader, ..Read::new(Relation::open(table.oid), table.only, Vec::new()) };
         self.source_for(&read, None)
     }
 
     /// Where a statement that runs as `runner`, or else as the caller, makes a `read`.
     pub fn source_for(&self, read: &Read, runner: Option<Oid>) -> Source {
-        let direct = || Source::direct(&read.relation, read.only, read.leaves == [read.relation.oid]);
+        let direct =
+            || Source::direct(&read.relation, read.only, read.reader, read.leaves == [read.relation.oid]);
         self.copies.source(read, runner.is_some()).unwrap_or_else(direct)
     }
 
@@ -265,28 +329,6 @@ impl Scope {
     pub fn cluster_of(&self, place: Place) -> usize {
         self.leaves[place.leaf()].1
     }
-
-    /// For each key or dependency whose groups no index can find, the statement that would make one.
-    pub fn missing_indexes(&self) -> Vec<String> {
-        let missing = |bound: &BoundConstraint| {
-            let (Rule::Key(columns) | Rule::Dependency(columns, _)) = &bound.constraint.rule else {
-                return None;
-            };
-            let relation = &bound.reads[0].relation;
-            let serves = |index: &relation::Index| {
-                index.columns[0].as_ref().is_some_and(|first| columns.contains(first))
-            };
-            let can_have = matches!(relation.kind, RelationKind::Stored | RelationKind::Partitioned)
-                && !columns.is_empty();
-            let list: Vec<String> = columns.iter().map(|column| text::identifier(column)).collect();
-            (can_have && !relation.indexes().iter().any(serves))
-                .then(|| format!("CREATE INDEX ON {} ({})", relation.sql, list.join(", ")))
-        };
-        let mut statements: Vec<String> = self.constraints.iter().filter_map(missing).collect();
-        statements.sort_unstable();
-        statements.dedup();
-        statements
-    }
 }
 
 /// The clusters that hold the `seeds`, each in the order of its constraints' names.
@@ -309,44 +351,38 @@ fn linked(catalog: &Catalog, seeds: Vec<Rc<Constraint>>) -> Vec<Vec<Rc<Constrain
     clusters
 }
 
-/// Checks that the caller may evaluate a constraint. `named` is what the caller's own query reads.
-fn bind(constraint: Rc<Constraint>, named: &[Read]) -> BoundConstraint {
+/// Checks that the call may evaluate a constraint.
+fn bind(constraint: Rc<Constraint>, access: &Access, needs_watching: &mut bool) -> BoundConstraint {
     let form = ConstraintForm::of(&constraint, !settings::forces(Path::Pairs));
     let columns = form.columns();
     let read = |(alias, relation): (usize, &Relation)| {
         let own = columns.iter().filter(|(of, _)| *of == alias).map(|(_, name)| name.clone());
-        let read = Read::new(relation.clone(), false, own.collect());
-        trust::require_privileges(&read, "A constraint");
+        let read = access.read(relation.clone(), own.collect(), "A constraint");
         if let Some(view) = View::get(relation.oid) {
             view.refuse_double_constraints(relation);
-            crate::query::checks::check(view.tree.root());
-            if named.iter().all(|read| read.relation.oid != relation.oid) {
-                trust::refuse_foreign_code(&view, relation);
-            }
+            *needs_watching |= crate::query::checks::check(view.tree.root());
         }
         read
     };
     let reads = form.relations.iter().enumerate().map(read).collect();
-    let runner =
-        form.condition.as_ref().and_then(|condition| trust::runner(&condition.functions, &form.relations[0]));
+    let runner = form
+        .condition
+        .as_ref()
+        .and_then(|condition| rights::runner(&condition.functions, &form.relations[0]));
     BoundConstraint { constraint, form, reads, runner }
 }
 
 /// The columns of a relation that the caller may read.
 pub fn readable_columns(relation: &Relation) -> Vec<String> {
-    relation
-        .columns()
-        .map(|column| column.name.clone())
-        .filter(|name| relation.is_readable(Some(name)))
-        .collect()
+    Read { relation: relation.clone(), only: true, reader: None, columns: Vec::new(), leaves: Vec::new() }
+        .readable_columns()
 }
 
 /// Repairs are those of the rows that the caller can see. A partition and its parent have policies of
 /// their own, so through the two the caller may see different rows.
 fn refuse_mixed_visibility(reads: &[Read]) {
-    for filtered in reads
-        .iter()
-        .filter(|read| read.relation.row_security && read.relation.is_filtered_for(session::user()))
+    for filtered in
+        reads.iter().filter(|read| read.relation.row_security && read.relation.is_filtered_for(read.role()))
     {
         if let Some(other) = reads
             .iter()
@@ -361,36 +397,4 @@ fn refuse_mixed_visibility(reads: &[Read]) {
             .raise();
         }
     }
-}
-
-/// Each table of a key or dependency, with a unique index that leaves it no conflict.
-fn enforcing_indexes(bound: &BoundConstraint) -> Option<Vec<(Oid, Oid)>> {
-    let (Shape::Dependency(_), Rule::Key(left) | Rule::Dependency(left, _)) =
-        (&bound.form.shape, &bound.constraint.rule)
-    else {
-        return None;
-    };
-    let Read { relation, leaves, .. } = &bound.reads[0];
-    let enforcing = |table: &Relation| {
-        let implies = |index: &relation::Index| {
-            index.columns.iter().all(|column| column.as_ref().is_some_and(|name| left.contains(name)))
-        };
-        table
-            .indexes()
-            .into_iter()
-            .find(|index| index.unique && implies(index))
-            .map(|index| (table.oid, index.oid))
-    };
-    match relation.kind {
-        RelationKind::Stored if leaves.len() == 1 => Some(vec![enforcing(relation)?]),
-        RelationKind::Partitioned => {
-            let family = relation::descendants(relation.oid);
-            family.into_iter().map(|member| enforcing(&Relation::open(member))).collect()
-        }
-        _ => None,
-    }
-}
-
-fn are_reliable(indexes: &[(Oid, Oid)]) -> bool {
-    indexes.iter().all(|&(table, index)| relation::is_unique_in_snapshot(table, index))
 }

@@ -2,9 +2,11 @@
 
 use std::rc::Rc;
 
-use super::{BoundConstraint, Read, trust};
-use crate::catalog::{Catalog, Preference};
+use super::{Access, BoundConstraint, Read, rights};
+use crate::catalog::{Catalog, Expression, Preference};
+use crate::pg::datum::sort::Direction;
 use crate::pg::schema::relation;
+use crate::pg::tree::inspect;
 use crate::pg::{Error, Oid, Relation, Type};
 use crate::query::rule::StoredTerm;
 
@@ -14,16 +16,18 @@ pub enum Ranking {
     None,
     /// By their numbers of violations.
     Majority,
-    /// By expressions, compared in this type.
-    By(Type, Vec<Rank>),
+    /// By lists of expressions, each compared in its type. The row that sorts first wins.
+    By(Vec<(Type, Direction)>, Vec<Rank>),
 }
 
 /// One relation's rank.
 pub struct Rank {
     /// What it reads.
     pub read: Read,
-    /// The expression.
-    pub stored: StoredTerm,
+    /// The expressions.
+    pub terms: Vec<StoredTerm>,
+    /// The preference as it is shown.
+    pub text: String,
     /// The tables whose rows it ranks: a partition with a preference of its own is not among them.
     pub tables: Vec<Oid>,
     /// The role that must evaluate it, if the caller must not.
@@ -34,14 +38,14 @@ fn misfit(table: Oid, problem: &str, other: Oid) -> ! {
     let (table, other) = (Relation::open(table).name, Relation::open(other).name);
     Error::unsupported(format!("table \"{table}\" {problem} \"{other}\""))
         .detail("Tables that constraints link must all be ranked, comparably, or none of them.")
-        .hint("Set or remove the preferences with cqa_prefer() or cqa_prefer_majority().")
+        .hint("Set or remove the preferences with cqa_prefer(), cqa_prefer_first() or cqa_prefer_majority().")
         .raise()
 }
 
 impl Ranking {
     /// The ranking of the tables of linked constraints. Each follows its own preference, or else
     /// that of its nearest ancestor.
-    pub fn of(catalog: &Catalog, constraints: &[BoundConstraint]) -> Self {
+    pub fn of(catalog: &Catalog, constraints: &[BoundConstraint], access: &Access) -> Self {
         if catalog.preferences.is_empty() {
             return Self::None;
         }
@@ -66,34 +70,41 @@ impl Ranking {
         }
         let incomparable =
             |table| misfit(table, "has a rank that cannot be compared with that of", first.relation);
-        if let Some((other, _)) =
-            ranked.iter().find(|(other, _)| other.rank.is_some() != first.rank.is_some())
-        {
+        let directions = |preference: &Preference| preference.rank.as_ref().map(Expression::directions);
+        if let Some((other, _)) = ranked.iter().find(|(other, _)| directions(other) != directions(first)) {
             incomparable(other.relation);
         }
         let rank = |(preference, tables): (&Rc<Preference>, Vec<Oid>)| {
-            let relation = Relation::open(preference.relation);
-            let stored = StoredTerm::of(preference.rank.as_ref()?, &relation);
-            let runner = trust::runner(&stored.functions, &relation);
-            let read =
-                Read::new(relation, false, stored.term.columns().map(|(_, name)| name.clone()).collect());
-            trust::require_privileges(&read, "A rank");
-            Some(Rank { read, stored, tables, runner })
+            let (relation, expression) = (Relation::open(preference.relation), preference.rank.as_ref()?);
+            let terms = StoredTerm::of(expression, &relation);
+            let columns = terms.iter().flat_map(|stored| stored.term.columns()).map(|(_, name)| name.clone());
+            let read = access.read(relation, columns.collect(), "A rank");
+            Some(Rank { read, terms, text: expression.text().to_owned(), tables, runner: None })
         };
-        let Some(ranks) = ranked.into_iter().map(rank).collect::<Option<Vec<Rank>>>() else {
+        let Some(mut ranks) = ranked.into_iter().map(rank).collect::<Option<Vec<Rank>>>() else {
             return Self::Majority;
         };
-        let types: Vec<Type> = ranks.iter().map(|rank| rank.stored.ty).collect();
-        let common = |count: usize| Type::common(&types[..count]).filter(|ty| ty.ordering().is_some());
-        match common(types.len()) {
-            Some(ty) => Self::By(ty, ranks),
-            None => incomparable(
-                ranks[(1..types.len()).take_while(|&count| common(count).is_some()).count()]
-                    .read
-                    .relation
-                    .oid,
-            ),
+        let common_type = |position: usize| {
+            let types: Vec<Type> = ranks.iter().map(|rank| rank.terms[position].ty).collect();
+            let common = |count: usize| Type::common(&types[..count]).filter(|ty| ty.ordering().is_some());
+            common(types.len()).unwrap_or_else(|| {
+                let comparable = (1..types.len()).take_while(|&count| common(count).is_some()).count();
+                incomparable(ranks[comparable].read.relation.oid)
+            })
+        };
+        let directions = directions(first).flatten().unwrap_or(vec![Direction::HIGHEST_FIRST]);
+        let keys: Vec<(Type, Direction)> =
+            (0..).map(common_type).take(directions.len()).zip(directions).collect();
+        for Rank { read, terms, runner, .. } in &mut ranks {
+            let casts = terms
+                .iter()
+                .zip(&keys)
+                .filter_map(|(stored, (ty, _))| inspect::cast_function(stored.ty, *ty));
+            let functions: Vec<Oid> =
+                terms.iter().flat_map(|stored| stored.functions.clone()).chain(casts).collect();
+            *runner = rights::runner(&functions, &read.relation);
         }
+        Self::By(keys, ranks)
     }
 
     /// The expressions, if it has any.

@@ -55,9 +55,7 @@ impl Statements {
         styles.truncate(if rel.subqueries() == 0 { 1 } else { all.len() });
         let mut failure = Obstacle::new("the setting cqa.debug_paths");
         for (style, _) in styles {
-            match witness::witnesses(algebra, (rel, columns), style, &scope.schema_sql(), &|table| {
-                scope.source(table.oid, table.only)
-            }) {
+            match witness::witnesses(algebra, (rel, columns), style, &|table| scope.source(table)) {
                 Ok(witnesses) => statements.push((analysis.sql(witnesses.sql), witnesses.factors, style)),
                 Err(obstacle) => failure = obstacle,
             }

@@ -64,7 +64,7 @@ pub fn suggest(relation: Oid, max_columns: usize) -> Vec<Suggestion> {
 
 fn encode(relation: &Relation, columns: &[&Column]) -> Vec<EncodedColumn> {
     let list: Vec<String> = columns.iter().map(|column| Source::column("t", &column.name)).collect();
-    let from = Source::direct(relation, false, false).from;
+    let from = Source::direct(relation, false, None, false).from;
     let mut encoders: Vec<_> =
         columns.iter().map(|column| (Normaliser::new(&[column.ty]), ColumnEncoder::default())).collect();
     let mut bytes = Vec::new();

@@ -27,12 +27,17 @@ pub fn invalidate() {
     unsafe { pg_sys::CacheInvalidateCatalog(pg_sys::NamespaceRelationId) }
 }
 
-unsafe extern "C-unwind" fn relation_changed(_: Datum, _: Oid) {
+/// Starts a new generation in this connection, now.
+pub(in crate::pg) fn forget() {
     GENERATION.set(GENERATION.get() + 1);
 }
 
+unsafe extern "C-unwind" fn relation_changed(_: Datum, _: Oid) {
+    forget();
+}
+
 unsafe extern "C-unwind" fn object_changed(_: Datum, _: c_int, _: u32) {
-    GENERATION.set(GENERATION.get() + 1);
+    forget();
 }
 
 pub(in crate::pg) fn listen() {
@@ -43,6 +48,7 @@ pub(in crate::pg) fn listen() {
         Id::COLLOID,
         Id::NAMESPACEOID,
         Id::OPEROID,
+        Id::CASTSOURCETARGET,
         Id::AMOPOPID,
         Id::CONSTROID,
         Id::AUTHOID,

@@ -49,6 +49,15 @@ impl Error {
         Self::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, message)
     }
 
+    /// `55000`: the database has an earlier version's objects, which do not suffice.
+    pub fn outdated() -> Self {
+        Self::new(
+            Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "this needs a newer version of extension cqa_ext",
+        )
+        .hint("Run ALTER EXTENSION cqa_ext UPDATE.")
+    }
+
     /// Adds the sentence that names the table, column or construct.
     pub fn detail(self, detail: impl Into<String>) -> Self {
         Self { detail: Some(detail.into()), ..self }

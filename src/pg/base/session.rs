@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, Oid};
 
 use super::text;
 use crate::pg::Value;
+use crate::pg::schema::{lookup, names};
 
 /// The role whose privileges apply now.
 #[inline]
@@ -25,8 +26,7 @@ pub fn has_privileges_of(member: Oid, role: Oid) -> bool {
 
 /// Whether the caller has the privileges of a relation's owner.
 pub fn is_owner(relation: Oid) -> bool {
-    crate::pg::schema::lookup::relation_class(relation)
-        .is_some_and(|class| has_privileges_of(user(), class.owner))
+    lookup::relation_class(relation).is_some_and(|class| has_privileges_of(user(), class.owner))
 }
 
 /// A number that tells this connection from earlier and later ones.
@@ -136,8 +136,8 @@ pub fn with_fixed_syntax<T>(schemas: &[String], body: impl FnOnce() -> T) -> T {
     with_settings(&wanted.into_iter().filter(differs).collect::<Vec<_>>(), body)
 }
 
-/// Runs `body` as `role`, unable to change the session, as the server runs an index expression.
-pub fn as_role<T>(role: Oid, body: impl FnOnce() -> T) -> T {
+/// Runs `body` with the privileges of `role`, and nothing else of it. So `body` must run no user's code.
+pub(in crate::pg) fn resolving_as<T>(role: Oid, body: impl FnOnce() -> T) -> T {
     struct Restore(Oid, i32);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -152,5 +152,33 @@ pub fn as_role<T>(role: Oid, body: impl FnOnce() -> T) -> T {
         let flags = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
         pg_sys::SetUserIdAndSecContext(role, restore.1 | flags as i32);
     }
-    with_settings(&[], body)
+    body()
+}
+
+/// Runs `body` as `role`, unable to change the session, as the server runs an index expression. The search
+/// path is that role's own, so the caller cannot choose what its functions call.
+pub fn as_role<T>(role: Oid, body: impl FnOnce() -> T) -> T {
+    let path = default_search_path(role);
+    resolving_as(role, || with_settings(&[(c"search_path", &path)], body))
+}
+
+/// The search path with which `role` connects, and last the caller's temporary schema.
+fn default_search_path(role: Oid) -> String {
+    const PG_DB_ROLE_SETTING: u32 = 2964;
+    let mut found = Vec::new();
+    // SAFETY: a backend has one thread.
+    for database in [unsafe { pg_sys::MyDatabaseId }, Oid::INVALID] {
+        // SAFETY: the catalog's columns are the database, the role, and an array of `name=value`.
+        lookup::scan(PG_DB_ROLE_SETTING.into(), None, 1, database, |tuple| unsafe {
+            let column = |number| lookup::attribute(PG_DB_ROLE_SETTING.into(), tuple, number);
+            let Some(of) = column(2).oid().filter(|&of| of == role || of == Oid::INVALID) else { return };
+            let settings = column(3).elements().into_iter().flatten().filter_map(Value::text);
+            let paths = settings.filter_map(|setting| Some(setting.strip_prefix("search_path=")?.to_owned()));
+            found.extend(paths.map(|path| (of != role, database == Oid::INVALID, path)));
+        });
+    }
+    let path = found.into_iter().min().map_or("\"$user\", public".into(), |(.., path)| path);
+    let schemas =
+        names::split(&path, b',').into_iter().flatten().filter(|name| !["", "pg_temp"].contains(&&**name));
+    schemas.map(|schema| text::identifier(&schema) + ", ").collect::<String>() + "pg_temp"
 }

@@ -94,6 +94,7 @@ type Text = GucSetting<Option<CString>>;
 static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Off);
 static ON_UNCERTAIN: GucSetting<OnUncertain> = GucSetting::<OnUncertain>::new(OnUncertain::Notice);
 static STRATEGY: GucSetting<Forced> = GucSetting::<Forced>::new(Forced::Auto);
+static TRUST_INDEXES: GucSetting<bool> = GucSetting::<bool>::new(true);
 static MAX_MEMORY: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
 static MAX_REPAIRS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
 static PROGRESS_INTERVAL: GucSetting<i32> = GucSetting::<i32>::new(0);
@@ -128,6 +129,14 @@ pub(in crate::pg) fn define() {
         c"Forces one way of finding certain answers.",
         c"A query to which the forced strategy does not apply is an error.",
         &STRATEGY,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"cqa.trust_indexes",
+        c"Whether calls rely on indexes to find conflicts, and on unique ones to rule them out.",
+        c"Turn it off where an index may be corrupt, as after a change of collation library.",
+        &TRUST_INDEXES,
         GucContext::Userset,
         GucFlags::default(),
     );
@@ -238,6 +247,11 @@ pub fn on_uncertain() -> OnUncertain {
 /// `cqa.strategy`.
 pub fn strategy() -> Forced {
     STRATEGY.get()
+}
+
+/// `cqa.trust_indexes`.
+pub fn trusts_indexes() -> bool {
+    TRUST_INDEXES.get()
 }
 
 /// `cqa.max_memory`, in bytes.

@@ -123,6 +123,18 @@ pub(in crate::pg) unsafe fn read_as_caller(query: *mut Query) {
     }
 }
 
+/// Where `query` says whose privileges the relation `entry` is read with. None stands for the caller.
+pub(in crate::pg) unsafe fn reader(query: *mut Query, entry: *mut RangeTblEntry) -> Option<*mut pg_sys::Oid> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return (!query.is_null()).then_some(&raw mut (*entry).checkAsUser);
+        #[cfg(not(feature = "pg15"))]
+        return ((*entry).perminfoindex != 0)
+            .then(|| &raw mut (*pg_sys::getRTEPermissionInfo((*query).rteperminfos, entry)).checkAsUser);
+    }
+}
+
 /// The columns that `query` reads from the relation `entry`.
 pub(in crate::pg) unsafe fn selected_columns(
     query: *mut Query,
@@ -183,6 +195,16 @@ pub(in crate::pg) unsafe fn inline_grouping(query: *mut Query) {
         }
     }
     let _ = query;
+}
+
+/// From 17 on, the planner goes by a table's `NOT NULL` columns.
+pub(in crate::pg) unsafe fn forget_not_null(table: *mut pg_sys::RelOptInfo) {
+    // SAFETY: the caller's promise.
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    unsafe {
+        (*table).notnullattnums = std::ptr::null_mut();
+    }
+    let _ = table;
 }
 
 /// Whether the query keeps the entries `OLD` and `NEW` of a view's rule, as in version 15.

@@ -21,6 +21,32 @@ pub struct SortKey {
     pub nulls_first: bool,
 }
 
+/// How `ORDER BY` sorts by one expression.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Direction {
+    /// `DESC`.
+    pub descending: bool,
+    /// `NULLS FIRST`.
+    pub nulls_first: bool,
+}
+
+impl Direction {
+    /// Ascending, with NULL lowest.
+    pub const LOWEST_FIRST: Self = Self { descending: false, nulls_first: true };
+    /// Descending, with NULL lowest.
+    pub const HIGHEST_FIRST: Self = Self { descending: true, nulls_first: false };
+
+    /// What follows the expression, without what is the default.
+    pub fn sql(self) -> &'static str {
+        match (self.descending, self.nulls_first) {
+            (false, false) => "",
+            (false, true) => " NULLS FIRST",
+            (true, false) => " DESC NULLS LAST",
+            (true, true) => " DESC",
+        }
+    }
+}
+
 impl SortKey {
     /// Ascending in the type's own order, with NULL lowest, if the type has an order.
     pub fn ascending(column: usize, ty: Type) -> Option<Self> {
@@ -90,10 +116,20 @@ pub fn sort(
 
 /// For each value in a set of single values of type `ty`, its place in the type's order. NULL is lowest.
 pub fn ranks(values: &RowSet, ty: Type) -> Vec<u32> {
-    let (mut order, mut buffer): (Vec<u32>, _) = ((0..values.count() as u32).collect(), RowBuffer::default());
-    let key = SortKey::ascending(0, ty).expect("the type was chosen for its order");
-    sort(&mut order, &[ty], &[key], |value, put| put(values.get(value, &mut buffer)));
-    let mut ranks = vec![0; order.len()];
-    (0..).zip(order).for_each(|(rank, value)| ranks[value as usize] = rank);
-    ranks
+    places(values, &[(ty, Direction::LOWEST_FIRST)])
+}
+
+/// For each row in a set, its place when they are sorted by their columns, whose types have an order.
+pub fn places(rows: &RowSet, columns: &[(Type, Direction)]) -> Vec<u32> {
+    let (mut order, mut buffer): (Vec<u32>, _) = ((0..rows.count() as u32).collect(), RowBuffer::default());
+    let key = |(column, &(ty, Direction { descending, nulls_first })): (usize, &(Type, Direction))| {
+        let entry = ty.entry(pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_GT_OPR);
+        SortKey { column, operator: if descending { entry.gt_opr } else { entry.lt_opr }, nulls_first }
+    };
+    let (types, keys): (Vec<Type>, Vec<SortKey>) =
+        (columns.iter().map(|&(ty, _)| ty).collect(), columns.iter().enumerate().map(key).collect());
+    sort(&mut order, &types, &keys, |row, put| put(rows.get(row, &mut buffer)));
+    let mut places = vec![0; order.len()];
+    (0..).zip(order).for_each(|(place, row)| places[row as usize] = place);
+    places
 }

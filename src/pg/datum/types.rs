@@ -105,6 +105,7 @@ impl Type {
     pub const REGCLASS: Self = Self::of(pg_sys::REGCLASSOID);
     pub const TID: Self = Self::of(pg_sys::TIDOID);
     pub const TID_ARRAY: Self = Self::of(pg_sys::TIDARRAYOID);
+    pub const TEXT_ARRAY: Self = Self::of(pg_sys::TEXTARRAYOID);
     pub const NUMERIC: Self = Self::of(pg_sys::NUMERICOID);
     pub const JSONB: Self = Self::of(pg_sys::JSONBOID);
     pub const TEXT: Self = Self { collation: pg_sys::DEFAULT_COLLATION_OID, ..Self::of(pg_sys::TEXTOID) };
@@ -263,7 +264,7 @@ impl Type {
         self.format(0)
     }
 
-    /// The type's name for generated SQL, whatever the search path.
+    /// The type's name for SQL that the server stores, whatever the search path.
     pub fn sql(self) -> String {
         self.format(pg_sys::FORMAT_TYPE_FORCE_QUALIFY)
     }
@@ -274,7 +275,7 @@ impl Type {
         unsafe { text::from_server(pg_sys::format_type_extended(self.oid, self.modifier, flags)) }
     }
 
-    /// ` COLLATE name`, or nothing for a type without a collation.
+    /// For such SQL, ` COLLATE name`, or nothing for a type without a collation.
     pub fn collate_sql(self) -> String {
         if self.collation == Oid::INVALID {
             return String::new();
@@ -282,23 +283,6 @@ impl Type {
         // SAFETY: raises an error rather than return NULL.
         let name = || unsafe { text::from_server(pg_sys::generate_collation_name(self.collation)) };
         format!(" COLLATE {}", crate::pg::base::session::with_fixed_syntax(&[], name))
-    }
-
-    /// SQL that compares two expressions of this type by its own `=`, whatever the search path.
-    pub fn equal_sql(self, left: &str, right: &str) -> Option<String> {
-        let (schema, name) = operator_name(self.equality()?);
-        let operator = if schema == "pg_catalog" {
-            name
-        } else {
-            format!("OPERATOR({}.{name})", text::identifier(&schema))
-        };
-        // An operator on any enum is not found for a domain over one.
-        let cast = if self.base() == self.oid {
-            String::new()
-        } else {
-            format!("::{}", Self::of(self.base()).sql())
-        };
-        Some(format!("{left}{cast} {operator} {right}{cast}"))
     }
 
     /// The type and collation to which `UNION` would resolve columns of `types`, if it could.

@@ -47,6 +47,16 @@ pub enum Change {
     None,
 }
 
+/// A relation that a command has dropped, or dropped a column of.
+pub struct Dropped {
+    /// The relation.
+    pub relation: Oid,
+    /// Its name.
+    pub name: String,
+    /// The column's name.
+    pub column: Option<String>,
+}
+
 /// The firing of an event trigger.
 pub struct Event<'a>(&'a pg_sys::EventTriggerData);
 
@@ -189,16 +199,17 @@ impl Event<'_> {
         }
     }
 
-    /// At `Moment::Dropped`, the relations that are gone, and the columns, each with its name.
-    pub fn dropped(&self) -> Vec<(Oid, Option<String>)> {
+    /// At `Moment::Dropped`, the relations that are gone, and the columns.
+    pub fn dropped(&self) -> Vec<Dropped> {
         let sql = Sql::new(
-            "SELECT objid, CASE WHEN objsubid > 0 THEN address_names[3] END \
+            "SELECT objid, CASE WHEN objsubid > 0 THEN address_names[3] END, address_names[2] \
              FROM pg_event_trigger_dropped_objects() WHERE classid = 'pg_class'::regclass",
         );
         let mut dropped = Vec::new();
         table::with_snapshot(|| {
             sql.run(&[], Stores::NONE, |row| {
-                dropped.extend(row.get(0).oid().map(|oid| (oid, row.get(1).text())))
+                let (column, name) = (row.get(1).text(), row.get(2).text().unwrap_or_default());
+                dropped.extend(row.get(0).oid().map(|relation| Dropped { relation, name, column }));
             })
         });
         dropped

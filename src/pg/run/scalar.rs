@@ -36,8 +36,9 @@ impl Scalar {
     /// The text of `sql` is an expression, in which `alias.c1`, `alias.c2`, … are the `inputs`.
     pub fn new(mut sql: Sql, arguments: &[Value], (alias, inputs): (&str, &[Type])) -> Self {
         let given = sql.parameters.len();
-        let input =
-            |(number, ty): (usize, &Type)| format!("${}{} AS c{number}", given + number, ty.collate_sql());
+        let input = |(number, ty): (usize, &Type)| {
+            format!("${}{} AS c{number}", given + number, ty.collation_suffix())
+        };
         let list: Vec<String> = (1..).zip(inputs).map(input).collect();
         sql.text = format!("SELECT {} FROM (SELECT {}) {alias}", sql.text, list.join(", "));
         sql.parameters.extend(inputs);

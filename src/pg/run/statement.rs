@@ -1,8 +1,7 @@
 //! Planning our own statements, and streaming their rows.
 //!
-//! This is SPI's read-only path with a receiver, taken apart: SPI would analyse a statement again
-//! under the search path of the moment, while ours is read under a fixed one and run under the
-//! caller's. Every statement runs in the calling statement's snapshot, with the current privileges.
+//! A strategy chooses among plans by their estimates, which SPI does not show, so these go straight to the
+//! planner and the executor. Each runs in the calling statement's snapshot, with the current privileges.
 
 use std::cell::RefCell;
 use std::ffi::{c_char, c_int};
@@ -12,13 +11,18 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::nested::FunctionWatch;
+use super::receiver::with_receiver;
+use super::snapshot;
 use super::store::Stores;
+use super::trust::Trust;
 use crate::pg::base::cache::{self, Cache};
 use crate::pg::base::memory::Context;
-use crate::pg::base::{list, session, text, version, watch};
+use crate::pg::base::{list, session, text, version};
 use crate::pg::schema::relation;
+use crate::pg::tree::template::Template;
 use crate::pg::tree::{self, Tree};
-use crate::pg::{Row, Type, Value, boundary};
+use crate::pg::{Row, Type, Value};
 
 /// A plan is kept only below this cost. Above it planning is a small part of the work, and a new
 /// plan follows the session's settings.
@@ -31,21 +35,20 @@ pub struct Sql {
     pub text: String,
     /// The types of its parameters.
     pub parameters: Vec<Type>,
-    /// The schemas that it needs on the search path; see `Node::schemas`.
-    pub schemas: Vec<String>,
+    /// The templates in the text, which `new` finds.
+    pub templates: Vec<Rc<Template>>,
 }
 
 impl Sql {
-    /// A statement without parameters that needs no schema.
+    /// A statement without parameters that is written as `generated` describes.
     pub fn new(text: impl Into<String>) -> Self {
-        Self { text: text.into(), ..Self::default() }
+        let text = text.into();
+        Self { templates: Template::used_in(&text), text, parameters: Vec::new() }
     }
 
-    /// Analyses the text under fixed settings.
+    /// Its tree.
     pub fn analyse(&self, stores: &Stores) -> Tree {
-        session::with_fixed_syntax(&self.schemas, || {
-            Tree::analyse(&self.text, Some(&self.parameters), stores)
-        })
+        Tree::generated(&self.text, &self.parameters, stores)
     }
 
     /// The statement, from this connection's cache if it is there.
@@ -84,10 +87,37 @@ pub struct Statement {
 
 enum Kept {
     Nothing,
-    /// A plan that suits any arguments, and the generation of the catalogs that it was made in.
-    Plan(Rc<Plan>, u64),
+    /// A plan that suits any arguments, the generation of the catalogs that it was made in, and what else it rests on.
+    Plan(Rc<Plan>, u64, Conditions),
     /// The arguments matter to the plan, or planning is not worth saving.
     Never,
+}
+
+/// What a plan rests on besides the catalogs. The planner inlines functions, whose bodies it reads under the
+/// search path, and evaluates immutable ones, as the current role.
+#[derive(PartialEq)]
+struct Conditions {
+    search_path: Vec<Oid>,
+    user: Oid,
+    trust: Trust,
+    is_watched: bool,
+}
+
+impl Conditions {
+    fn current() -> Self {
+        // SAFETY: the function fills at most as many entries as it is told, and says how many there are.
+        let search_path = unsafe {
+            let mut schemas = vec![Oid::INVALID; pg_sys::fetch_search_path_array(null_mut(), 0) as usize];
+            pg_sys::fetch_search_path_array(schemas.as_mut_ptr(), schemas.len() as c_int);
+            schemas
+        };
+        Self {
+            search_path,
+            user: session::user(),
+            trust: Trust::current(),
+            is_watched: FunctionWatch::is_on(),
+        }
+    }
 }
 
 impl Statement {
@@ -140,7 +170,11 @@ impl Statement {
 
     fn kept_plan(&self) -> Option<Rc<Plan>> {
         match &*self.kept.borrow() {
-            Kept::Plan(plan, generation) if plan.lock() && *generation == cache::generation() => {
+            Kept::Plan(plan, generation, conditions)
+                if plan.lock()
+                    && *generation == cache::generation()
+                    && *conditions == Conditions::current() =>
+            {
                 Some(plan.clone())
             }
             _ => None,
@@ -149,7 +183,8 @@ impl Statement {
 
     fn keep(&self, plan: Option<Rc<Plan>>, generation: u64) {
         let plan = plan.filter(|plan| !plan.get().transientPlan);
-        self.kept.replace(plan.map_or(Kept::Never, |plan| Kept::Plan(plan, generation)));
+        self.kept
+            .replace(plan.map_or(Kept::Never, |plan| Kept::Plan(plan, generation, Conditions::current())));
     }
 
     fn make_plan(&self, arguments: Option<&[Value]>) -> Plan {
@@ -159,8 +194,11 @@ impl Statement {
             let text = text::to_server(&self.text);
             let parameters =
                 arguments.map_or(null_mut(), |arguments| parameter_list(&self.tree.parameters, arguments));
-            let options = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int | crate::pg::mode::OWN_STATEMENT;
-            let planned = pg_sys::pg_plan_query(tree::copy(self.tree.query), text, options, parameters);
+            let parallel = if FunctionWatch::is_on() { 0 } else { pg_sys::CURSOR_OPT_PARALLEL_OK as c_int };
+            let query = tree::copy(self.tree.query);
+            Trust::current().mark(query);
+            let planned =
+                pg_sys::pg_plan_query(query, text, parallel | crate::pg::mode::OWN_STATEMENT, parameters);
             // Our functions' costs and estimates mislead the choice to compile, and compiling cannot be cancelled.
             (*planned).jitFlags = 0;
             (planned, text)
@@ -169,7 +207,7 @@ impl Statement {
     }
 }
 
-fn parameter_list(types: &[Type], arguments: &[Value]) -> pg_sys::ParamListInfo {
+pub(super) fn parameter_list(types: &[Type], arguments: &[Value]) -> pg_sys::ParamListInfo {
     assert_eq!(types.len(), arguments.len());
     // SAFETY: the list has room for one entry for each argument.
     unsafe {
@@ -192,35 +230,6 @@ pub struct Plan {
     text: *const c_char,
     parameters: Vec<Type>,
 }
-
-#[repr(C)]
-struct Receiver<F> {
-    base: pg_sys::DestReceiver,
-    scratch: Context,
-    receive: F,
-}
-
-unsafe extern "C-unwind" fn receive<F: FnMut(Row) -> ControlFlow<()>>(
-    slot: *mut pg_sys::TupleTableSlot,
-    receiver: *mut pg_sys::DestReceiver,
-) -> bool {
-    // SAFETY: the executor passes a filled slot, and the receiver that `Plan::run` gave it.
-    boundary(|| unsafe {
-        let Receiver { scratch, receive, .. } = &mut *receiver.cast::<Receiver<F>>();
-        let width = (*(*slot).tts_tupleDescriptor).natts;
-        if i32::from((*slot).tts_nvalid) < width {
-            pg_sys::slot_getsomeattrs_int(slot, width);
-        }
-        watch::check_row();
-        scratch
-            .scratch(|| receive(Row::new((*slot).tts_values, (*slot).tts_isnull, width as usize)))
-            .is_continue()
-    })
-}
-
-unsafe extern "C-unwind" fn start(_: *mut pg_sys::DestReceiver, _: c_int, _: pg_sys::TupleDesc) {}
-
-unsafe extern "C-unwind" fn stop(_: *mut pg_sys::DestReceiver) {}
 
 impl Plan {
     fn get(&self) -> &pg_sys::PlannedStmt {
@@ -253,23 +262,15 @@ impl Plan {
     /// Runs the plan, and hands each row to `receive` until that breaks. What `receive` allocates in
     /// the current memory context is freed after each row.
     pub fn run<F: FnMut(Row) -> ControlFlow<()>>(&self, arguments: &[Value], stores: &Stores, receive: F) {
-        self.relations().into_iter().for_each(relation::require_same_storage);
-        let base = pg_sys::DestReceiver {
-            receiveSlot: Some(self::receive::<F>),
-            rStartup: Some(start),
-            rShutdown: Some(stop),
-            rDestroy: Some(stop),
-            mydest: pg_sys::CommandDest::DestNone,
-        };
-        let mut receiver = Receiver { base, scratch: Context::default(), receive };
+        self.relations().into_iter().for_each(snapshot::require_rows);
         // SAFETY: the executor's steps run in order; after an error, the abort releases what it holds.
-        Context::default().run(|| unsafe {
+        with_receiver(receive, |receiver| unsafe {
             let query = pg_sys::CreateQueryDesc(
                 self.planned,
                 self.text,
                 pg_sys::GetActiveSnapshot(),
                 null_mut(),
-                (&raw mut receiver).cast(),
+                receiver,
                 parameter_list(&self.parameters, arguments),
                 stores.environment(),
                 0,

@@ -73,6 +73,12 @@ impl Stores {
         self.0.is_empty()
     }
 
+    /// Makes them visible to the statements of the current SPI connection.
+    pub(super) fn register(&self) {
+        // SAFETY: the connection ends while `self` is borrowed.
+        self.0.iter().for_each(|store| _ = unsafe { pg_sys::SPI_register_relation(store.relation) });
+    }
+
     pub(in crate::pg) fn environment(&self) -> *mut pg_sys::QueryEnvironment {
         if self.is_empty() {
             return null_mut();

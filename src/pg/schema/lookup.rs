@@ -2,9 +2,11 @@
 
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier as Id};
 
-use crate::pg::Error;
+use crate::pg::base::cache::Cache;
 use crate::pg::base::error::Code;
-use crate::pg::base::text;
+use crate::pg::base::{list, session, text};
+use crate::pg::run::command::FIRST_SUPERUSER;
+use crate::pg::{Error, Value};
 
 /// The fixed part of the catalog row with this OID. `T` must be that catalog's row type.
 pub(in crate::pg) fn row<T>(cache: Id::Type, oid: Oid) -> T {
@@ -79,6 +81,19 @@ pub(in crate::pg) fn scan(
     }
 }
 
+/// A column of a row of a system catalog.
+///
+/// # Safety
+/// `tuple` is a row of that catalog, and outlives the result.
+pub(in crate::pg) unsafe fn attribute(catalog: Oid, tuple: pg_sys::HeapTuple, number: i16) -> Value {
+    // SAFETY: the caller's promise.
+    let read = |table: &mut pg_sys::RelationData| unsafe {
+        let mut null = false;
+        Value { datum: pg_sys::heap_getattr(tuple, number.into(), table.rd_att, &mut null), null }
+    };
+    super::relation::with_open(catalog, read).unwrap_or(Value::NULL)
+}
+
 pub(in crate::pg) fn name(name: &pg_sys::NameData) -> String {
     // SAFETY: a name is terminated.
     unsafe { text::from_server(name.data.as_ptr()) }
@@ -140,6 +155,47 @@ pub fn extension_schema() -> Option<Oid> {
         });
         schema
     }
+}
+
+/// The extension's function of this name that takes so many arguments. Anyone who may create objects in
+/// its schema may have added others.
+pub fn own_function(name: &str, arguments: usize) -> Oid {
+    thread_local! {
+        static KNOWN: Cache<(String, usize), Oid> = Cache::default();
+    }
+    // SAFETY: the name is a list of strings, and the candidates are a linked list.
+    let find = || unsafe {
+        let names = extension_schema().map(schema_name).into_iter().chain([name.to_owned()]);
+        let names = list::of(names.map(|name| pg_sys::makeString(text::to_server(&name))));
+        let candidates = session::resolving_as(FIRST_SUPERUSER, || functions_named(names));
+        let extension = pg_sys::get_extension_oid(c"cqa_ext".as_ptr(), true);
+        let fits = |&function: &Oid| {
+            let form = row::<pg_sys::FormData_pg_proc>(Id::PROCOID, function);
+            (form.pronargs as usize == arguments || form.provariadic != Oid::INVALID)
+                && pg_sys::getExtensionOfObject(pg_sys::ProcedureRelationId, function) == extension
+        };
+        candidates.into_iter().find(fits).unwrap_or_else(|| Error::outdated().raise())
+    };
+    KNOWN.with(|known| known.fetch((name.to_owned(), arguments), |_| true, find))
+}
+
+/// The functions that a parsed name may stand for.
+///
+/// # Safety
+/// `name` is a list of strings.
+pub(in crate::pg) unsafe fn functions_named(name: *mut pg_sys::List) -> Vec<Oid> {
+    // SAFETY: the caller's promise; the candidates are a linked list.
+    unsafe {
+        let first = pg_sys::FuncnameGetCandidates(name, -1, std::ptr::null_mut(), false, false, false, true);
+        std::iter::successors(first.as_ref(), |candidate| candidate.next.as_ref())
+            .map(|found| found.oid)
+            .collect()
+    }
+}
+
+pub(in crate::pg) fn is_written_in_c(function: Oid) -> bool {
+    const C: u32 = 13;
+    row::<pg_sys::FormData_pg_proc>(Id::PROCOID, function).prolang.to_u32() == C
 }
 
 /// How much a function's result may change.

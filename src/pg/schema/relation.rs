@@ -1,17 +1,27 @@
 //! Tables, views and their indexes.
 
-use pgrx::pg_sys::{self, Oid, SysCacheIdentifier as Id};
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Oid};
 
 use super::lookup;
 use crate::pg::base::error::Code;
-use crate::pg::base::{list, session, text, version};
+use crate::pg::base::{cache, list, session, text, version};
 use crate::pg::datum::types;
-use crate::pg::run::store::Stores;
-use crate::pg::{Column, Error, Sql, Type};
+use crate::pg::run::trust::Trust;
+use crate::pg::{Column, Error, Type};
 
 pub(in crate::pg) const SHARE: i32 = pg_sys::AccessShareLock as i32;
 
 unsafe extern "C-unwind" {
+    fn find_inheritance_children_extended(
+        parent: Oid,
+        omit_detached: bool,
+        lock: i32,
+        is_detaching: *mut bool,
+        detached_by: *mut pg_sys::TransactionId,
+    ) -> *mut pg_sys::List;
+    fn RelationGetPartitionKey(relation: pg_sys::Relation) -> *mut std::ffi::c_void;
     fn find_all_inheritors(
         parent: Oid,
         lock: i32,
@@ -41,7 +51,7 @@ pub struct Relation {
     pub oid: Oid,
     /// Its name, unquoted.
     pub name: String,
-    /// Its name with its schema, as SQL.
+    /// Its name with its schema, as SQL for people. Our own statements use `generated::relation_sql`.
     pub sql: String,
     /// Its kind.
     pub kind: RelationKind,
@@ -51,7 +61,7 @@ pub struct Relation {
     pub row_type: Type,
     /// Its columns by number, less one; `None` stands for a dropped one.
     pub attributes: Vec<Option<Column>>,
-    /// The columns that are declared `NOT NULL`. Only in a stored table is that enforced.
+    /// The columns that are declared `NOT NULL`, where that is trusted. Only a stored table enforces it.
     pub not_null: Vec<String>,
     /// Whether it has row-level security.
     pub row_security: bool,
@@ -95,6 +105,7 @@ impl Relation {
                 row_type: Type::of(form.reltype),
                 attributes: types::columns_of(relation.rd_att),
                 not_null: required
+                    .filter(|_| Trust::current() == Trust::Declarations)
                     .filter(|a| version::is_validated_not_null(relation.rd_att, a.attnum))
                     .map(|a| lookup::name(&a.attname))
                     .collect(),
@@ -106,13 +117,12 @@ impl Relation {
 
     /// Locks and describes a relation.
     pub fn open(oid: Oid) -> Self {
-        Self::try_open(oid).unwrap_or_else(|| {
-            Error::new(
-                Code::ERRCODE_UNDEFINED_TABLE,
-                format!("relation with OID {} does not exist", oid.to_u32()),
-            )
-            .raise()
-        })
+        Self::try_open(oid).unwrap_or_else(|| Self::missing(oid))
+    }
+
+    pub(in crate::pg) fn missing(oid: Oid) -> ! {
+        let message = format!("relation with OID {} does not exist", oid.to_u32());
+        Error::new(Code::ERRCODE_UNDEFINED_TABLE, message).raise()
     }
 
     /// The relation whose row type this is, if any.
@@ -142,8 +152,12 @@ impl Relation {
 
     /// Whether the caller may read the column, or with `None`, every column.
     pub fn is_readable(&self, column: Option<&str>) -> bool {
-        let (user, select, granted) =
-            (session::user(), pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclResult::ACLCHECK_OK);
+        self.is_readable_by(session::user(), column)
+    }
+
+    /// The same for any role.
+    pub fn is_readable_by(&self, user: Oid, column: Option<&str>) -> bool {
+        let (select, granted) = (pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclResult::ACLCHECK_OK);
         let wanted = |(_, attribute): &(i16, &Option<Column>)| {
             attribute.as_ref().is_some_and(|attribute| column.is_none_or(|name| attribute.name == name))
         };
@@ -178,12 +192,34 @@ pub fn attribute_name(oid: Oid, attribute: i16) -> String {
 /// The relation and all its partitions or children, locked.
 pub fn descendants(oid: Oid) -> Vec<Oid> {
     lock(oid);
-    // SAFETY: the function returns a list of OIDs, and may raise an error.
+    // SAFETY: both functions return a list of OIDs, and may raise an error.
     unsafe {
-        list::oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
-            find_all_inheritors(oid, SHARE, std::ptr::null_mut())
-        }))
+        let family =
+            list::oids(pg_sys::ffi::pg_guard_ffi_boundary(|| find_all_inheritors(oid, SHARE, null_mut())));
+        let mut is_detaching = false;
+        for &parent in family.iter().filter(|&&member| kind(member) == RelationKind::Partitioned) {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                find_inheritance_children_extended(
+                    parent,
+                    false,
+                    pg_sys::NoLock as i32,
+                    &mut is_detaching,
+                    null_mut(),
+                )
+            });
+        }
+        // While a partition is being detached, it depends on the snapshot whether it counts.
+        if is_detaching {
+            cache::forget();
+        }
+        family
     }
+}
+
+/// Whether a relation that is locked is partitioned, or has had a child.
+pub fn may_have_children(oid: Oid) -> bool {
+    let class = lookup::row::<pg_sys::FormData_pg_class>(pg_sys::SysCacheIdentifier::RELOID, oid);
+    class.relhassubclass || class.relkind as u8 == b'p'
 }
 
 /// The relation and all that it is a partition or child of, nearest first.
@@ -218,7 +254,7 @@ pub fn estimated_rows(oid: Oid) -> f64 {
     let (mut pages, mut rows, mut visible) = (0, 0.0, 0.0);
     // SAFETY: the relation is open.
     with_open(oid, |r| unsafe {
-        pg_sys::estimate_rel_size(r, std::ptr::null_mut(), &mut pages, &mut rows, &mut visible)
+        pg_sys::estimate_rel_size(r, null_mut(), &mut pages, &mut rows, &mut visible)
     });
     rows.max(0.0)
 }
@@ -235,6 +271,37 @@ pub struct Index {
 }
 
 impl Relation {
+    /// Reading an index's or a partition key's expressions simplifies them, which may call their functions. The
+    /// server keeps the result, so they are first read as the owner, before anybody plans a statement.
+    pub fn simplify_expressions(&self) {
+        // SAFETY: the relations are open, and the list is a copy.
+        with_open(self.oid, |table| unsafe {
+            let indexes = list::oids(pg_sys::RelationGetIndexList(table));
+            let is_plain = |&index: &Oid| {
+                let is_null =
+                    |tuple, number| lookup::attribute(pg_sys::IndexRelationId, tuple, number).is_null();
+                let texts = [c"indexprs", c"indpred"]
+                    .map(|name| pg_sys::get_attnum(pg_sys::IndexRelationId, name.as_ptr()));
+                let cache = pg_sys::SysCacheIdentifier::INDEXRELID;
+                lookup::find(cache, index, |tuple| texts.iter().all(|&number| is_null(tuple, number)))
+                    != Some(false)
+            };
+            if self.owner == session::user()
+                || (self.kind != RelationKind::Partitioned && indexes.iter().all(is_plain))
+            {
+                return;
+            }
+            session::as_role(self.owner, || {
+                pg_sys::ffi::pg_guard_ffi_boundary(|| RelationGetPartitionKey(table));
+                for index in indexes {
+                    with_open(index, |index| {
+                        (pg_sys::RelationGetIndexExpressions(index), pg_sys::RelationGetIndexPredicate(index))
+                    });
+                }
+            });
+        });
+    }
+
     /// The valid indexes that are not partial.
     pub fn indexes(&self) -> Vec<Index> {
         // SAFETY: the relation is open, and the list is a copy.
@@ -262,61 +329,4 @@ impl Relation {
             })
         }
     }
-}
-
-/// Who wrote a catalog row.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Writer {
-    /// A transaction that the call's snapshot sees.
-    Earlier,
-    /// This transaction.
-    Own,
-    /// One that committed after the snapshot was taken.
-    Later,
-}
-
-fn writer(catalog: Id::Type, oid: Oid) -> Option<Writer> {
-    // SAFETY: a statement is running, so there is a snapshot; the row is pinned while it is read.
-    lookup::find(catalog, oid, |tuple| unsafe {
-        match pg_sys::htup::HeapTupleHeaderGetXmin((*tuple).t_data) {
-            xid if !pg_sys::TransactionIdIsNormal(xid) => Writer::Earlier,
-            xid if pg_sys::TransactionIdIsCurrentTransactionId(xid) => Writer::Own,
-            xid if pg_sys::XidInMVCCSnapshot(xid, pg_sys::GetActiveSnapshot()) => Writer::Later,
-            _ => Writer::Earlier,
-        }
-    })
-}
-
-/// Whether the rows of `table` in the call's snapshot obey its unique `index`.
-///
-/// They need not if the index, or the table's place among partitions, is newer than the snapshot; nor
-/// if this transaction may have inserted a key that another deleted after the snapshot was taken.
-pub fn is_unique_in_snapshot(table: Oid, index: Oid) -> bool {
-    // SAFETY: a backend has one thread.
-    let may_have_reinserted = unsafe {
-        pg_sys::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId
-            && pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32
-    };
-    !may_have_reinserted
-        && [writer(Id::INDEXRELID, index), writer(Id::RELOID, table)] == [Some(Writer::Earlier); 2]
-}
-
-/// Raises `40001` if a table was truncated or rewritten after the snapshot was taken, to which it then
-/// looks empty. A plain query takes its locks before its snapshot, but a call takes them afterwards.
-pub(in crate::pg) fn require_same_storage(table: Oid) {
-    if lookup::is_built_in(table) || writer(Id::RELOID, table) != Some(Writer::Later) {
-        return;
-    }
-    let now = lookup::row::<pg_sys::FormData_pg_class>(Id::RELOID, table).relfilenode;
-    // A materialized view is refreshed with rows that every snapshot sees.
-    let text = "SELECT FROM pg_class WHERE oid = $1 AND relfilenode <> $2 AND relkind = 'r'";
-    let sql = Sql { parameters: vec![Type::OID; 2], ..Sql::new(text) };
-    sql.run(&[table.into(), now.into()], Stores::NONE, |_| {
-        let (message, name) =
-            ("could not serialize access due to a concurrent rewrite", Relation::open(table).name);
-        Error::new(Code::ERRCODE_T_R_SERIALIZATION_FAILURE, message)
-            .detail(format!("Table \"{name}\" was truncated or rewritten after the snapshot was taken."))
-            .hint("Run the transaction again.")
-            .raise()
-    });
 }

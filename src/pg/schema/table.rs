@@ -108,7 +108,8 @@ impl OwnTable {
         Self::publish();
     }
 
-    fn publish() {
+    /// Makes the rows that were just written count: here at once, and for others at the commit.
+    pub fn publish() {
         cache::invalidate();
         // SAFETY: we are not in parallel mode, as we have just written.
         unsafe { pg_sys::CommandCounterIncrement() }

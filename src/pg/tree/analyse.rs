@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 use super::node::Query;
 use super::{copy, tag};
 use crate::pg::base::error::in_query;
-use crate::pg::base::{list, memory, session, text, version};
+use crate::pg::base::{list, memory, text, version};
 use crate::pg::run::store::Stores;
 use crate::pg::{Code, Context, Error, Type};
 
@@ -75,17 +75,6 @@ impl Tree {
     pub fn check_privileges(&self) {
         // SAFETY: each level is a valid query whose relations are locked.
         self.root().levels().into_iter().for_each(|level| unsafe { version::check_privileges(level.raw) });
-    }
-
-    /// The query as SQL that means the same in any session, with the `schemas` that it needs.
-    pub fn sql(&self) -> String {
-        // SAFETY: the tree is valid.
-        session::with_fixed_syntax(&[], || unsafe {
-            text::from_server(pg_sys::pg_get_querydef(
-                super::deparse::printable(self.query.cast()).cast(),
-                false,
-            ))
-        })
     }
 }
 

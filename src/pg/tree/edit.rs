@@ -9,7 +9,6 @@ use super::inspect::View;
 use super::node::{Entry, EntryKind, Query};
 use super::{self as tree, Tree, tag};
 use crate::pg::base::{list, text, version};
-use crate::pg::schema::lookup;
 
 /// The most copies of `WITH` queries that `inline_with` makes. Each may use the one before it twice.
 const MAX_INLINED: usize = 1000;
@@ -88,14 +87,18 @@ impl Tree {
         })
     }
 
-    /// Makes every level refer to its grouping expressions directly. The tree is then fit to be
-    /// read and deparsed, but not to be planned.
-    pub fn inline_grouping(&mut self) {
-        // SAFETY: the new nodes go into the tree's own memory.
+    /// Makes the outermost level, and those that `is_wanted`, refer to their grouping expressions directly.
+    /// They are then fit to be read, but not to be planned.
+    pub fn inline_grouping(&mut self, is_wanted: impl Fn(Query) -> bool) {
+        // SAFETY: the new nodes go into the tree's own memory. A level is changed before the walk goes below it.
         self.context.run(|| unsafe {
-            tree::queries(self.query.cast())
-                .into_iter()
-                .for_each(|(query, _)| version::inline_grouping(query));
+            tree::walk(self.query.cast(), |node, depth| {
+                let is_level = tag(node) == Some(NodeTag::T_Query);
+                if is_level && (depth == 0 || is_wanted(Query::new(node))) {
+                    version::inline_grouping(node.cast());
+                }
+                true
+            });
         });
     }
 
@@ -270,11 +273,6 @@ unsafe fn all_of(tests: Vec<*mut pg_sys::Node>) -> *mut pg_sys::Node {
 }
 
 /// The extension's function `name(oid, tid)`, for `Replacement::Filter`.
-pub fn row_function(schema: Oid, name: &str) -> Oid {
-    let names = [lookup::schema_name(schema), name.to_owned()];
-    // SAFETY: the name is a list of strings, and there are two argument types.
-    unsafe {
-        let names = list::of(names.iter().map(|name| pg_sys::makeString(text::to_server(name))));
-        pg_sys::LookupFuncName(names, 2, [pg_sys::OIDOID, pg_sys::TIDOID].as_ptr(), false)
-    }
+pub fn row_function(_schema: Oid, name: &str) -> Oid {
+    crate::pg::schema::lookup::own_function(name, 2)
 }

@@ -1,15 +1,16 @@
 //! An expression over a list of relations: reading it from text, and writing it back.
 
-use std::ffi::c_void;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, SysCacheIdentifier as Id};
 
 use super::node::Node;
-use super::{self as tree, Tree, tag};
+use super::resolve::Deferred;
+use super::{self as tree, Tree, callees, resolve, tag};
 use crate::pg::base::error::{Code, in_query};
 use crate::pg::base::memory::Context;
-use crate::pg::base::{list, session, text, version, watch};
+use crate::pg::base::{list, session, text, version};
+use crate::pg::datum::sort::Direction;
 use crate::pg::schema::lookup;
 use crate::pg::{Error, Type};
 
@@ -99,6 +100,8 @@ pub enum ExpressionUse {
     Condition,
     /// A preference's rank.
     Rank,
+    /// A preference's list as `ORDER BY` takes it, which is analysed as one `ROW(…)`.
+    Order,
 }
 
 impl ExpressionUse {
@@ -107,15 +110,56 @@ impl ExpressionUse {
         match self {
             Self::Condition => "condition",
             Self::Rank => "rank",
+            Self::Order => "order",
         }
     }
 }
 
+/// The items of a list that `ORDER BY` takes, unless it is none.
+///
 /// # Safety
 /// `sql` is a C string.
-unsafe fn parse(sql: *const std::ffi::c_char) -> Option<*mut pg_sys::Node> {
+unsafe fn sort_items<'a>(sql: *const std::ffi::c_char) -> Option<Vec<&'a pg_sys::SortBy>> {
+    // SAFETY: the caller's promise; that clause is a list of such items.
+    unsafe {
+        let items =
+            only_clause(sql, pg_sys::RawParseMode::RAW_PARSE_DEFAULT, |select| &mut select.sortClause)?;
+        let items = items.into_iter().map(|item| &*item.cast::<pg_sys::SortBy>());
+        items.map(|item| item.useOp.is_null().then_some(item)).collect()
+    }
+}
+
+/// The text that the parser is given.
+fn source(expression: &str, purpose: ExpressionUse) -> *mut std::ffi::c_char {
+    let prefix = if purpose == ExpressionUse::Order { "SELECT ORDER BY " } else { "" };
+    text::to_server(&format!("{prefix}{expression}"))
+}
+
+/// The directions in a list that `analyse` has taken for an order.
+pub fn directions(order: &str) -> Vec<Direction> {
+    let direction = |item: &pg_sys::SortBy| {
+        let descending = item.sortby_dir == pg_sys::SortByDir::SORTBY_DESC;
+        let nulls_first = match item.sortby_nulls {
+            pg_sys::SortByNulls::SORTBY_NULLS_DEFAULT => descending,
+            given => given == pg_sys::SortByNulls::SORTBY_NULLS_FIRST,
+        };
+        Direction { descending, nulls_first }
+    };
+    // SAFETY: the text is a C string.
+    unsafe { sort_items(source(order, ExpressionUse::Order)) }.into_iter().flatten().map(direction).collect()
+}
+
+/// # Safety
+/// `sql` is what `source` gives.
+unsafe fn parse(sql: *const std::ffi::c_char, purpose: ExpressionUse) -> Option<*mut pg_sys::Node> {
     // SAFETY: the caller's promise; a select list is a list of targets.
     unsafe {
+        if purpose == ExpressionUse::Order {
+            let row = tree::make::<pg_sys::RowExpr>(NodeTag::T_RowExpr);
+            ((*row).args, (*row).location) =
+                (list::of(sort_items(sql)?.into_iter().map(|item| item.node)), -1);
+            return Some(row.cast());
+        }
         let mode = pg_sys::RawParseMode::RAW_PARSE_PLPGSQL_EXPR;
         let [target] = only_clause(sql, mode, |select| &mut select.targetList)?[..] else { return None };
         let target = &*target.cast::<pg_sys::ResTarget>();
@@ -124,27 +168,40 @@ unsafe fn parse(sql: *const std::ffi::c_char) -> Option<*mut pg_sys::Node> {
 }
 
 /// The tree of `SELECT expression FROM variables`, under the current settings. The relations are
-/// taken by OID, so nobody needs a right to their schemas.
-pub fn analyse(variables: &[Variable], expression: &str, purpose: ExpressionUse) -> Tree {
+/// taken by OID, so nobody needs a right to their schemas. The functions with these `signatures` win over
+/// their overloads.
+pub fn analyse(
+    variables: &[Variable],
+    expression: &str,
+    purpose: ExpressionUse,
+    signatures: &[String],
+) -> Tree {
     let context = Context::default();
     let query = context.run(|| {
-        let sql = text::to_server(expression);
+        let sql = source(expression, purpose);
         // SAFETY: these are the analyser's own steps for a SELECT, and the relations stay locked.
         in_query(sql, || unsafe {
-            let raw = parse(sql).unwrap_or_else(|| {
-                Error::argument(format!("the {} must be a single expression", purpose.noun()))
+            let raw = parse(sql, purpose).unwrap_or_else(|| {
+let form = if purpose == ExpressionUse::Order { "a list of expressions" } else { "a single expression" };
+Error::argument(format!("the {} must be {form}", purpose.noun()))
                     .hint(match purpose {
                         ExpressionUse::Condition => {
                             "Write it as it would stand after WHERE, without other clauses."
                         }
                         ExpressionUse::Rank => {
-                            "Higher wins, so leave out DESC. To rank by several values, write ROW(a, b)."
-                        }
+                            "Higher wins, so leave out DESC. For a list as ORDER BY takes it, use cqa_prefer_first()."
+}
+ExpressionUse::Order => "Write it as it would stand after ORDER BY, without USING or other clauses.",
                     })
                     .raise()
             });
             let state = pg_sys::make_parsestate(null_mut());
             (*state).p_sourcetext = sql;
+let mut deferred = Deferred::default();
+if !signatures.is_empty() {
+callees::pin(raw, signatures, &mut deferred);
+Deferred::install(state, (&raw mut deferred).cast());
+}
             for variable in variables {
                 let lock = pg_sys::AccessShareLock as i32;
                 let relation = pg_sys::relation_open(crate::pg::Relation::open(variable.relation).oid, lock);
@@ -161,6 +218,16 @@ pub fn analyse(variables: &[Variable], expression: &str, purpose: ExpressionUse)
             } else if pg_sys::exprType(node) == pg_sys::UNKNOWNOID {
                 node = pg_sys::coerce_to_specific_type(state, node, Type::TEXT.oid, c"cqa_prefer".as_ptr());
             }
+if let Some(row) = resolve::as_node::<pg_sys::RowExpr>(node, NodeTag::T_RowExpr).filter(|_| purpose == ExpressionUse::Order) {
+if list::cells(row.args).len() != directions(expression).len() {
+Error::argument("the order must name its columns, not *").raise();
+}
+let typed = |field: *mut pg_sys::Node| match pg_sys::exprType(field) {
+pg_sys::UNKNOWNOID => resolve::cast(state, field, Type::TEXT),
+_ => field,
+};
+row.args = list::of(list::pointers(row.args).into_iter().map(typed));
+}
             pg_sys::assign_expr_collations(state, node);
             let query = tree::make::<pg_sys::Query>(NodeTag::T_Query);
             (*query).commandType = pg_sys::CmdType::CMD_SELECT;
@@ -196,9 +263,9 @@ pub fn with_stored_syntax<T>(schemas: &[String], body: impl FnOnce() -> T) -> T 
     session::with_settings(&settings, || session::with_fixed_syntax(schemas, body))
 }
 
-/// The expression of a tree from `analyse` as text, with the names that things have now. Columns
+/// Expressions of a tree from `analyse` as text, with the names that things have now. Columns
 /// are qualified unless there is one variable, without an alias.
-pub fn deparse(variables: &[Variable], tree: &Tree) -> String {
+pub fn deparse(variables: &[Variable], tree: &Tree, nodes: &[Node]) -> Vec<String> {
     let qualify = !matches!(variables, [Variable { alias: None, .. }]);
     // SAFETY: the deparser reads nothing of the statement but its range table, and gets copies.
     with_stored_syntax(&[], || unsafe {
@@ -206,27 +273,8 @@ pub fn deparse(variables: &[Variable], tree: &Tree) -> String {
         (*statement).rtable = tree::copy((*tree.query).rtable);
         let names = list::of(variables.iter().map(|variable| text::to_server(&variable.name())));
         let context = pg_sys::deparse_context_for_plan_tree(statement, names);
-        let node = tree::copy(tree.root().targets()[0].node.raw);
-        text::from_server(pg_sys::deparse_expression(node, context, qualify, false))
-    })
-}
-
-unsafe extern "C-unwind" fn note_column(node: *mut pg_sys::Node, found: *mut c_void) -> bool {
-    // SAFETY: `column_references` passes its own vector, and each cast follows the node's tag.
-    crate::pg::boundary(|| unsafe {
-        watch::check_depth();
-        match tag(node) {
-            None => false,
-            Some(NodeTag::T_ColumnRef) => {
-                let fields = list::pointers::<pg_sys::Node>((*node.cast::<pg_sys::ColumnRef>()).fields);
-                let names: Option<Vec<String>> = fields.into_iter().map(|field| string(field)).collect();
-                (*found.cast::<Vec<Vec<String>>>()).extend(names);
-                false
-            }
-            Some(_) => pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                pg_sys::raw_expression_tree_walker(node, Some(note_column), found)
-            }),
-        }
+        let print = |node: &Node| pg_sys::deparse_expression(tree::copy(node.raw), context, qualify, false);
+        nodes.iter().map(|node| text::from_server(print(node))).collect()
     })
 }
 
@@ -242,11 +290,15 @@ pub(in crate::pg) unsafe fn string(node: *mut pg_sys::Node) -> Option<String> {
 
 /// The dotted names of the columns in a stored expression. This looks nothing up, so it also works
 /// when they are gone.
-pub fn column_references(expression: &str) -> Vec<Vec<String>> {
+pub fn column_references(expression: &str, purpose: ExpressionUse) -> Vec<Vec<String>> {
     let mut found = Vec::new();
-    // SAFETY: the text is a C string, and the walker gets the vector that it expects.
+    // SAFETY: the text is a C string, and the cast follows the node's tag.
     with_stored_syntax(&[], || unsafe {
-        note_column(parse(text::to_server(expression)).unwrap_or(null_mut()), (&raw mut found).cast())
+        resolve::walk_parsed(parse(source(expression, purpose), purpose).unwrap_or(null_mut()), &mut |node| {
+            let reference = resolve::as_node::<pg_sys::ColumnRef>(node, NodeTag::T_ColumnRef);
+            let fields = reference.map(|reference| list::pointers(reference.fields));
+            found.extend(fields.and_then(|fields| fields.into_iter().map(|field| string(field)).collect()));
+        })
     });
     found
 }

@@ -4,12 +4,15 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, SysCacheIdentifier as Id};
 
+use super::generated::relation_sql;
 use super::node::{EntryKind, Node, Query};
 use super::{self as tree, Tree, tag};
 use crate::pg::base::memory::Context;
 use crate::pg::base::{list, text};
 use crate::pg::datum::types;
+use crate::pg::run::store::Stores;
 use crate::pg::schema::{lookup, relation};
+use crate::pg::{Relation, RelationKind, Sql, Type};
 
 unsafe extern "C-unwind" fn note_function(function: Oid, found: *mut c_void) -> bool {
     // SAFETY: `functions` passes its own vector.
@@ -38,6 +41,7 @@ impl Node<'_> {
                 tree::walk(root, |node, _| {
                     pg_sys::check_functions_in_node(node, Some(note_function), (&raw mut found).cast());
                     found.extend(Node::new(node).default_arguments().into_iter().flat_map(Node::functions));
+                    found.extend(stand_ins(node));
                     let ty = match tag(node) {
                         Some(NodeTag::T_Aggref) => Err((*node.cast::<pg_sys::Aggref>()).aggfnoid),
                         Some(NodeTag::T_WindowFunc) => Err((*node.cast::<pg_sys::WindowFunc>()).winfnoid),
@@ -56,6 +60,24 @@ impl Node<'_> {
                 });
             }
         }
+        found.sort_unstable_by_key(|oid| oid.to_u32());
+        found.dedup();
+        found
+    }
+
+    /// The functions that it names, itself or through an operator, unless they came with the server.
+    pub fn added_callees(self) -> Vec<Oid> {
+        let mut found: Vec<Oid> = Vec::new();
+        // SAFETY: the nodes are part of a live tree.
+        unsafe {
+            tree::walk(self.raw, |node, _| {
+                if tag(node) != Some(NodeTag::T_CoerceViaIO) {
+                    pg_sys::check_functions_in_node(node, Some(note_function), (&raw mut found).cast());
+                }
+                true
+            });
+        }
+        found.retain(|&function| !lookup::is_built_in(function));
         found.sort_unstable_by_key(|oid| oid.to_u32());
         found.dedup();
         found
@@ -153,6 +175,33 @@ unsafe fn spell_out_concatenation(node: *mut pg_sys::Node) {
     }
 }
 
+/// The functions that the planner may call for a user's operator: those of its negator and its commutator.
+///
+/// # Safety
+/// `node` is a node.
+unsafe fn stand_ins(node: *mut pg_sys::Node) -> Vec<Oid> {
+    // SAFETY: each cast follows the node's tag, and the look-ups return zero for what they do not find.
+    unsafe {
+        let mut operators = match tag(node) {
+            Some(NodeTag::T_OpExpr) => vec![(*node.cast::<pg_sys::OpExpr>()).opno],
+            Some(NodeTag::T_ScalarArrayOpExpr) => vec![(*node.cast::<pg_sys::ScalarArrayOpExpr>()).opno],
+            _ => return Vec::new(),
+        };
+        let mut next = 0;
+        while let Some(&operator) = operators.get(next).filter(|_| !lookup::is_built_in(operators[0])) {
+            let others = [pg_sys::get_negator(operator), pg_sys::get_commutator(operator)];
+            let new: Vec<Oid> = others.into_iter().filter(|other| !operators.contains(other)).collect();
+            operators.extend(new);
+            next += 1;
+        }
+        operators[1..]
+            .iter()
+            .map(|&operator| pg_sys::get_opcode(operator))
+            .filter(|&f| f != Oid::INVALID)
+            .collect()
+    }
+}
+
 /// The functions that a user's aggregate is made of. `CREATE AGGREGATE` calls every aggregate immutable.
 fn support_functions(aggregate: Oid) -> Vec<Oid> {
     if lookup::is_built_in(aggregate) {
@@ -190,12 +239,7 @@ fn types_within(ty: Oid, seen: &mut Vec<Oid>) -> Vec<Oid> {
 /// The functions of the casts to `json` that `to_jsonb` may call for values of these columns.
 pub fn json_casts(columns: &[crate::pg::Column]) -> Vec<Oid> {
     let mut seen = Vec::new();
-    let cast = |ty| {
-        let (mut function, explicit) = (Oid::INVALID, pg_sys::CoercionContext::COERCION_EXPLICIT);
-        // SAFETY: both types exist.
-        unsafe { pg_sys::find_coercion_pathway(pg_sys::JSONOID, ty, explicit, &mut function) };
-        (function != Oid::INVALID).then_some(function)
-    };
+    let cast = |ty| cast_function(Type::of(ty), Type::of(pg_sys::JSONOID));
     columns.iter().flat_map(|column| types_within(column.ty.oid, &mut seen)).filter_map(cast).collect()
 }
 
@@ -218,6 +262,55 @@ fn domain_checks(ty: Oid) -> Vec<*mut pg_sys::Node> {
         }
     });
     checks
+}
+
+/// The functions that planning and running a scan of a relation may call as the caller: those of its views,
+/// policies and extended statistics. Those of its indexes are called here, as their owners.
+pub fn functions_run(relation: &Relation, reader: Option<Oid>) -> Vec<Oid> {
+    let (mut functions, mut tables) = (Vec::new(), vec![relation.oid]);
+    if relation.row_security || relation.kind == RelationKind::View {
+        let tree =
+            Sql::new(format!("SELECT FROM {}", relation_sql(relation.oid, reader))).analyse(Stores::NONE);
+        // SAFETY: a SELECT is rewritten to exactly one query, here in the tree's own memory.
+        let query = Query::new(
+            tree.context
+                .run(|| unsafe { list::pointers::<pg_sys::Query>(pg_sys::QueryRewrite(tree.query))[0] }),
+        );
+        functions = query.node().functions();
+        // SAFETY: the entries are part of the tree.
+        tables = query
+            .levels()
+            .into_iter()
+            .flat_map(Query::entries)
+            .map(|entry| unsafe { (*entry.raw).relid })
+            .collect();
+    }
+    for table in tables.into_iter().filter(|&oid| !lookup::is_built_in(oid)).flat_map(relation::descendants) {
+        Relation::open(table).simplify_expressions();
+        // SAFETY: the table is open, and the last column of pg_statistic_ext is a list of expressions, or NULL.
+        relation::with_open(table, |open| unsafe {
+            for statistics in list::oids(pg_sys::RelationGetStatExtList(open)) {
+                let catalog = pg_sys::StatisticExtRelationId;
+                let number = pg_sys::get_attnum(catalog, c"stxexprs".as_ptr());
+                let stored = lookup::find(Id::STATEXTOID, statistics, |row| {
+                    lookup::attribute(catalog, row, number).text()
+                });
+                let tree =
+                    stored.flatten().map(|stored| Node::new(pg_sys::stringToNode(text::to_server(&stored))));
+                functions.extend(tree.into_iter().flat_map(Node::functions));
+            }
+        });
+    }
+    functions
+}
+
+/// The function that a cast between two types calls, if any.
+pub fn cast_function(from: Type, to: Type) -> Option<Oid> {
+    let (mut function, explicit) = (Oid::INVALID, pg_sys::CoercionContext::COERCION_EXPLICIT);
+    let [from, to] = [from, to].map(|ty| Type::of(ty.base())).map(|ty| ty.element().unwrap_or(ty).oid);
+    // SAFETY: both types exist.
+    unsafe { pg_sys::find_coercion_pathway(to, from, explicit, &mut function) };
+    (function != Oid::INVALID).then_some(function)
 }
 
 /// A view's definition.

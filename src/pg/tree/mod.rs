@@ -2,11 +2,15 @@
 
 mod amend;
 mod analyse;
-pub mod deparse;
+mod callees;
 pub mod edit;
 pub mod expression;
+pub mod generated;
 pub mod inspect;
 pub mod node;
+mod print;
+mod resolve;
+pub mod template;
 mod walk;
 pub(super) mod written;
 

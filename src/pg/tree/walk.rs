@@ -169,3 +169,17 @@ pub(in crate::pg) unsafe fn select_all(entry: *mut pg_sys::RangeTblEntry) -> *mu
         query
     }
 }
+
+/// Adds an entry with this name to the range table, to which nothing refers.
+///
+/// # Safety
+/// `query` is a query that may be changed, in the current memory context.
+pub(in crate::pg) unsafe fn add_unused_entry(query: *mut pg_sys::Query, name: &std::ffi::CStr) {
+    let unused = make::<pg_sys::RangeTblEntry>(NodeTag::T_RangeTblEntry);
+    // SAFETY: the caller's promise; the entry was just made.
+    unsafe {
+        ((*unused).rtekind, (*unused).eref) =
+            (RTEKind::RTE_RESULT, pg_sys::makeAlias(name.as_ptr(), null_mut()));
+        (*query).rtable = pg_sys::lappend((*query).rtable, unused.cast());
+    }
+}

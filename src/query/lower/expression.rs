@@ -1,10 +1,10 @@
-//! Lowering scalar expressions: deparsing them, with gaps for what the algebra must see.
+//! Lowering scalar expressions: making templates of them, with gaps for what the algebra must see.
 
 use super::Lowering;
 use crate::pg::base::{text, watch};
 use crate::pg::schema::lookup::Function;
-use crate::pg::tree::deparse::{self, Piece};
 use crate::pg::tree::node::{EntryKind, Link, Node, NodeKind, Query};
+use crate::pg::tree::template::{self, Piece};
 use crate::pg::{Kind, Type};
 use crate::query::algebra::{ColId, Cond, Expr, Mark};
 
@@ -18,7 +18,9 @@ pub fn whole_row<C>(ty: Type, mut fields: Vec<(Expr<C>, &str)>) -> Expr<C> {
     } else if ty.is_row() {
         // The planner takes a bare `ROW(…) IS NOT NULL` apart, and then tests dropped columns too.
         Expr::joined(fields.into_iter().map(|(expr, _)| expr), ", ")
-            .between("COALESCE(ROW(", &format!(")::{})", ty.sql()))
+            .between("ROW(", ")")
+            .cast(ty)
+            .between("COALESCE(", ")")
     } else {
         fields.swap_remove(0).0
     }
@@ -49,37 +51,18 @@ impl<'a> Lowering<'a> {
     }
 
     fn expr_at(&mut self, node: Node<'a>, at: usize, link: &[ColId]) -> Expr {
-        let pieces = deparse::expression(node, &mut |node, depth| self.gap(node, depth, at, link));
-        self.finish(pieces)
-    }
-
-    /// An expression that becomes a column. A bare constant gets a cast, since it may land in a
-    /// `GROUP BY` or `ORDER BY`, where it would mean a position.
-    pub(super) fn value(&mut self, node: Node<'a>) -> Expr {
-        let expr = self.expr(node, &[]);
-        match node.kind() {
-            NodeKind::Constant(_) if expr.as_column().is_none() => {
-                expr.between("(", &format!(")::{}", node.ty().sql()))
-            }
-            _ => expr,
-        }
+        let pieces = template::expression(node, &mut |node, depth| self.gap(node, depth, at, link));
+        Self::finish(pieces)
     }
 
     /// A subquery of the current level that is the same in every repair.
     pub(super) fn opaque(&mut self, query: Query<'a>) -> Expr {
         let at = self.levels.len() - 1;
-        let pieces = deparse::query(query, &mut |node, depth| self.gap(node, depth, at, &[]));
-        self.finish(pieces)
+        let pieces = template::query(query, &mut |node, depth| self.gap(node, depth, at, &[]));
+        Self::finish(pieces)
     }
 
-    pub(super) fn finish(&mut self, pieces: Vec<Piece<Expr>>) -> Expr {
-        for piece in &pieces {
-            let Piece::Sql(sql) = piece else { continue };
-            let words = sql.split(|c: char| !c.is_ascii_alphanumeric());
-            let is_alias =
-                |word: &&str| word.strip_prefix('t').is_some_and(|rest| rest.parse::<u32>().is_ok());
-            self.reserved.extend(words.filter(is_alias).map(str::to_owned));
-        }
+    pub(super) fn finish(pieces: Vec<Piece<Expr>>) -> Expr {
         match <[_; 1]>::try_from(pieces) {
             Ok([Piece::Gap(expr)]) => expr,
             Ok(only) => Expr::filled(only.into()),

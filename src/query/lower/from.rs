@@ -3,8 +3,8 @@
 use super::{Lowering, Wanted, whole_row};
 use crate::pg::base::watch;
 use crate::pg::schema::relation;
-use crate::pg::tree::deparse;
 use crate::pg::tree::node::{EntryKind, FromItem, FromKind, JoinKind};
+use crate::pg::tree::template;
 use crate::pg::{Oid, Relation, Type};
 use crate::query::algebra::{ColId, Cond, Expr, Rel, Select, Table};
 
@@ -53,12 +53,19 @@ impl<'a> Lowering<'a> {
                 if sample.is_some() {
                     self.refuse("TABLESAMPLE");
                 }
-                return self.table(oid, only, &used);
+                return self.table((oid, only, self.levels[at].query.reader(entry)), &used);
             }
             EntryKind::Subquery(query) => {
-                match &used.iter().map(|&(attribute, _)| attribute).collect::<Vec<_>>()[..] {
-                    [0, ..] => self.select(query),
-                    attributes => self.select_for(query, Wanted::Some(attributes)),
+                let Select { rel, columns } =
+                    match &used.iter().map(|&(attribute, _)| attribute).collect::<Vec<_>>()[..] {
+                        [0, ..] => self.select(query),
+                        attributes => self.select_for(query, Wanted::Some(attributes)),
+                    };
+                if !entry.is_barrier() {
+                    Select { rel, columns }
+                } else {
+                    let shown = rel.visible().into_iter().filter(|column| columns.contains(column)).collect();
+                    Select { rel: Rel::Barrier(Box::new(rel), shown), columns }
                 }
             }
             kind => {
@@ -68,8 +75,8 @@ impl<'a> Lowering<'a> {
                 }
                 let pending = self.marks.len();
                 let (pieces, types) =
-                    deparse::computed(entry, &mut |node, depth| self.gap(node, depth, at, &[]));
-                let sql = self.finish(pieces);
+                    template::computed(entry, &mut |node, depth| self.gap(node, depth, at, &[]));
+                let sql = Self::finish(pieces);
                 let columns: Vec<ColId> = types.into_iter().map(|ty| self.new_column(ty)).collect();
                 let (marks, rel) = (self.marks.split_off(pending), Rel::Opaque(sql, columns.clone()));
                 Select {
@@ -105,7 +112,7 @@ impl<'a> Lowering<'a> {
         rel.project(used.iter().map(define).collect())
     }
 
-    fn table(&mut self, oid: Oid, only: bool, used: &[(i16, ColId)]) -> Rel {
+    fn table(&mut self, (oid, only, reader): (Oid, bool, Option<Oid>), used: &[(i16, ColId)]) -> Rel {
         let relation = Relation::open(oid);
         let named = used.iter().filter(|&&(attribute, _)| attribute != 0);
         let mut columns: Vec<_> =
@@ -124,7 +131,7 @@ impl<'a> Lowering<'a> {
                 .collect();
             (whole, whole_row(relation.row_type, fields))
         });
-        Rel::Table(Table { oid, only, tracked: (self.tracked)(oid, only), columns })
+        Rel::Table(Table { oid, only, reader, tracked: (self.tracked)(oid, only), columns })
             .project(whole.into_iter().collect())
     }
 }

@@ -79,7 +79,7 @@ impl<'a> Lowering<'a> {
         let guard =
             groups.inputs.iter().find(|&&(column, _)| Some(column) == filter).map(|input| input.1.clone());
         let (pending, outer) = (self.marks.len(), std::mem::replace(&mut self.guards, Vec::from_iter(guard)));
-        let mut expr = self.value(node);
+        let mut expr = self.expr(node, &[]);
         if let Some(guard) =
             std::mem::replace(&mut self.guards, outer).pop().filter(|_| expr.as_column().is_none())
         {

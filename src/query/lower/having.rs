@@ -24,7 +24,7 @@ impl<'a> Lowering<'a> {
     /// An entry of the select list.
     pub(super) fn output(&mut self, node: Node<'a>) -> Output {
         match node.ty().kind() {
-            _ if !has_aggregate(node) => Output::Key(self.value(node)),
+            _ if !has_aggregate(node) => Output::Key(self.expr(node, &[])),
             Kind::Bool => Output::Test([true, false].map(|value| self.group_condition(node, value))),
             _ => Output::Measure(self.measure(node)),
         }
@@ -34,7 +34,7 @@ impl<'a> Lowering<'a> {
     pub(super) fn group_condition(&mut self, node: Node<'a>, value: bool) -> GroupCondition {
         watch::check_depth();
         if !has_aggregate(node) {
-            let expr = self.value(node);
+            let expr = self.expr(node, &[]);
             return GroupCondition::Key(if value { expr } else { expr.between("(NOT ", ")") });
         }
         let kind = node.kind();
@@ -85,21 +85,21 @@ impl<'a> Lowering<'a> {
         };
         let widened = |expr: Expr, node: Node| match node.ty().base() == ty.oid {
             true => expr,
-            false => expr.between("(", &format!(")::{}", ty.sql())),
+            false => expr.cast(ty),
         };
         let measure = self.measure(inner);
         let measure = Measure { expr: widened(measure.expr, inner), ty, ..measure };
         Some(GroupCondition::Compare(
             measure,
             if value { test } else { test.negated() },
-            widened(self.value(other), other),
+            widened(self.expr(other, &[]), other),
         ))
     }
 
     /// An expression over one aggregate. It must follow a count, a sum or an average in order, since
     /// those have too many values to try each.
     fn measure(&mut self, node: Node<'a>) -> Measure {
-        let expr = self.value(node);
+        let expr = self.expr(node, &[]);
         let calls =
             self.levels.last().and_then(|level| level.groups.as_ref()).map(|groups| &groups.aggregates[..]);
         let mut used = calls.unwrap_or_default().iter().map(|(_, call)| call).enumerate();

@@ -10,13 +10,13 @@ mod from;
 mod grouping;
 mod having;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 pub use condition::comparison;
 pub use expression::whole_row;
 
 use super::algebra::{Algebra, Body, ColId, Cond, Expr, Mark, Obstacle, Rel, Select, Set};
-use crate::pg::base::{session, watch};
+use crate::pg::base::watch;
 use crate::pg::schema::lookup::Function;
 use crate::pg::tree::node::{Node, Query, SetItem, SetKind, SetOperator};
 use crate::pg::{Kind, Oid, Tree, Type};
@@ -47,23 +47,22 @@ pub fn lower(tree: &Tree, form: Form, tracked: &dyn Fn(Oid, bool) -> bool) -> Re
     if !tree.inline_with() {
         return Err(Obstacle::new("a WITH clause whose queries are used too many times"));
     }
-    tree.inline_grouping();
+    tree.inline_grouping(|level| level.node().relations().into_iter().any(|(oid, only)| tracked(oid, only)));
     let mut lowering = Lowering {
         tracked,
         levels: Vec::new(),
         marks: Vec::new(),
         guards: Vec::new(),
         types: Vec::new(),
-        reserved: HashSet::new(),
         obstacle: None,
     };
     let root = tree.root();
-    let body = session::with_fixed_syntax(&[], || match form {
+    let body = match form {
         Form::Rows => lowering.body(root, Wanted::Columns(width(root))),
         Form::Truth => lowering.truth(root),
-    });
-    let Lowering { types, reserved, obstacle, .. } = lowering;
-    obstacle.map_or(Ok(Algebra { body, types, reserved }), Err)
+    };
+    let Lowering { types, obstacle, .. } = lowering;
+    obstacle.map_or(Ok(Algebra { body, types }), Err)
 }
 
 /// What is wanted of one level.
@@ -114,7 +113,6 @@ struct Lowering<'a> {
     /// What is true of every row on which the query would evaluate the expression that is being lowered.
     guards: Vec<Expr>,
     types: Vec<Type>,
-    reserved: HashSet<String>,
     /// The first obstacle. Lowering goes on after one, but its result is thrown away.
     obstacle: Option<Obstacle>,
 }
@@ -230,7 +228,7 @@ impl<'a> Lowering<'a> {
                 let column = self.new_column(target.column.ty);
                 if returns_set || !is_idle(index) {
                     if returns_set { &mut sets } else { &mut scalars }
-                        .push((column, self.value(target.node)));
+                        .push((column, self.expr(target.node, &[])));
                 }
                 columns.extend((index < count).then_some(column));
             }
@@ -297,10 +295,9 @@ impl<'a> Lowering<'a> {
         let mut casts = Vec::new();
         for (column, &ty) in columns.iter_mut().zip(types) {
             let own = self.types[column.0 as usize];
-            let collation = if own.collation == ty.collation { String::new() } else { ty.collate_sql() };
+            let collation = if own.collation == ty.collation { String::new() } else { ty.collation_suffix() };
             if own.oid != ty.oid || !collation.is_empty() {
-                let cast =
-                    Expr::column(*column).between("", &format!("::{}{collation}", Type::of(ty.oid).sql()));
+                let cast = Expr::column(*column).cast(Type::of(ty.oid)).between("", &collation);
                 *column = self.new_column(ty);
                 casts.push((*column, cast));
             }

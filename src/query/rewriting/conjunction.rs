@@ -4,8 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::{Blocks, Clauses, named, require_order};
 use crate::pg::base::watch;
-use crate::pg::tree::deparse::Piece;
 use crate::pg::tree::node::SetOperator;
+use crate::pg::tree::template::Piece;
 use crate::pg::{Column, Relation, Type};
 use crate::query::Source;
 use crate::query::algebra::{Algebra, ColId, Comparison, Cond, Expr, Obstacle, Rel, Select, Table};
@@ -123,6 +123,7 @@ impl<'a> Conjunction<'a> {
             }
             Rel::Distinct(..) => Err(Obstacle::new("an expression over the result of DISTINCT")),
             Rel::LeftJoin(..) | Rel::FullJoin(..) => Err(Obstacle::new("an outer join")),
+            Rel::Barrier(..) => Err(Obstacle::new("a security barrier")),
             Rel::Mark(..) => Err(Obstacle::new("a subquery inside an expression")),
             Rel::Set(set) => Err(Obstacle::new(match set.operator {
                 SetOperator::Union => "UNION",
@@ -152,7 +153,7 @@ impl<'a> Conjunction<'a> {
             }
         }
         self.atoms.push(Atom {
-            from: Source::direct(&relation, table.only, false).from,
+            from: Source::direct(&relation, table.only, table.reader, false).from,
             name: format!("\"{}\"", relation.name),
             column_list: String::new(),
             columns: table.columns.clone(),
@@ -189,6 +190,7 @@ impl<'a> Conjunction<'a> {
         let defined = |column: &ColId| self.definitions.get(column).cloned().unwrap_or(Expr::column(*column));
         let piece = |piece: &Piece<ColId>| match piece {
             Piece::Sql(text) => Piece::Sql(text.clone()),
+            Piece::Tree(template) => Piece::Tree(template.clone()),
             Piece::Gap(column) => Piece::Gap(defined(column)),
         };
         // An explicit collation is only an implicit one to the query above.

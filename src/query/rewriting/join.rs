@@ -103,8 +103,8 @@ impl<'a> Join<'a> {
             let (expr, ty) = match column {
                 Some(column) => (Expr::column(column), self.query.algebra.type_of(column)),
                 None => {
-                    let ending = format!(")::{}{})", comparison.ty.sql(), comparison.ty.collate_sql());
-                    (operand.clone().between("((", &ending), comparison.ty)
+                    let ending = comparison.ty.collation_suffix() + ")";
+                    (operand.clone().cast(comparison.ty).between("(", &ending), comparison.ty)
                 }
             };
             terms.extend(atoms.first().map(|&atom| self.term(atom, expr, ty)));

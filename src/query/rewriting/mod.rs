@@ -106,7 +106,7 @@ fn numbered(stem: &str, count: usize) -> Vec<String> {
 fn as_base(sql: &str, ty: Type) -> String {
     match ty.base() {
         base if base == ty.oid => sql.to_owned(),
-        base => format!("{sql}::{}", Type::of(base).sql()),
+        base => Type::of(base).cast_sql(sql),
     }
 }
 
@@ -114,7 +114,7 @@ fn as_base(sql: &str, ty: Type) -> String {
 fn equal((left, left_type): (&str, Type), (right, right_type): (&str, Type)) -> String {
     let mut right = as_base(right, right_type);
     if left_type.collation != right_type.collation {
-        right += &left_type.collate_sql();
+        right += &left_type.collation_suffix();
     }
     let equality = Type::of(left_type.base()).equal_sql(&as_base(left, left_type), &right);
     equality.expect("a type that sorts has an equality")

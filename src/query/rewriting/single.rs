@@ -93,8 +93,8 @@ impl Writer<'_> {
             test: if never_null { same } else { format!("({count} = 0 OR {count} = count(*) AND {same})") },
             value: match () {
                 () if is_exact => least,
-                () if by_bytes => format!("({least})::{}{}", ty.sql(), ty.collate_sql()),
-                () => format!("({least})::{}", ty.sql()),
+                () if by_bytes => ty.cast_sql(&least) + &ty.collation_suffix(),
+                () => ty.cast_sql(&least),
             },
         })
     }

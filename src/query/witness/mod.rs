@@ -59,20 +59,17 @@ pub struct Witnesses {
     pub factors: Vec<Factor<usize>>,
 }
 
-/// Writes the statement for `columns` of `rel`, which is part of `algebra`. `schema` is the
-/// extension's, as SQL.
+/// Writes the statement for `columns` of `rel`, which is part of `algebra`.
 pub fn witnesses(
     algebra: &Algebra,
     (rel, columns): (&Rel, &[ColId]),
     style: Style,
-    schema: &str,
     source: &dyn Fn(&Table) -> Source,
 ) -> Result<Witnesses, Obstacle> {
     let inspected = rel.inspected();
     let mut writer = Writer {
         algebra,
         style,
-        schema,
         source,
         inspected,
         sql: HashMap::new(),
@@ -102,11 +99,13 @@ struct Block {
     from: Vec<String>,
     conditions: Vec<String>,
     factors: Vec<Factor>,
+    /// Whether the planner must not merge it into the query around it.
+    is_barrier: bool,
 }
 
 impl Block {
     fn of(item: String, factors: Vec<Factor>) -> Self {
-        Self { from: vec![item], conditions: Vec::new(), factors }
+        Self { from: vec![item], factors, ..Self::default() }
     }
 
     fn append(&mut self, other: Self) {
@@ -125,10 +124,11 @@ impl Block {
             _ => format!(" {keyword} {}", parts.join(separator)),
         };
         format!(
-            "SELECT {}{}{}",
+            "SELECT {}{}{}{}",
             list.join(", "),
             clause("FROM", &self.from, ", "),
-            clause("WHERE", &self.conditions, " AND ")
+            clause("WHERE", &self.conditions, " AND "),
+            if self.is_barrier { " OFFSET 0" } else { "" }
         )
     }
 }
@@ -143,7 +143,6 @@ fn named(query: &str, alias: &str, width: usize) -> (String, Vec<String>) {
 struct Writer<'a> {
     algebra: &'a Algebra,
     style: Style,
-    schema: &'a str,
     source: &'a dyn Fn(&Table) -> Source,
     inspected: BTreeSet<ColId>,
     /// Each column's SQL in the block that was written last for it.
@@ -179,7 +178,7 @@ impl Writer<'_> {
     }
 
     fn call(&self, function: &str, arguments: &str) -> String {
-        format!("{}._cqa_{function}({arguments})", self.schema)
+        format!("_cqa_{function}({arguments})")
     }
 
     /// `_cqa_and` or `_cqa_or` of any number of formulas; a function takes at most 100 arguments.
@@ -230,6 +229,10 @@ impl Writer<'_> {
             Rel::Project(input, columns) => self.project(rel, input, columns)?,
             Rel::Mark(input, mark) => self.mark(input, mark)?,
             Rel::Distinct(input, columns) => self.distinct(input, columns)?,
+            Rel::Barrier(input, columns) => {
+                let block = self.block(input)?;
+                self.enclose(Block { is_barrier: true, ..block }, columns)
+            }
             Rel::Set(set) => self.set(set)?,
         };
         self.written += 1;

@@ -39,7 +39,7 @@ impl Writer<'_> {
         let joined = self.branch(&Rel::LeftJoin(Box::new(inputs.clone()), cond.clone()), &columns)?;
         let alone = right.clone().filter(Cond::Exists(Box::new(left.clone().filter(cond.clone()))).negated());
         let (block, list) = self.branch(&alone, &kept)?;
-        let list = padded.iter().map(|_| "NULL".to_owned()).chain(list).collect();
+        let list = padded.iter().map(|&column| self.algebra.type_of(column).null_sql()).chain(list).collect();
         Ok(self.union_as(vec![joined, (block, list)], &columns))
     }
 

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid, RTEKind};
 
 pub use expressions::{Link, NodeKind};
 
-use crate::pg::base::{list, text, version};
+use crate::pg::base::{list, session, text, version};
 use crate::pg::datum::sort::SortKey;
 use crate::pg::{Column, Type};
 
@@ -197,6 +197,13 @@ impl<'a> Query<'a> {
         self.get().commandType != pg_sys::CmdType::CMD_SELECT
     }
 
+    /// The role with whose privileges this level reads a relation, unless that is the caller: a view's owner.
+    pub fn reader(self, entry: Entry) -> Option<Oid> {
+        // SAFETY: the entry belongs to this query.
+        let role = unsafe { *version::reader(self.raw, entry.raw)? };
+        (role != Oid::INVALID && role != session::user()).then_some(role)
+    }
+
     /// The numbers of the columns that this level reads from a relation: zero for the whole row,
     /// below zero for system columns.
     pub fn columns_read(self, entry: Entry) -> Vec<i16> {
@@ -260,6 +267,11 @@ impl<'a> Entry<'a> {
                 _ => EntryKind::Computed,
             }
         }
+    }
+
+    /// Whether it is a subquery whose rows no condition from outside may see before its own have hidden them.
+    pub fn is_barrier(self) -> bool {
+        self.get().security_barrier
     }
 
     /// The number of its rows, if it is `VALUES`; otherwise zero.

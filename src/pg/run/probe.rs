@@ -1,39 +1,79 @@
-//! Finding the rows that share a row's key, through a B-tree.
+//! Finding the rows that share a row's key, through a B-tree and without the executor.
+//!
+//! A statement costs more to start than it takes to find a few rows through an index. A probe is used only where
+//! a statement would see the same rows, and makes the executor's check of privileges, hook included.
 
 use std::ffi::c_int;
 use std::ops::ControlFlow;
 use std::ptr::null_mut;
+use std::rc::Rc;
 
+use pgrx::pg_sys::ScanDirection::ForwardScanDirection as FORWARD;
 use pgrx::pg_sys::{self, Oid, TupleTableSlot};
 
-use super::{FORWARD, Reader, deformed, tid_of};
-use crate::pg::base::{version, watch};
+use super::store::Stores;
+use crate::pg::base::{text, version, watch};
 use crate::pg::schema::relation::{SHARE, with_open};
-use crate::pg::{Context, Relation, Row, RowBuffer, Value};
+use crate::pg::tree::generated::relation_sql;
+use crate::pg::{Context, Relation, RelationKind, Row, RowBuffer, Sql, Tree, Value};
 
-/// A `Reader` that finds the rows with equal values in some columns, through a B-tree.
-#[derive(Clone)]
-pub struct Finder {
-    reader: Reader,
-    index: Oid,
-    /// For the index's first columns: the table's column, the collation and the equality function.
-    keys: Vec<(usize, Oid, Oid)>,
+unsafe extern "C-unwind" {
+    /// As `pg_sys` has it, but without the price of catching errors for each row.
+    fn slot_getsomeattrs_int(slot: *mut TupleTableSlot, count: c_int);
 }
 
-impl Reader {
-    /// A finder by the first `count` columns, if a B-tree starts with just those, in any order.
-    pub fn by_first(self, relation: &Relation, count: usize) -> Option<Finder> {
-        let wanted = &self.attributes[..count];
-        let (index, keys) = relation.indexes().into_iter().find_map(|index| {
-            let own = index.columns.get(..count).filter(|own| !own.is_empty())?.iter().all(Option::is_some);
-            let keys = with_open(index.oid, |index| equalities(index, count)).flatten().filter(|_| own)?;
-            let attributes = || keys.iter().map(|key| key.0);
-            let is_same = attributes().all(|at| wanted.contains(&at))
-                && wanted.iter().all(|&at| attributes().any(|other| other == at));
-            is_same.then_some((index.oid, keys))
-        })?;
-        Some(Finder { reader: self, index, keys })
+/// Makes the slot's first `count` columns readable, and returns them.
+///
+/// # Safety
+/// The slot holds a row with that many columns, and errors are caught.
+#[inline]
+unsafe fn deformed<'a>(slot: *mut TupleTableSlot, count: usize) -> Row<'a> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if ((*slot).tts_nvalid as usize) < count {
+            slot_getsomeattrs_int(slot, count as c_int);
+        }
+        Row::new((*slot).tts_values, (*slot).tts_isnull, count)
     }
+}
+
+/// The `tid` of the slot's row, as `Value::tid` gives it.
+#[inline]
+fn tid_of(slot: &TupleTableSlot) -> u64 {
+    Value::new(&raw const slot.tts_tid).tid().unwrap_or_default()
+}
+
+/// Finds the rows of a table with equal values in some columns. The table must be locked.
+#[derive(Clone)]
+pub struct Finder {
+    table: Oid,
+    index: Oid,
+    /// The columns that are handed over, counted from zero.
+    attributes: Vec<usize>,
+    /// For the index's first columns: the table's column, the collation and the equality function.
+    keys: Vec<(usize, Oid, Oid)>,
+    /// A query of those columns, whose privileges are the ones needed.
+    statement: Rc<Tree>,
+}
+
+/// The positions of the columns, unless a statement could see other rows or values than those in the heap.
+fn stored_columns(relation: &Relation, columns: &[&str]) -> Option<Vec<usize>> {
+    if relation.kind != RelationKind::Stored || relation.row_security || relation.foreign_temporary {
+        return None;
+    }
+    let position = |&name: &&str| {
+        relation.attributes.iter().position(|column| column.as_ref().is_some_and(|c| c.name == name))
+    };
+    let attributes = columns.iter().map(position).collect::<Option<Vec<usize>>>()?;
+    // SAFETY: an open relation has its catalog row and its descriptor.
+    let is_plain = with_open(relation.oid, |table| unsafe {
+        let is_virtual = |&at: &usize| version::attributes(table.rd_att)[at].attgenerated as u8 == b'v';
+        table.rd_tableam == pg_sys::GetHeapamTableAmRoutine()
+            && (*table.rd_rel).relispopulated
+            && ((*table.rd_rel).relpersistence as u8 == b'p' || !pg_sys::RecoveryInProgress())
+            && !attributes.iter().any(is_virtual)
+    })?;
+    is_plain.then_some(attributes)
 }
 
 /// `Finder::keys` for an index that has `count` key columns or more, if it is a B-tree that every
@@ -55,12 +95,41 @@ fn equalities(index: &pg_sys::RelationData, count: usize) -> Option<Vec<(usize, 
 }
 
 impl Finder {
+    /// A finder of `columns` by the first `count` of them, if a B-tree starts with just those, in any order. With
+    /// a `reader`, that role's privileges are the ones checked.
+    pub fn new(relation: &Relation, reader: Option<Oid>, columns: &[&str], count: usize) -> Option<Self> {
+        let attributes = stored_columns(relation, columns)?;
+        let wanted = &attributes[..count];
+        let (index, keys) = relation.indexes().into_iter().find_map(|index| {
+            let own = index.columns.get(..count).filter(|own| !own.is_empty())?.iter().all(Option::is_some);
+            let keys = with_open(index.oid, |index| equalities(index, count)).flatten().filter(|_| own)?;
+            let attributes = || keys.iter().map(|key| key.0);
+            let is_same = attributes().all(|at| wanted.contains(&at))
+                && wanted.iter().all(|&at| attributes().any(|other| other == at));
+            is_same.then_some((index.oid, keys))
+        })?;
+        let list: Vec<String> = columns.iter().map(|name| text::identifier(name)).collect();
+        let sql = Sql::new(format!("SELECT {} FROM {}", list.join(", "), relation_sql(relation.oid, reader)));
+        Some(Self {
+            table: relation.oid,
+            index,
+            attributes,
+            keys,
+            statement: Rc::new(sql.analyse(Stores::NONE)),
+        })
+    }
+
+    fn width(&self) -> usize {
+        self.attributes.iter().max().map_or(0, |last| last + 1)
+    }
+
     /// Opens the table and the index for many searches, in the calling statement's snapshot.
-    pub fn open(&self) -> Search {
+    pub fn open(&self) -> IndexSearch {
         let context = Context::default();
-        // SAFETY: the table is locked, so it and its index exist. `Search` closes them.
+        // SAFETY: the table is locked, so it and its index exist. `IndexSearch` closes them.
         let scan = context.run(|| unsafe {
-            let table = pg_sys::table_open(self.reader.table, SHARE);
+            version::check_privileges(self.statement.query);
+            let table = pg_sys::table_open(self.table, SHARE);
             let index = pg_sys::index_open(self.index, SHARE);
             let key = |(&(_, collation, function), number): (&(usize, Oid, Oid), i16)| {
                 let (mut key, equal) = (pg_sys::ScanKeyData::default(), pg_sys::BTEqualStrategyNumber as u16);
@@ -76,12 +145,12 @@ impl Finder {
                 owner: pg_sys::CurrentResourceOwner,
             }
         });
-        Search { finder: self.clone(), scan: Some(scan), context }
+        IndexSearch { finder: self.clone(), scan: Some(scan), context }
     }
 }
 
 /// An open `Finder`. It must not outlive the call that opened it.
-pub struct Search {
+pub struct IndexSearch {
     finder: Finder,
     /// `None` after an error, when the abort releases what the scan holds.
     scan: Option<Scan>,
@@ -99,21 +168,24 @@ struct Scan {
     owner: pg_sys::ResourceOwner,
 }
 
-impl Search {
+impl IndexSearch {
     /// If other rows equal the one at `tid` in the first columns, none of them NULL, hands over all
     /// these rows until `visit` breaks. Returns false if the search cannot be used any more.
     pub fn group(&mut self, tid: u64, mut visit: impl FnMut(u64, Row) -> ControlFlow<()>) -> bool {
         // SAFETY: a backend has one thread. Under another owner, a pin could end before the scan does.
         let usable = self.scan.take_if(|scan| scan.owner == unsafe { pg_sys::CurrentResourceOwner });
         let Some(mut scan) = usable else { return false };
-        let (reader, mut buffer) = (&self.finder.reader, RowBuffer::default());
+        let (finder, mut buffer) = (&self.finder, RowBuffer::default());
         let mut own = self.context.run(|| scan.start(&self.finder, tid));
         let mut is_open = own.is_some();
-        while is_open && let Some(other) = self.context.run(|| scan.next(reader, tid)) {
+        while is_open && let Some(other) = self.context.run(|| scan.next(finder, tid)) {
             watch::check_row();
             let mut rows = own.take().map(|row| (tid, row)).into_iter().chain([other]);
-            is_open =
-                rows.try_for_each(|(tid, row)| visit(tid, reader.project(row, &mut buffer))).is_continue();
+            is_open = rows
+                .try_for_each(|(tid, row)| {
+                    visit(tid, buffer.set(finder.attributes.iter().map(|&at| row.get(at))))
+                })
+                .is_continue();
         }
         self.scan = Some(scan);
         true
@@ -133,7 +205,7 @@ impl Scan {
             let row = pg_sys::ffi::pg_guard_ffi_boundary(|| {
                 (tid >> 16 < self.blocks.into()
                     && fetch(table, address.as_mut_ptr().cast(), snapshot, self.slots[0]))
-                .then(|| deformed(self.slots[0], finder.reader.width()))
+                .then(|| deformed(self.slots[0], finder.width()))
             })?;
             for (key, &(at, ..)) in self.keys.iter_mut().zip(&finder.keys) {
                 key.sk_argument = Some(row.get(at)).filter(|value| !value.is_null())?.datum;
@@ -145,7 +217,7 @@ impl Scan {
     }
 
     /// The next row with the key, other than the one at `own`. It lasts until the next call.
-    fn next<'a>(&mut self, reader: &Reader, own: u64) -> Option<(u64, Row<'a>)> {
+    fn next<'a>(&mut self, finder: &Finder, own: u64) -> Option<(u64, Row<'a>)> {
         let slot = self.slots[1];
         // SAFETY: the scan has been started. An index entry leads to at most one row of a snapshot.
         unsafe {
@@ -159,7 +231,7 @@ impl Scan {
                     && pg_sys::index_fetch_heap(self.descriptor, slot)
                     && tid_of(&*slot) != own
                 {
-                    let row = pg_sys::ffi::pg_guard_ffi_boundary(|| deformed(slot, reader.width()));
+                    let row = pg_sys::ffi::pg_guard_ffi_boundary(|| deformed(slot, finder.width()));
                     return Some((tid_of(&*slot), row));
                 }
             }
@@ -167,7 +239,7 @@ impl Scan {
     }
 }
 
-impl Drop for Search {
+impl Drop for IndexSearch {
     fn drop(&mut self) {
         // SAFETY: the scan is whole and its owner is current, so its parts are closed in order.
         unsafe {

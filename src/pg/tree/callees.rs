@@ -1,0 +1,96 @@
+//! Keeping a stored expression to the functions that it was registered with.
+//!
+//! Its text must name them, to survive a dump. Beside it stand their signatures, which decide among the
+//! overloads that a name has gained since.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Node as RawNode, NodeTag, Oid};
+
+use super::expression::with_stored_syntax;
+use super::node::Node;
+use super::resolve::{self, Build, Callee, Deferred, as_node};
+use super::{self as tree, tag};
+use crate::pg::base::{list, text};
+use crate::pg::schema::lookup;
+
+fn signature(function: Oid) -> String {
+    // SAFETY: returns a C string for any OID.
+    unsafe { text::from_server(pg_sys::format_procedure_qualified(function)) }
+}
+
+impl Node<'_> {
+    /// The signatures of `added_callees`, sorted.
+    pub fn signatures(self) -> Vec<String> {
+        let callees = self.added_callees();
+        let mut signatures: Vec<String> = match callees.is_empty() {
+            true => Vec::new(),
+            false => with_stored_syntax(&[], || callees.into_iter().map(signature).collect()),
+        };
+        signatures.sort_unstable();
+        signatures
+    }
+}
+
+/// All that a parsed call or operator may stand for, and its parsed arguments.
+///
+/// # Safety
+/// `node` is part of a parsed expression.
+unsafe fn candidates(node: *mut RawNode) -> Option<(Vec<Callee>, Vec<*mut RawNode>)> {
+    // SAFETY: each cast follows the node's tag, and the operators are a linked list.
+    unsafe {
+        if let Some(call) = as_node::<pg_sys::FuncCall>(node, NodeTag::T_FuncCall) {
+            let callee = |function| Callee { function, operator: None, takes_array: call.func_variadic };
+            let arguments = list::pointers(call.args);
+            let is_positional =
+                arguments.iter().all(|&argument| tag(argument) != Some(NodeTag::T_NamedArgExpr));
+            return is_positional.then(|| {
+                (lookup::functions_named(call.funcname).into_iter().map(callee).collect(), arguments)
+            });
+        }
+        let operator = as_node::<pg_sys::A_Expr>(node, NodeTag::T_A_Expr)?;
+        let is_plain =
+            operator.kind == pg_sys::A_Expr_Kind::AEXPR_OP && tag(operator.rexpr) != Some(NodeTag::T_RowExpr);
+        let kind = if operator.lexpr.is_null() { b'l' } else { b'b' };
+        let first = is_plain.then(|| pg_sys::OpernameGetCandidates(operator.name, kind as _, true))?;
+        let found = std::iter::successors(first.as_ref(), |candidate| candidate.next.as_ref());
+        let operands = [operator.lexpr, operator.rexpr].into_iter().filter(|operand| !operand.is_null());
+        Some((found.map(|found| Callee::of_operator(found.oid)).collect(), operands.collect()))
+    }
+}
+
+/// Has each overloaded name in a parsed expression stand for one of `signatures`, where one fits.
+///
+/// # Safety
+/// `expression` is a parsed expression, which is then analysed with `deferred`, under the stored syntax.
+pub(super) unsafe fn pin(expression: *mut RawNode, signatures: &[String], deferred: &mut Deferred) {
+    // SAFETY: the caller's promise. Each closure runs during that analysis.
+    unsafe {
+        resolve::walk_parsed(expression, &mut |node| {
+            let Some((mut callees, parsed)) = candidates(node).filter(|(all, _)| all.len() > 1) else {
+                return;
+            };
+            callees.retain(|callee| {
+                !lookup::is_built_in(callee.function) && signatures.contains(&signature(callee.function))
+            });
+            if callees.is_empty() {
+                return;
+            }
+            let as_written = tree::copy(node);
+            let build: Build = Box::new(move |state| {
+                let arguments = resolve::analysed(state, &parsed);
+                let types: Vec<Oid> = arguments.iter().map(|&argument| pg_sys::exprType(argument)).collect();
+                let fitting =
+                    callees.iter().filter_map(|&callee| Some((callee, callee.signature(&arguments)?.1)));
+                let exact = |declared: &[Oid]| {
+                    declared.iter().zip(&types).filter(|(one, other)| one == other).count()
+                };
+                match fitting.max_by_key(|(_, declared)| exact(declared)) {
+                    Some((callee, _)) => callee.call(state, &arguments, null_mut()),
+                    None => resolve::analysed(state, &[as_written])[0],
+                }
+            });
+            deferred.replace(node, build);
+        });
+    }
+}

@@ -1,0 +1,81 @@
+//! What the user's indexes mean for a constraint: those that enforce it, and those that would help.
+
+use super::{BoundConstraint, Read, Scope};
+use crate::catalog::Rule;
+use crate::pg::base::text;
+use crate::pg::run::snapshot;
+use crate::pg::schema::{lookup, relation};
+use crate::pg::{Code, Error, Oid, Relation, RelationKind};
+use crate::query::rule::Shape;
+
+impl Scope {
+    /// For each key or dependency whose groups no index can find, the statement that would make one.
+    pub fn missing_indexes(&self) -> Vec<String> {
+        let missing = |bound: &BoundConstraint| {
+            let (Rule::Key(columns) | Rule::Dependency(columns, _)) = &bound.constraint.rule else {
+                return None;
+            };
+            let relation = &bound.reads[0].relation;
+            let serves = |index: &relation::Index| {
+                index.columns[0].as_ref().is_some_and(|first| columns.contains(first))
+            };
+            let can_have = matches!(relation.kind, RelationKind::Stored | RelationKind::Partitioned)
+                && !columns.is_empty();
+            let list: Vec<String> = columns.iter().map(|column| text::identifier(column)).collect();
+            (can_have && !relation.indexes().iter().any(serves))
+                .then(|| format!("CREATE INDEX ON {} ({})", relation.sql, list.join(", ")))
+        };
+        let mut statements: Vec<String> = self.constraints.iter().filter_map(missing).collect();
+        statements.sort_unstable();
+        statements.dedup();
+        statements
+    }
+}
+
+/// Each table of a key or dependency, with a unique index that leaves it no conflict.
+pub(super) fn enforcing_indexes(bound: &BoundConstraint) -> Option<Vec<(Oid, Oid)>> {
+    let (Shape::Dependency(_), Rule::Key(left) | Rule::Dependency(left, _)) =
+        (&bound.form.shape, &bound.constraint.rule)
+    else {
+        return None;
+    };
+    let Read { relation, leaves, .. } = &bound.reads[0];
+    let enforcing = |table: &Relation| {
+        let implies = |index: &relation::Index| {
+            index.columns.iter().all(|column| column.as_ref().is_some_and(|name| left.contains(name)))
+        };
+        table
+            .indexes()
+            .into_iter()
+            .find(|index| index.unique && implies(index))
+            .map(|index| (table.oid, index.oid))
+    };
+    match relation.kind {
+        RelationKind::Stored if leaves.len() == 1 => Some(vec![enforcing(relation)?]),
+        RelationKind::Partitioned => {
+            let family = relation::descendants(relation.oid);
+            family.into_iter().map(|member| enforcing(&Relation::open(member))).collect()
+        }
+        _ => None,
+    }
+}
+
+pub(super) fn are_reliable(indexes: &[(Oid, Oid)]) -> bool {
+    indexes.iter().all(|&(table, index)| snapshot::is_unique_in_snapshot(table, index))
+}
+
+impl BoundConstraint {
+    /// For a constraint that has been found violated: warns if a unique index claims that it cannot be.
+    pub fn warn_of_corrupt_index(&self) {
+        let Some(indexes) = enforcing_indexes(self).filter(|indexes| are_reliable(indexes)) else { return };
+        let Some(index) = lookup::relation_class(indexes[0].1) else { return };
+        let message = format!(
+            "unique index \"{}\" has duplicates under it, and needs cqa.trust_indexes to be off",
+            index.name
+        );
+        Error::new(Code::ERRCODE_INDEX_CORRUPTED, message)
+            .detail(format!("Rows of \"{}\" violate \"{}\".", self.reads[0].relation.name, self.constraint.name))
+            .hint("The index is corrupt. Keep that setting off until the duplicates are gone and it is rebuilt.")
+            .warning();
+    }
+}
