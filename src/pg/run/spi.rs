@@ -87,7 +87,7 @@ impl Drop for SpiStatement {
 
 /// Runs `body` without JIT, which cannot be cancelled, and without the exclusion of children by their `CHECK`
 /// constraints, which calls those constraints' functions.
-fn with_plain_planning(body: impl FnOnce()) {
+pub(super) fn with_plain_planning<T>(body: impl FnOnce() -> T) -> T {
     unsafe extern "C" {
         static mut jit_enabled: bool;
     }
@@ -102,7 +102,7 @@ fn with_plain_planning(body: impl FnOnce()) {
     let _restore = unsafe {
         Restore((&raw mut jit_enabled).replace(false), (&raw mut pg_sys::constraint_exclusion).replace(0))
     };
-    body();
+    body()
 }
 
 impl Sql {

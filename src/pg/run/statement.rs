@@ -162,7 +162,7 @@ impl Statement {
     pub fn general_plan(&self) -> Rc<Plan> {
         self.kept_plan().unwrap_or_else(|| {
             let generation = cache::generation();
-            let plan = Rc::new(self.make_plan(None));
+            let plan = Rc::new(super::spi::with_plain_planning(|| self.make_plan(None)));
             self.keep(Some(plan.clone()), generation);
             plan
         })
