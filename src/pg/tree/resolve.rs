@@ -78,9 +78,7 @@ pub(super) unsafe fn walk_parsed(node: *mut Node, mut visit: &mut dyn FnMut(*mut
         boundary(|| unsafe {
             if !node.is_null() {
                 watch::check_depth();
-                pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                    pg_sys::raw_expression_tree_walker(node, Some(step), visit)
-                });
+                pg_sys::raw_expression_tree_walker(node, Some(step), visit);
                 (*visit.cast::<&mut dyn FnMut(*mut Node)>())(node);
             }
             false
