@@ -109,7 +109,8 @@ def test_values_are_equal_as_their_types_say(db):
 def test_statements_hold_for_any_name_and_path(db):
     db.execute(r"""
         CREATE SCHEMA "o'dd";
-        CREATE VIEW "o'dd"."T 1" AS SELECT n AS "a,""b\", n % 9 AS "null", n % 3 AS "{x'}" FROM generate_series(1, 90) n;
+        CREATE VIEW "o'dd"."T 1" AS SELECT n AS "a,""b\", n % 9 AS "null", n % 3 AS "{x'}"
+        FROM generate_series(1, 90) n;
         SET search_path = ''""")
     statements = column(db, "SELECT statement FROM public.cqa_suggest(%s)", '"o\'dd"."T 1"')
     for statement in statements:

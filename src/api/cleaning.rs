@@ -1,10 +1,16 @@
 //! The functions that lead from a dirty table to a clean one.
 
-use crate::engine;
+use super::conflicts::table_of_row_type;
+use super::queries::arguments;
+use crate::engine::{self, OutcomeCounts, Prepared};
 use crate::pg::{Call, Error, Oid, Type, Value};
 
 crate::sql_functions! {
     cqa_suggest => suggest,
+    cqa_blame => blame,
+    cqa_dropped => dropped,
+    cqa_clean => clean,
+    cqa_undo => |call| counts(call, || engine::undo(relation(call, "log"))),
 }
 
 fn relation(call: &Call, name: &str) -> Oid {
@@ -26,6 +32,42 @@ fn suggest(call: &Call) -> Value {
             line.rows_in_conflict.into(),
             line.statement.as_str().into(),
         ]);
+    }
+    Value::NULL
+}
+
+fn blame(call: &Call) -> Value {
+    let prepared = Prepared::parse_for_rows(&call.text(0, "query"));
+    let mut output = call.table();
+    prepared.blame(&arguments(call, 1, prepared.parameters()), |line| {
+        output.push_values([
+            line.answers.into(),
+            line.constraint.into(),
+            line.conflict.into(),
+            line.relation.into(),
+            line.row,
+        ])
+    });
+    Value::NULL
+}
+
+fn dropped(call: &Call) -> Value {
+    let (relation, mut output) = (table_of_row_type(call, "cqa_dropped"), call.table());
+    engine::dropped(&relation, |dropped, kept, constraint, certain| {
+        output.push_values([dropped, kept, constraint.into(), certain.into()])
+    });
+    Value::NULL
+}
+
+fn clean(call: &Call) -> Value {
+    let (log, break_ties) = (call.text(1, "log"), call.required(2, "break_ties").is_true());
+    counts(call, || engine::clean(relation(call, "rel"), &log, break_ties))
+}
+
+fn counts(call: &Call, change: impl FnOnce() -> OutcomeCounts) -> Value {
+    let mut output = call.table();
+    for (relation, outcome, count) in change().lines() {
+        output.push_values([relation.into(), outcome.name().into(), count.into()]);
     }
     Value::NULL
 }

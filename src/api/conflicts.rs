@@ -39,14 +39,18 @@ fn graph(call: &Call) -> Value {
     Survey::of(call.argument(0).oid()).graph(max_rows as usize).as_str().into()
 }
 
-fn repair(call: &Call) -> Value {
+/// The relation whose row type the first argument of `function` has.
+pub(super) fn table_of_row_type(call: &Call, function: &str) -> Relation {
     let ty = call.argument_type(0);
-    let Some(relation) = Relation::of_row_type(ty) else {
+    Relation::of_row_type(ty).unwrap_or_else(|| {
         Error::argument(format!("type {} is not the row type of a table or view", ty.name()))
-            .hint("Name the table by its type, as in cqa_repair(NULL::customer).")
+            .hint(format!("Name the table by its type, as in {function}(NULL::customer)."))
             .raise()
-    };
-    let mut output = call.table();
+    })
+}
+
+fn repair(call: &Call) -> Value {
+    let (relation, mut output) = (table_of_row_type(call, "cqa_repair"), call.table());
     one_repair(&relation, |row| output.push(row));
     Value::NULL
 }

@@ -1,6 +1,9 @@
 //! The commands, one file each. Those on a query are methods of [`Prepared`].
 
 mod answers;
+mod blame;
+mod clean;
+mod dropped;
 mod explain;
 mod graph;
 mod prepared;
@@ -12,6 +15,8 @@ mod survey;
 mod uncertain;
 mod why_not;
 
+pub use clean::{OutcomeCounts, clean, undo};
+pub use dropped::dropped;
 pub use prepared::Prepared;
 pub use repair::one_repair;
 pub use suggest::suggest;

@@ -8,14 +8,22 @@ use crate::exec::one_repair::kept_rows;
 use crate::exec::{Job, Wanted};
 use crate::pg::run::store::Stores;
 use crate::pg::{Relation, Row, Sql};
+use crate::query::Source;
 use crate::query::lower::Form;
 use crate::scope::Purpose;
 use crate::strategy::filtered::{Filtered, Variant};
 
+impl Prepared {
+    /// The query for all rows of a relation.
+    pub(super) fn of_table(relation: &Relation) -> Self {
+        let sql = Sql::new(format!("SELECT * FROM {} t", Source::direct(relation, false, None, false).from));
+        Self::for_purpose(&sql.text, sql.analyse(Stores::NONE), Purpose::Rows)
+    }
+}
+
 /// Hands over the relation's rows in the repair that `kept_rows` chooses.
 pub fn one_repair(relation: &Relation, mut emit: impl FnMut(Row)) {
-    let sql = Sql::new(format!("SELECT * FROM {}", relation.sql));
-    let prepared = Prepared::for_purpose(&sql.text, sql.analyse(Stores::NONE), Purpose::Rows);
+    let prepared = Prepared::of_table(relation);
     let mut job = Job::new(&prepared.analysis, &[], Form::Rows, Wanted::Certain);
     {
         let context = job.context();

@@ -8,7 +8,7 @@ use crate::catalog::{Catalog, Constraint, Rule};
 use crate::conflicts::ConflictDetector;
 use crate::pg::base::watch::{self, Budget};
 use crate::pg::datum::rows::Rows;
-use crate::pg::tree::inspect::View;
+use crate::pg::schema::relation;
 use crate::pg::{Code, Context, Error, Oid, Relation, RelationKind, RowBuffer, Sql, Type, Value};
 use crate::query::constraints_on;
 use crate::repair::{Conflict, RowId};
@@ -26,6 +26,33 @@ fn edges_between(classes: &[u32]) -> i64 {
         before + 1 - *earlier.entry(class).and_modify(|count| *count += 1).or_insert(1)
     };
     (0..).zip(classes).map(others).sum()
+}
+
+/// The classes of a group that stands for a denial's edges, one for each two rows of different classes.
+pub(super) fn edge_classes<'a>(scope: &Scope, conflict: &Conflict<'a>) -> Option<&'a [u32]> {
+    let rule = &scope.constraints[conflict.constraint.0 as usize].constraint.rule;
+    conflict.classes.filter(|_| matches!(rule, Rule::Denial(_)))
+}
+
+/// Hands over each of those edges.
+pub(super) fn denial_edges(rows: &[RowId], classes: &[u32], mut visit: impl FnMut([RowId; 2])) {
+    let mut members: Vec<(u32, RowId)> = classes.iter().copied().zip(rows.iter().copied()).collect();
+    members.sort_unstable();
+    for &(class, row) in &members {
+        watch::check();
+        let others = &members[members.partition_point(|&(other, _)| other <= class)..];
+        others.iter().for_each(|&(_, other)| visit([row, other]));
+    }
+}
+
+/// Refuses a view whose conflicts are those of its tables.
+pub(super) fn refuse_view_over_constraints(relation: &Relation) {
+    let has_its_own = || !constraints_on(&Catalog::current(), relation.oid, false).is_empty();
+    if relation.kind == RelationKind::View && crate::query::is_constrained(relation.oid) && !has_its_own() {
+        Error::argument(format!("view \"{}\" has no constraints of its own", relation.name))
+            .hint("Name one of its tables.")
+            .raise();
+    }
 }
 
 /// Opens a table or view of which the caller may read something.
@@ -80,20 +107,13 @@ impl Survey {
         };
         let relation = open_readable(oid);
         let constraints = constraints_on(&catalog, oid, false);
-        if constraints.is_empty() && crate::query::is_constrained(oid) && View::get(oid).is_some() {
-            Error::argument(format!("view \"{}\" has no constraints of its own", relation.name))
-                .hint("Name one of its tables.")
-                .raise();
-        }
-        Self::new(
-            constraints,
-            Some(crate::pg::schema::relation::descendants(oid).into_iter().collect()),
-            budget,
-        )
+        refuse_view_over_constraints(&relation);
+        Self::new(constraints, Some(relation), budget)
     }
 
-    fn new(constraints: Vec<Rc<Constraint>>, focus: Option<HashSet<Oid>>, budget: Budget) -> Self {
-        let mut detector = ConflictDetector::new(Rc::new(Scope::of_constraints(constraints)));
+    fn new(constraints: Vec<Rc<Constraint>>, named: Option<Relation>, budget: Budget) -> Self {
+        let focus = named.as_ref().map(|named| relation::descendants(named.oid).into_iter().collect());
+        let mut detector = ConflictDetector::new(Rc::new(Scope::of_survey(constraints, named)));
         detector.scan_all();
         Self { detector, focus, _budget: budget }
     }
@@ -116,11 +136,6 @@ impl Survey {
             (conflict.constraint.0, conflict.rows.iter().map(|&row| self.detector.place_of(row)).min())
         });
         conflicts
-    }
-
-    /// The classes of a group that stands for a denial's edges, one for each two rows of different classes.
-    fn edge_classes<'a>(&self, conflict: &Conflict<'a>) -> Option<&'a [u32]> {
-        conflict.classes.filter(|_| matches!(self.bound(conflict).constraint.rule, Rule::Denial(_)))
     }
 
     /// A line for each constraint.
@@ -151,7 +166,7 @@ impl Survey {
         for conflict in self.conflicts() {
             watch::check();
             let line = &mut lines[conflict.constraint.0 as usize];
-            line.conflicts += self.edge_classes(&conflict).map_or(1, edges_between);
+            line.conflicts += edge_classes(&self.detector.scope, &conflict).map_or(1, edges_between);
             let is_new = |row: &&RowId| {
                 std::mem::replace(&mut counted_for[row.index()], conflict.constraint.0)
                     != conflict.constraint.0
@@ -165,46 +180,67 @@ impl Survey {
     /// relation, and the row as `jsonb`.
     pub fn list(&self, mut emit: impl FnMut(&str, i64, Oid, Value)) {
         let conflicts = self.conflicts();
-        let edges: i64 =
-            conflicts.iter().filter_map(|conflict| self.edge_classes(conflict)).map(edges_between).sum();
+        let edges: i64 = conflicts
+            .iter()
+            .filter_map(|conflict| edge_classes(&self.detector.scope, conflict))
+            .map(edges_between)
+            .sum();
         watch::reserve((edges as usize).saturating_mul(EDGE_BYTES));
-        let (mut rows, mut shown) =
-            (Rows::new(&[Type::JSONB]), vec![(Oid::INVALID, 0); self.detector.rows()]);
-        let (mut buffer, mut scratch) = (RowBuffer::default(), Context::default());
-        self.detector.visit_rows(
-            |_| true,
-            |read, columns| (read.relation.oid, shown_rows(&read.relation, columns)),
-            |(relation, json), id, row| {
-                shown[id.index()] = (*relation, rows.push(buffer.set([json.convert(row)])))
-            },
-        );
+        let mut shown =
+            ShownRows::of(&self.detector, conflicts.iter().flat_map(|conflict| conflict.rows).copied());
         let mut number = 0;
         let mut emit_conflict = |name: &str, members: &[RowId]| {
             number += 1;
-            let mut members = members.to_vec();
-            members.sort_unstable_by_key(|&row| self.detector.place_of(row));
-            for (relation, position) in members.into_iter().map(|row| shown[row.index()]) {
-                watch::check();
-                scratch.scratch(|| emit(name, number, relation, rows.get(position, &mut buffer).get(0)));
-            }
+            shown.show(members, |relation, row| emit(name, number, relation, row));
         };
         for conflict in conflicts {
             let name = &self.bound(&conflict).constraint.name;
-            let Some(classes) = self.edge_classes(&conflict) else {
-                emit_conflict(name, conflict.rows);
-                continue;
-            };
-            let mut members: Vec<(u32, RowId)> =
-                classes.iter().copied().zip(conflict.rows.iter().copied()).collect();
-            members.sort_unstable();
-            for &(class, row) in &members {
-                let others = &members[members.partition_point(|&(other, _)| other <= class)..];
-                others
-                    .iter()
-                    .map(|&(_, other)| [row, other])
-                    .filter(|edge| self.is_in_focus(edge))
-                    .for_each(|edge| emit_conflict(name, &edge));
+            match edge_classes(&self.detector.scope, &conflict) {
+                None => emit_conflict(name, conflict.rows),
+                Some(classes) => denial_edges(conflict.rows, classes, |edge| {
+                    if self.is_in_focus(&edge) {
+                        emit_conflict(name, &edge);
+                    }
+                }),
             }
+        }
+    }
+}
+
+/// Rows that are in conflicts, as the caller may see them.
+pub(super) struct ShownRows<'a> {
+    detector: &'a ConflictDetector,
+    json: Rows,
+    /// By row, its relation and its position in `json`.
+    positions: Vec<(Oid, u32)>,
+    buffer: RowBuffer,
+    scratch: Context,
+}
+
+impl<'a> ShownRows<'a> {
+    /// Reads these rows.
+    pub fn of(detector: &'a ConflictDetector, rows: impl Iterator<Item = RowId>) -> Self {
+        let mut is_wanted = vec![false; detector.rows()];
+        rows.for_each(|row| is_wanted[row.index()] = true);
+        let (mut json, mut positions) = (Rows::new(&[Type::JSONB]), vec![(Oid::INVALID, 0); detector.rows()]);
+        let mut buffer = RowBuffer::default();
+        detector.visit_rows(
+            |row| is_wanted[row.index()],
+            |read, columns| (read.relation.oid, shown_rows(&read.relation, columns)),
+            |(relation, shown), id, row| {
+                positions[id.index()] = (*relation, json.push(buffer.set([shown.convert(row)])))
+            },
+        );
+        Self { detector, json, positions, buffer, scratch: Context::default() }
+    }
+
+    /// Hands over some of them in the order in which they are stored, each as its relation and its `jsonb`.
+    pub fn show(&mut self, rows: &[RowId], mut emit: impl FnMut(Oid, Value)) {
+        let mut rows = rows.to_vec();
+        rows.sort_unstable_by_key(|&row| self.detector.place_of(row));
+        for (relation, position) in rows.into_iter().map(|row| self.positions[row.index()]) {
+            watch::check();
+            self.scratch.scratch(|| emit(relation, self.json.get(position, &mut self.buffer).get(0)));
         }
     }
 }

@@ -3,18 +3,18 @@
 use std::collections::BTreeMap;
 
 use super::prepared::Prepared;
+use super::survey::ShownRows;
 use crate::exec::findings::OccurrenceId;
 use crate::exec::{Job, Wanted};
 use crate::pg::base::watch;
 use crate::pg::datum::json::JsonRows;
 use crate::pg::datum::keys::Keys;
-use crate::pg::datum::rows::Rows;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup;
 use crate::pg::{Column, Context, Error, Kind, Oid, RowBuffer, Sql, Tree, Type, Value, in_context};
 use crate::query::lower::Form;
-use crate::repair::{Line, RowId};
-use crate::scope::{Purpose, shown_rows};
+use crate::repair::Line;
+use crate::scope::Purpose;
 use crate::strategy::choose;
 
 /// One line of the explanation. A row comes as its relation and its `jsonb`.
@@ -75,29 +75,19 @@ impl Prepared {
         let row_of = |line: &Line| match *line {
             Line::Keep(row) | Line::Drop(row, _) => row,
         };
-        let (mut shown, mut rows) = (
-            lines.iter().map(|line| (row_of(line), None)).collect::<hashbrown::HashMap<RowId, _>>(),
-            Rows::new(&[Type::JSONB]),
-        );
-        let wanted: hashbrown::HashSet<RowId> = shown.keys().copied().collect();
-        job.context().borrow().detector.visit_rows(
-            |row| wanted.contains(&row),
-            |read, columns| (read.relation.oid, shown_rows(&read.relation, columns)),
-            |(relation, json), id, row| {
-                _ = shown.insert(id, Some((*relation, rows.push(single.set([json.convert(row)])))))
-            },
-        );
+        let context = job.context();
+        let detector = &context.borrow().detector;
+        let mut shown = ShownRows::of(detector, lines.iter().map(row_of));
         for line in &lines {
-            let (relation, position) =
-                shown[&row_of(line)].expect("a row in a conflict is in a constrained relation");
-            let row = rows.get(position, &mut buffer).get(0);
-            emit(match line {
-                Line::Keep(_) => Action::Keep(relation, row),
-                Line::Drop(_, id) => Action::Drop(
-                    relation,
-                    row,
-                    &self.analysis.scope.constraints[id.0 as usize].constraint.name,
-                ),
+            shown.show(&[row_of(line)], |relation, row| {
+                emit(match line {
+                    Line::Keep(_) => Action::Keep(relation, row),
+                    Line::Drop(_, id) => Action::Drop(
+                        relation,
+                        row,
+                        &detector.scope.constraints[id.0 as usize].constraint.name,
+                    ),
+                })
             });
         }
     }

@@ -5,6 +5,7 @@
 //! ranges, always exactly and by the cheapest step that applies. A [`RepairEnumerator`] visits the
 //! repairs themselves, for queries that have no lineage.
 
+mod blame;
 mod collections;
 mod decide;
 mod graph;
@@ -15,6 +16,7 @@ mod sat;
 mod tests;
 mod watch;
 
+pub use blame::{Blamed, Terms};
 pub use collections::Lists;
 pub use decide::{Decider, Effort, Line, RepairEnumerator, RepairEnumerator as Tour, Stats, TooMany};
 pub use graph::{

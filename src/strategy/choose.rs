@@ -1,13 +1,14 @@
 //! The strategies, in the order in which they are tried. The first that meets no obstacle answers, and
 //! `enumerate`, which takes any query, comes after all of them.
 
-use super::{aggregate, enumerate, lineage, plain, rewrite};
+use super::{aggregate, enumerate, lineage, plain, rewrite, uncertain};
 use crate::exec::Job;
 use crate::exec::bounds::Bounds;
 use crate::exec::findings::Findings;
 use crate::pg::Error;
 use crate::pg::base::settings::{self, Forced};
 use crate::query::algebra::Obstacle;
+use crate::repair::{Lists, RowId};
 
 /// The value of `cqa.strategy` that forces a strategy, when it is tried unforced, and the strategy.
 type Choice<T> = (Forced, fn(&Job) -> bool, fn(&mut Job) -> Result<T, Obstacle>);
@@ -24,6 +25,11 @@ const FOR_BOUNDS: &[Choice<Bounds>] = &[
     (Forced::Hypergraph, |_| true, aggregate::extremes::find),
 ];
 
+const FOR_BLAME: &[Choice<Lists<RowId>>] = &[
+    (Forced::Rewrite, |_| false, |_| Err(Obstacle::new("cqa_blame"))),
+    (Forced::Hypergraph, |_| true, uncertain::by_lineage),
+];
+
 /// The answers, by the cheapest strategy that applies, or by the forced one.
 pub fn answers(job: &mut Job) -> Findings {
     match job.analysis.scope.constraints.is_empty() {
@@ -38,6 +44,11 @@ pub fn bounds(job: &mut Job) -> Bounds {
         true => enumerate::bounds(job, &Obstacle::new("the query")),
         false => first_of(FOR_BOUNDS, job).unwrap_or_else(|obstacle| enumerate::bounds(job, &obstacle)),
     }
+}
+
+/// For each answer or group that differs between repairs, rows whose fate decides it.
+pub fn deciding_rows(job: &mut Job) -> Lists<RowId> {
+    first_of(FOR_BLAME, job).unwrap_or_else(|obstacle| uncertain::by_enumeration(job, &obstacle))
 }
 
 /// The result of the first choice that has one, or else why the repairs must be enumerated.

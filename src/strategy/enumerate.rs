@@ -8,7 +8,7 @@ use super::filtered::{Filtered, Variant};
 use crate::exec::bounds::Bounds;
 use crate::exec::findings::{Absence, Findings, Omissions};
 use crate::exec::report::Strategy;
-use crate::exec::{Job, Wanted};
+use crate::exec::{Analysis, Job, Wanted};
 use crate::pg::base::{settings, watch};
 use crate::pg::datum::keys::RowSet;
 use crate::pg::run::scalar::{Firsts, Order};
@@ -140,15 +140,22 @@ struct Seen {
     nulls: hashbrown::HashSet<u32>,
 }
 
-/// The bounds of any query's aggregates, unless it reaches too many repairs.
-pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Bounds {
-    let (root, mut bounds) = (job.analysis.expanded.root(), Bounds::new(job.analysis));
-    let targets = root.targets();
-    let identifies =
-        |&column: &usize| targets[column].grouped || bounds.roles.get(column) == Some(&Role::Group);
+/// The columns of `Variant::Grouped` that tell groups apart, with their types.
+pub(super) fn group_identity(analysis: &Analysis) -> Vec<(usize, Type)> {
+    let (root, targets) = (analysis.expanded.root(), analysis.expanded.root().targets());
+    let identifies = |&column: &usize| {
+        targets[column].grouped
+            || (column < analysis.types.len() && Role::of(targets[column].node) == Role::Group)
+    };
     let mut identity: Vec<(usize, Type)> =
         (0..targets.len()).filter(identifies).map(|column| (column, targets[column].column.ty)).collect();
     identity.extend(Variant::marks_sets(root).then_some((targets.len(), Type::INT4)));
+    identity
+}
+
+/// The bounds of any query's aggregates, unless it reaches too many repairs.
+pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Bounds {
+    let (identity, mut bounds) = (group_identity(job.analysis), Bounds::new(job.analysis));
     let mut groups = RowSet::by_equality(&identity.iter().map(|&(_, ty)| ty).collect::<Vec<_>>());
     let seen = |&(ty, ref order): &(Type, Option<Order>)| {
         let ascending = || order.as_ref().and_then(|_| Order::of(ty));

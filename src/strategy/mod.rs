@@ -7,4 +7,5 @@ pub mod filtered;
 mod lineage;
 pub mod plain;
 pub mod rewrite;
+mod uncertain;
 mod witnesses;

@@ -8,24 +8,13 @@ from decimal import Decimal
 
 import psycopg
 
+from differential.cleaning import blame, clean, dropped
 from differential.modes import on_uncertain
 from differential.query import Role
 from differential.repairs import RowSet, conflicts, edges, repairs
-from differential.schema import COLUMNS, Constraint, Row, literal
-from differential.trial import Mismatch, Trial, from_json, require, require_equal, require_page
-from differential.values import Record, json_keys, records, show, to_json
-
-# A row as a user can tell it from others: its table, and its values as they are spelt.
-Copy = tuple[str, str]
-
-
-def _copies(rows: Iterable[Row]) -> Counter[Copy]:
-    return Counter((row.table, show(tuple(row.values[column] for column in COLUMNS))) for row in rows)
-
-
-def _copy(relation: str, values: Record) -> Copy:
-    """A row that the extension names; a partition stands for its table."""
-    return relation.partition("_")[0], show(values)
+from differential.schema import Constraint, literal
+from differential.trial import Mismatch, Trial, copies_of, copy_of, from_json, require, require_equal, require_page
+from differential.values import Record, json_keys, records, to_json
 
 
 def _columns(trial: Trial) -> list[tuple[str, str]]:
@@ -148,16 +137,18 @@ def _explain_absence(trial: Trial, argument: str, having_it: set[RowSet]) -> Non
         require_equal(["never"], [line[0] for line in lines])
         return
     require(all(line[0] in ("keep", "drop") for line in lines), "lines to keep and to drop", lines)
-    keep, drop = (Counter(_copy(*line[1:3]) for line in lines if line[0] == action) for action in ("keep", "drop"))
-    stored = _copies(instance.rows)
-    agreeing = [repair for repair in repairs(instance) if keep <= _copies(repair) and drop <= stored - _copies(repair)]
+    keep, drop = (Counter(copy_of(*line[1:3]) for line in lines if line[0] == action) for action in ("keep", "drop"))
+    stored = copies_of(instance.rows)
+    agreeing = [
+        repair for repair in repairs(instance) if keep <= copies_of(repair) and drop <= stored - copies_of(repair)
+    ]
     require(bool(agreeing), "lines that some repair agrees with", lines)
     require(having_it.isdisjoint(agreeing), "lines such that each repair which agrees lacks the answer", lines)
-    involved = {c.name: _copies(row for edge in edges(instance, c) for row in edge) for c in instance.constraints}
+    involved = {c.name: copies_of(row for edge in edges(instance, c) for row in edge) for c in instance.constraints}
     for action, relation, values, name in lines:
         if action == "drop":
             require(
-                _copy(relation, values) in involved.get(name, ()), "a constraint that the dropped row violates", lines
+                copy_of(relation, values) in involved.get(name, ()), "a constraint that the dropped row violates", lines
             )
     trial.tally["absences explained"] += 1
 
@@ -180,11 +171,11 @@ def why_not(trial: Trial) -> None:
 def repair(trial: Trial) -> None:
     instance = trial.case.instance
     actual = Counter(
-        _copy(table.name, values)
+        copy_of(table.name, values)
         for table in instance.tables
         for values in trial.fetch(f"SELECT * FROM cqa_repair(NULL::{table.name})")
     )
-    require(actual in map(_copies, repairs(instance)), "a preferred repair", sorted(actual.elements()))
+    require(actual in map(copies_of, repairs(instance)), "a preferred repair", sorted(actual.elements()))
 
 
 def summary(trial: Trial) -> None:
@@ -201,9 +192,9 @@ def _list_conflicts(trial: Trial, argument: str, constraints: Iterable[Constrain
     groups = defaultdict(list)
     lines = trial.fetch(f"SELECT constraint_name, conflict, relation::text, row_data FROM cqa_conflicts({argument})")
     for name, number, relation, values in lines:
-        groups[name, number].append(_copy(relation, values))
+        groups[name, number].append(copy_of(relation, values))
     found = [(c.name, rows) for c in constraints for rows in conflicts(trial.case.instance, c)]
-    expected = [(name, sorted(_copies(rows).elements())) for name, rows in found]
+    expected = [(name, sorted(copies_of(rows).elements())) for name, rows in found]
     require_equal(sorted(expected), sorted((name, sorted(rows)) for (name, _), rows in groups.items()))
 
 
@@ -218,12 +209,15 @@ Check = Callable[[Trial], None]
 
 # These run under every strategy.
 QUERY_CHECKS: Mapping[str, Check] = {
-    check.__name__: check for check in (answers, possible, classify, holds, truth, ranges, why_not, explain, mode, on_uncertain)
+    check.__name__: check
+    for check in (answers, possible, classify, holds, truth, ranges, why_not, blame, explain, mode, on_uncertain)
 }
 # These take no strategy.
 OTHER_CHECKS: Mapping[str, Check] = {
     "rewrite": rewrite,
     "repair": repair,
+    "dropped": dropped,
+    "clean": clean,
     "summary": summary,
     "conflicts": listed_conflicts,
 }
@@ -237,4 +231,4 @@ def applies(name: str, trial: Trial) -> bool:
     if name == "why_not":
         return not query.paging
     # These do not depend on the query, so a few cases of each instance are enough.
-    return name not in ("repair", "summary", "conflicts") or trial.case.seed % 3 == 0
+    return name not in ("repair", "dropped", "clean", "summary", "conflicts") or trial.case.seed % 3 == 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,9 +11,21 @@ from psycopg import Cursor
 
 from differential.cases import Case
 from differential.expected import Expected, Page
-from differential.schema import COLUMNS, literal
+from differential.schema import COLUMNS, Row, literal
 from differential.values import Record, json_keys, normalize, records, show
 from harness import Connection
+
+# A row as a user can tell it from others: its table, and its values as they are spelt.
+Copy = tuple[str, str]
+
+
+def copies_of(rows: Iterable[Row]) -> Counter[Copy]:
+    return Counter((row.table, show(tuple(row.values[column] for column in COLUMNS))) for row in rows)
+
+
+def copy_of(relation: str, values: Record) -> Copy:
+    """A row that the extension names; a partition stands for its table."""
+    return relation.partition("_")[0], show(values)
 
 
 class Mismatch(Exception):

@@ -116,6 +116,8 @@ unsafe extern "C-unwind" {
     fn ThrowErrorData(report: *mut pg_sys::ErrorData);
     fn set_errcontext_domain(domain: *const c_char) -> c_int;
     fn errcontext_msg(format: *const c_char, ...) -> c_int;
+    fn geterrcode() -> c_int;
+    fn errhint(format: *const c_char, ...) -> c_int;
     fn geterrposition() -> c_int;
     fn errposition(position: c_int) -> c_int;
     fn internalerrposition(position: c_int) -> c_int;
@@ -264,6 +266,23 @@ unsafe extern "C-unwind" fn add_context(line: *mut c_void) {
 /// Adds a line to the context of the server's errors in `body`.
 pub fn in_context<T>(line: &str, body: impl FnOnce() -> T) -> T {
     with_callback(add_context, text::to_server(line).cast(), body)
+        .unwrap_or_else(|payload| resume_unwind(payload))
+}
+
+unsafe extern "C-unwind" fn add_hint(hint: *mut c_void) {
+    /// The bits of a packed SQLSTATE that hold its first two characters.
+    const CLASS: c_int = 0xFFF;
+    // SAFETY: called while an error is being raised, with the string that `with_hint` registered.
+    unsafe {
+        if geterrcode() & CLASS == Code::ERRCODE_INTEGRITY_CONSTRAINT_VIOLATION as c_int {
+            errhint(c"%s".as_ptr(), hint);
+        }
+    }
+}
+
+/// Gives a hint to the server's errors in `body` that report a violated constraint.
+pub fn with_hint<T>(hint: &str, body: impl FnOnce() -> T) -> T {
+    with_callback(add_hint, text::to_server(hint).cast(), body)
         .unwrap_or_else(|payload| resume_unwind(payload))
 }
 

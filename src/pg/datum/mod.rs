@@ -5,6 +5,7 @@ pub mod json;
 pub mod keys;
 pub mod numeric;
 pub mod quantity;
+pub mod record;
 pub mod rows;
 pub mod sort;
 pub(super) mod types;

@@ -105,6 +105,10 @@ impl Type {
     pub const REGCLASS: Self = Self::of(pg_sys::REGCLASSOID);
     pub const TID: Self = Self::of(pg_sys::TIDOID);
     pub const TID_ARRAY: Self = Self::of(pg_sys::TIDARRAYOID);
+    pub const OID_ARRAY: Self = Self::of(pg_sys::OIDARRAYOID);
+    pub const RECORD: Self = Self::of(pg_sys::RECORDOID);
+    pub const TIMESTAMPTZ: Self = Self::of(pg_sys::TIMESTAMPTZOID);
+    pub const XML: Self = Self::of(pg_sys::XMLOID);
     pub const TEXT_ARRAY: Self = Self::of(pg_sys::TEXTARRAYOID);
     pub const NUMERIC: Self = Self::of(pg_sys::NUMERICOID);
     pub const JSONB: Self = Self::of(pg_sys::JSONBOID);

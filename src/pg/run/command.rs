@@ -95,6 +95,14 @@ impl RelationName {
         }
     }
 
+    /// The relation that has this name under the caller's search path, if any. It is not locked.
+    pub fn find(&self) -> Option<Oid> {
+        let (lock, flags) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+        // SAFETY: the name is ours, and there is no callback.
+        let oid = unsafe { pg_sys::RangeVarGetRelidExtended(self.0, lock, flags, None, null_mut()) };
+        (oid != Oid::INVALID).then_some(oid)
+    }
+
     /// The relation that was just made under this name. The server makes a view of a `temporary`
     /// relation temporary too.
     pub fn created(&self, temporary: bool) -> Oid {

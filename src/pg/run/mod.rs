@@ -10,3 +10,4 @@ mod spi;
 pub mod statement;
 pub mod store;
 pub mod trust;
+pub mod write;

@@ -18,7 +18,7 @@ use crate::query::algebra::{Algebra, ColId, Obstacle};
 use crate::query::groups::{Aggregate, Grouping};
 use crate::query::measure::built_in_name;
 use crate::repair::Lists;
-use crate::repair::{Formula, Lineage};
+use crate::repair::{Formula, Lineage, Terms};
 use crate::strategy::witnesses::Statements;
 
 /// For each group, an aggregate of the witnesses that are in every repair.
@@ -223,6 +223,17 @@ impl Groups {
     /// The number of groups.
     pub fn count(&self) -> u32 {
         self.sure.len() as u32
+    }
+
+    /// Whether one group has a row, and each of its aggregates, as functions of the repair.
+    pub fn functions(&mut self, group: u32, lineage: &mut Lineage) -> Result<Vec<Terms>, Obstacle> {
+        let Members { present, aggregates, .. } = self.members(group, lineage)?;
+        let terms = |(aggregate, fold): (&AggregateLineage, &Fold)| match (aggregate, &fold.clean) {
+            (AggregateLineage::Sum(sum), _) => sum.terms(),
+            (AggregateLineage::Pick(pick), Clean::Firsts(firsts)) => pick.terms(&firsts.order),
+            (AggregateLineage::Pick(_), Clean::Totals(..)) => unreachable!("a fold makes its own kind"),
+        };
+        Ok(aggregates.iter().zip(&self.folds).map(terms).chain([Terms::any(&[present])]).collect())
     }
 
     /// Reads one group.

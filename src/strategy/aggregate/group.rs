@@ -12,7 +12,7 @@ use crate::pg::{Context, Kind, Value};
 use crate::query::algebra::{Algebra, Obstacle};
 use crate::query::groups::Grouping;
 use crate::query::measure::Dependence;
-use crate::repair::Formula;
+use crate::repair::{Formula, Lineage, Terms};
 
 /// A query's groups, and what it computes from each.
 pub(super) struct Grouped {
@@ -35,6 +35,11 @@ impl Grouped {
     /// The number of groups.
     pub fn count(&self) -> u32 {
         self.groups.count()
+    }
+
+    /// The functions of the repair that a group's row is computed from.
+    pub fn functions(&mut self, number: u32, lineage: &mut Lineage) -> Result<Vec<Terms>, Obstacle> {
+        self.scratch.scratch(|| self.groups.functions(number, lineage))
     }
 
     /// Hands a group to `visit`, unless it plainly fails `HAVING`. What that allocates is freed afterwards.
@@ -243,13 +248,36 @@ impl Group<'_> {
 
     /// Whether a column over aggregates is seen to have two values in repairs that return the group.
     pub fn varies(&self, column: &OutputColumn, repairs: &mut LineageDecider) -> bool {
-        let OutputColumn::Measure(measure) = column else { return false };
-        let found = self.extremes(column, (self.returned, Zero::Ordinary), repairs).unwrap_or_default();
+        matches!(column, OutputColumn::Measure(_))
+            && self.has_several_values(column, repairs).unwrap_or(false)
+    }
+
+    fn has_several_values(
+        &self,
+        column: &OutputColumn,
+        repairs: &mut LineageDecider,
+    ) -> Result<bool, Obstacle> {
+        let mut values = || self.extremes(column, (self.returned, Zero::Ordinary), repairs);
+        let (measure, found) = match column {
+            OutputColumn::Key(_) => return Ok(false),
+            OutputColumn::Test(_) => return Ok(values()?.len() > 1),
+            OutputColumn::Measure(measure) => (measure, values()?),
+        };
         let differs = |other: &AggregateValue| {
             other.value.is_null() != found[0].value.is_null()
                 || measure.order.compare(other.value, found[0].value).is_some_and(Ordering::is_ne)
         };
-        found.iter().any(differs)
+        Ok(found.iter().any(differs))
+    }
+
+    /// Whether the repairs disagree on returning the group, or on one of its first `visible` columns.
+    pub fn is_in_doubt(&self, visible: usize, repairs: &mut LineageDecider) -> Result<bool, Obstacle> {
+        if !repairs.allow(&[self.returned]) {
+            return Ok(false);
+        }
+        let is_optional = repairs.allow(&[!self.returned]);
+        let mut columns = self.columns[..visible].iter();
+        columns.try_fold(is_optional, |found, column| Ok(found || self.has_several_values(column, repairs)?))
     }
 
     /// The formula that a column over aggregates is not distinct from `reading`. True for any other column.

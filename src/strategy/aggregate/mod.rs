@@ -14,6 +14,7 @@ mod omitted;
 mod picks;
 mod program;
 mod sums;
+pub mod uncertain;
 
 use std::cmp::Ordering;
 

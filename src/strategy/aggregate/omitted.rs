@@ -35,7 +35,7 @@ impl<'a> OmittedGroups<'a> {
 
     pub fn note(&mut self, group: &Group, repairs: &mut LineageDecider) {
         let is_needless = self.keys.is_empty() && self.omissions.unlisted.is_some();
-        if is_needless || !repairs.allow(&[group.returned]) || !self.is_in_doubt(group, repairs) {
+        if is_needless || !group.is_in_doubt(self.analysis.columns.len(), repairs).unwrap_or(true) {
             return;
         }
         match self.first_place(group, repairs) {
@@ -45,16 +45,6 @@ impl<'a> OmittedGroups<'a> {
             }
             Err(_) => self.omissions.anywhere = true,
         }
-    }
-
-    fn is_in_doubt(&self, group: &Group, repairs: &mut LineageDecider) -> bool {
-        repairs.allow(&[!group.returned])
-            || group.columns[..self.analysis.columns.len()].iter().any(|column| match column {
-                OutputColumn::Test(_) => group
-                    .extremes(column, (group.returned, Zero::Ordinary), repairs)
-                    .is_ok_and(|values| values.len() > 1),
-                _ => group.varies(column, repairs),
-            })
     }
 
     /// A row that has values in its sort keys alone.

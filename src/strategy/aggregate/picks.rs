@@ -6,7 +6,7 @@ use super::{AggregateValue, Cases, LineageDecider, Sign};
 use crate::pg::Value;
 use crate::pg::base::watch;
 use crate::pg::run::scalar::Order;
-use crate::repair::{Formula, Goal};
+use crate::repair::{Formula, Goal, Terms};
 
 /// Values in order, of which the result is the first whose formula holds, or else NULL.
 pub(super) struct Pick {
@@ -31,6 +31,18 @@ impl Pick {
     /// The number of values that depend on the repair.
     pub fn open(&self) -> usize {
         self.formulas.iter().filter(|&&formula| formula != Formula::TRUE).count()
+    }
+
+    /// The formulas, labelled alike where their values are equal in the `order`.
+    pub fn terms(&self, order: &Order) -> Terms {
+        let mut label = 0;
+        let labelled = |(at, &formula): (usize, &Formula)| {
+            label += u64::from(
+                at > 0 && order.compare(self.values[at - 1], self.values[at]) != Some(Ordering::Equal),
+            );
+            (formula, label)
+        };
+        Terms { labelled: self.formulas.iter().enumerate().map(labelled).collect(), counts: false }
     }
 
     /// The result in the sample repair.

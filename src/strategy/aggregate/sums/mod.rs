@@ -12,7 +12,7 @@ use super::{AggregateValue, LineageDecider, Zero};
 use crate::pg::base::watch;
 use crate::pg::{Kind, Type, Value};
 use crate::query::algebra::Obstacle;
-use crate::repair::{Formula, Goal, Lineage};
+use crate::repair::{Formula, Goal, Lineage, Terms};
 
 /// Which aggregate it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -116,6 +116,13 @@ impl Sum {
     /// The number of terms that depend on the repair.
     pub fn open(&self) -> usize {
         self.terms.len() - 1 + usize::from(!matches!(self.finite, Formula::TRUE | Formula::FALSE))
+    }
+
+    /// The formulas, labelled alike where they add the same.
+    pub fn terms(&self) -> Terms {
+        let finite = self.terms.iter().map(|(formula, weight)| (*formula, Terms::label(weight)));
+        let special = self.specials.into_iter().zip(["-Infinity", "Infinity", "NaN"].map(Terms::label));
+        Terms { labelled: finite.chain(special).collect(), counts: true }
     }
 
     /// Whether a result is a number other than the special ones.

@@ -1,0 +1,172 @@
+//! The foreign keys that refer to a table: those of PostgreSQL's catalog, and the registered ones.
+
+use super::quoted;
+use super::table::ChangedTable;
+use crate::pg::base::text;
+use crate::pg::run::store::Stores;
+use crate::pg::run::write;
+use crate::pg::schema::relation;
+use crate::pg::tree::generated::operator_sql;
+use crate::pg::{Code, Column, Error, Oid, Relation, RelationKind, Row, Sql, Type, Value};
+use crate::query::Source;
+use crate::scope::Read;
+
+/// What the server does about a row that loses its parent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Enforcement {
+    /// Nothing: the key is only registered or declared.
+    None,
+    /// It looks for another parent, and raises an error if there is none.
+    Checks,
+    /// It deletes or changes the row, or raises an error without looking.
+    Acts,
+}
+
+/// A column of a foreign key.
+pub struct ColumnLink {
+    pub child: Column,
+    pub parent: Column,
+    /// Compares the parent's value with the child's.
+    operator: Oid,
+}
+
+/// A foreign key, without its child table.
+pub struct IncomingKey {
+    pub name: String,
+    pub parent: Read,
+    pub columns: Vec<ColumnLink>,
+    pub enforcement: Enforcement,
+}
+
+impl IncomingKey {
+    /// SQL for whether the row of the alias `child` refers to the values that `parent` gives by position.
+    pub fn refers(&self, child: &str, parent: impl Fn(usize) -> String) -> String {
+        let equal = |(position, link): (usize, &ColumnLink)| {
+            let base = |ty: Type, sql: String| {
+                if ty.base() == ty.oid { sql } else { Type::of(ty.base()).cast_sql(&sql) }
+            };
+            let parent = base(link.parent.ty, parent(position)) + &link.parent.ty.collation_suffix();
+            operator_sql(
+                link.operator,
+                &parent,
+                &base(link.child.ty, Source::column(child, &link.child.name)),
+            )
+        };
+        self.columns.iter().enumerate().map(equal).collect::<Vec<_>>().join(" AND ")
+    }
+
+    /// SQL for whether two lists of the parent's values, given by position, are equal.
+    pub fn are_equal(&self, one: impl Fn(usize) -> String, other: impl Fn(usize) -> String) -> String {
+        let equal = |(position, link): (usize, &ColumnLink)| {
+            let (one, other) = (one(position), other(position));
+            link.parent
+                .ty
+                .equal_sql(&one, &other)
+                .unwrap_or_else(|| format!("record_image_eq(ROW({one}), ROW({other}))"))
+        };
+        self.columns.iter().enumerate().map(equal).collect::<Vec<_>>().join(" AND ")
+    }
+
+    /// SQL for one of the parent's columns under an alias.
+    pub fn parent_column(&self, alias: &str, position: usize) -> String {
+        Source::column(alias, &self.columns[position].parent.name)
+    }
+
+    /// The error for a `row` of `child` that would lose its parent.
+    pub fn orphan_error(&self, child: &Relation, row: &str, reason: &str) -> Error {
+        let columns: Vec<String> =
+            self.columns.iter().map(|link| text::identifier(&link.child.name)).collect();
+        let message = format!(
+            "a row of {} would lose its parent under foreign key constraint \"{}\"",
+            quoted(child),
+            self.name
+        );
+        Error::new(Code::ERRCODE_FOREIGN_KEY_VIOLATION, message).detail(format!(
+            "Row {} refers by ({}) to a row of {} {reason}.",
+            text::clip(row, MAX_SHOWN_ROW),
+            columns.join(", "),
+            quoted(&self.parent.relation)
+        ))
+    }
+}
+
+/// The most bytes of a row that a message shows.
+pub const MAX_SHOWN_ROW: usize = 500;
+
+/// A table, and its foreign keys to some of the rows in question.
+pub struct Referrer {
+    pub table: ChangedTable,
+    pub keys: Vec<IncomingKey>,
+}
+
+/// A partition's copy of a key has a `conparentid`. A key with `PERIOD` has no one parent, and never acts.
+const DECLARED_KEYS: &str = "SELECT conname::text, conrelid, confrelid, conkey::int4[], confkey::int4[], conpfeqop, \
+     to_jsonb(k) @> '{\"conenforced\": false}', confdeltype = 'a' FROM pg_constraint k \
+     WHERE contype = 'f' AND conparentid = 0 AND confrelid = ANY ($1) AND NOT to_jsonb(k) @> '{\"conperiod\": true}' \
+     ORDER BY conname, conrelid";
+
+impl Referrer {
+    /// The tables that refer to rows of `relation`, with their writers kept out.
+    pub fn all(relation: &Relation) -> Vec<Self> {
+        let read = Read::new(relation.clone(), false, Vec::new());
+        let mut referrers = Self::declared(&read);
+        for (child, key) in registered(&read) {
+            Self::add(&mut referrers, child, key);
+        }
+        referrers.iter().for_each(|referrer| write::keep_writers_out(referrer.table.relation.oid));
+        referrers
+    }
+
+    /// The tables that refer to rows of `read` by a key in PostgreSQL's catalog.
+    pub fn declared(read: &Read) -> Vec<Self> {
+        let family = Value::array(
+            Type::OID,
+            read.leaves.iter().copied().flat_map(relation::ancestors).map(Value::from),
+        );
+        let (sql, mut referrers) =
+            (Sql { parameters: vec![Type::OID_ARRAY], ..Sql::new(DECLARED_KEYS) }, Vec::new());
+        write::with_latest_snapshot(|| {
+            sql.run(&[family], Stores::NONE, |row| {
+                if let Some((child, key)) =
+                    declared_key(row).filter(|(_, key)| key.parent.overlaps(&read.leaves))
+                {
+                    Self::add(&mut referrers, child, key);
+                }
+            })
+        });
+        referrers
+    }
+
+    fn add(referrers: &mut Vec<Self>, table: ChangedTable, key: IncomingKey) {
+        match referrers.iter_mut().find(|known| known.table.relation.oid == table.relation.oid) {
+            Some(known) => known.keys.push(key),
+            None => referrers.push(Self { table, keys: vec![key] }),
+        }
+    }
+}
+
+/// A row of `DECLARED_KEYS`, unless its child table has been dropped since.
+fn declared_key(row: Row) -> Option<(ChangedTable, IncomingKey)> {
+    let (child, parent) = (Relation::try_open(row.get(1).oid()?)?, Relation::try_open(row.get(2).oid()?)?);
+    let columns = |relation: &Relation, numbers: Value| -> Option<Vec<Column>> {
+        let column = |number: Value| relation.attributes.get(number.int4()? as usize - 1)?.clone();
+        numbers.elements()?.into_iter().map(column).collect()
+    };
+    let sides = columns(&child, row.get(3))?.into_iter().zip(columns(&parent, row.get(4))?);
+    let link = |((child, parent), operator): (_, Value)| {
+        Some(ColumnLink { child, parent, operator: operator.oid()? })
+    };
+    let columns = sides.zip(row.get(5).elements()?).map(link).collect::<Option<_>>()?;
+    let enforcement = match (row.get(6).is_true(), row.get(7).is_true()) {
+        (true, _) => Enforcement::None,
+        (_, true) => Enforcement::Checks,
+        _ => Enforcement::Acts,
+    };
+    let only = relation::kind(parent.oid) != RelationKind::Partitioned;
+    let parent = Read::new(parent, only, Vec::new());
+    Some((ChangedTable::new(child), IncomingKey { name: row.get(0).text()?, parent, columns, enforcement }))
+}
+
+fn registered(_read: &Read) -> Vec<(ChangedTable, IncomingKey)> {
+    Vec::new()
+}
