@@ -428,3 +428,80 @@ def test_the_triggers_of_another_roles_child_run_as_that_role(owned):
     clean(owned)
     undo(owned)
     assert heard == ["other", "other"]
+
+
+def test_another_roles_child_runs_no_code_when_it_is_read(owned):
+    owned.execute("""
+        ALTER TABLE post OWNER TO other; SET ROLE other;
+        CREATE FUNCTION trap() RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RAISE division_by_zero; END';
+        CREATE STATISTICS s ON (id + trap()) FROM post; RESET ROLE""")
+    assert error(owned, "SELECT cqa_clean('account', 'log')").sqlstate == "42501"
+
+
+def test_a_publication_of_all_tables_does_not_stop_an_undo(accounts):
+    accounts.execute("CREATE PUBLICATION everything FOR ALL TABLES")
+    clean(accounts)
+    assert len(undo(accounts)) == 2
+
+
+def test_tables_without_columns_and_with_the_most(db):
+    columns = ", ".join(f"c{number} bool" for number in range(1599))
+    db.execute(f"""
+        CREATE TABLE bare (); INSERT INTO bare SELECT FROM generate_series(1, 2);
+        SELECT cqa_add_denial('bare b', 'true');
+        CREATE TABLE account (id int PRIMARY KEY, {columns}); INSERT INTO account VALUES (1, true), (2, true);
+        CREATE TABLE post (author int REFERENCES account, {columns}); INSERT INTO post VALUES (2);
+        SELECT cqa_add_key('account', '{{c0}}')""")
+    before = contents(db)
+    assert clean(db, "bare") == [("bare", "deleted", 2)]
+    assert clean(db, break_ties=True) == [("account", "deleted", 1), ("post", "repointed", 1)]
+    undo(db)
+    assert contents(db) == before | {"log": []}
+
+
+@pytest.mark.needs("citext")
+@pytest.mark.parametrize(
+    ("parent", "child", "values"),
+    [
+        ("citext", "citext", ("a", "b", "B")),
+        ('text COLLATE "C"', 'varchar(3) COLLATE "POSIX"', ("a", "b", "b")),
+        ("numeric", "int", ("1.00", "2.0", "2")),
+        ("positive", "bigint", ("1", "2", "2")),
+        ("int[]", "int[]", ("{1}", "{2}", "{2}")),
+        ("mood", "mood", ("low", "high", "high")),
+    ],
+)
+def test_a_child_is_found_by_its_foreign_keys_own_equality(db, parent, child, values):
+    winner, loser, referring = values
+    db.execute(f"""
+        CREATE SCHEMA far; CREATE EXTENSION citext SCHEMA far; SET search_path = public, far;
+        CREATE DOMAIN positive AS int NOT NULL CHECK (VALUE > 0); CREATE TYPE mood AS ENUM ('low', 'high');
+        CREATE TABLE account (id {parent} PRIMARY KEY, email text DEFAULT 'a');
+        CREATE TABLE post (author {child} REFERENCES account ON DELETE CASCADE);
+        INSERT INTO account VALUES ('{winner}'), ('{loser}'); INSERT INTO post VALUES ('{referring}');
+        SELECT cqa_add_key('account', '{{email}}'); RESET search_path""")
+    before = contents(db)
+    assert clean(db, break_ties=True) == [("account", "deleted", 1), ("post", "repointed", 1)]
+    assert value(db, "SELECT author::text FROM post") == winner.removesuffix(".00")
+    undo(db)
+    assert contents(db) == before | {"log": []}
+
+
+def test_a_value_that_does_not_fit_the_child_is_not_cut(db):
+    db.execute("""
+        CREATE TABLE account (id text PRIMARY KEY, email text);
+        INSERT INTO account VALUES ('ab', 'a'), ('c', 'a'), ('a', 'z');
+        CREATE TABLE post (author varchar(1) REFERENCES account); INSERT INTO post VALUES ('c');
+        SELECT cqa_add_key('account', '{email}'), cqa_prefer_first('account', 'id')""")
+    assert refused(db).sqlstate == "22001"
+
+
+def test_a_large_child_without_an_index_draws_a_warning(db):
+    heard = []
+    db.add_notice_handler(lambda notice: heard.append(notice.message_hint))
+    db.execute("""
+        CREATE TABLE account (id int PRIMARY KEY, email int); CREATE TABLE post (author int REFERENCES account);
+        INSERT INTO account SELECT n, n / 2 FROM generate_series(1, 4000) n; INSERT INTO post VALUES (1); ANALYZE post;
+        UPDATE pg_class SET reltuples = 1e6 WHERE relname = 'post'; SELECT cqa_add_key('account', '{email}')""")
+    clean(db, break_ties=True)
+    assert heard == ["Cancel, and run CREATE INDEX ON public.post (author)."]

@@ -91,7 +91,7 @@ pub fn delete(table: &ChangedTable, addresses: &[RowAddress]) -> ChangedRows {
 
 /// Gives rows new values. The code of `trusted` roles may run as the caller, and `hint` is for a broken constraint.
 pub fn update(table: &ChangedTable, values: &NewValues, trusted: &[Oid], hint: &str) -> ChangedRows {
-    require_no_dependents(table, values);
+    require_no_dependents(table, values, trusted);
     let assign =
         |column: &&Column| format!("{} = {}", text::identifier(&column.name), values.value_of(column, "o"));
     let given = table.given_columns();
@@ -167,7 +167,7 @@ fn require_untouched(table: &ChangedTable, rows: ChangedRows, what: &str) -> Cha
 }
 
 /// Raises `23503` if a row refers to values that are about to change, as the server would cascade or complain.
-fn require_no_dependents(table: &ChangedTable, values: &NewValues) {
+fn require_no_dependents(table: &ChangedTable, values: &NewValues, trusted: &[Oid]) {
     let generated = table.generated_columns();
     for Referrer { table: child, keys } in
         Referrer::declared(&Read::new(table.relation.clone(), table.only(), Vec::new()))
@@ -183,7 +183,7 @@ fn require_no_dependents(table: &ChangedTable, values: &NewValues) {
                 continue;
             }
             write::keep_writers_out(child.relation.oid);
-            guard::require_all_rows_visible(&child.relation);
+            guard::require_safe_to_read(&child.relation, trusted);
             let list: Vec<String> = referenced().map(|column| Source::column("o", &column.name)).collect();
             let leaves: Vec<String> =
                 key.parent.leaves.iter().map(|leaf| leaf.to_u32().to_string()).collect();

@@ -14,7 +14,7 @@ use crate::pg::datum::cast::Cast;
 use crate::pg::datum::rows::Rows;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
-use crate::pg::{Code, Column, Error, Relation, Row, RowBuffer, Type, Value};
+use crate::pg::{Code, Column, Error, Oid, Relation, Row, RowBuffer, Type, Value};
 use crate::query::Source;
 
 /// The hint for an error that a repointed row causes.
@@ -33,7 +33,7 @@ pub fn repoint<'a>(
 ) -> Vec<(&'a ChangedTable, usize)> {
     // The parents are read before a trigger can change them.
     let all: Vec<Children> =
-        referrers.iter().filter_map(|referrer| Children::new(referrer, deletions)).collect();
+        referrers.iter().filter_map(|referrer| Children::new(referrer, deletions, relation.owner)).collect();
     let mut counts = Vec::new();
     for children in &all {
         let (table, found) = (children.table, children.find(deletions));
@@ -64,12 +64,13 @@ struct Children<'a> {
 
 impl<'a> Children<'a> {
     /// `None` if no row that the table may refer to is to go.
-    fn new(Referrer { table, keys }: &'a Referrer, deletions: &Deletions) -> Option<Self> {
+    fn new(Referrer { table, keys }: &'a Referrer, deletions: &Deletions, trusted: Oid) -> Option<Self> {
         let keys: Vec<_> =
             keys.iter().filter(|key| !deletions.addresses_in(&key.parent.leaves).is_empty()).collect();
         if keys.is_empty() {
             return None;
         }
+        guard::require_safe_to_read(&table.relation, &[trusted]);
         guard::require_whole_and_current(&table.relation, table.only());
         let (rows, mut moves, mut columns) = (deletions.stores(), Stores::default(), Vec::new());
         for (number, key) in keys.iter().enumerate() {

@@ -4,9 +4,12 @@ use super::quoted;
 use crate::pg::base::session;
 use crate::pg::run::store::Stores;
 use crate::pg::run::write;
+use crate::pg::schema::lookup::Function;
 use crate::pg::schema::{lookup, relation};
+use crate::pg::tree::inspect;
 use crate::pg::{Code, Error, Oid, Relation, RelationKind, Sql};
 use crate::query::Source;
+use crate::query::checks::is_vouched_for;
 
 /// Raises `42501` unless the caller has the privileges of the table's owner.
 pub fn require_owner(oid: Oid) {
@@ -92,6 +95,23 @@ pub fn as_owner_unless_trusted<T>(relation: &Relation, trusted: &[Oid], body: im
         require_all_rows_visible(relation);
         body()
     })
+}
+
+/// Raises `42501` if reading a table that the caller did not name would run the code of a role that is not `trusted`.
+pub fn require_safe_to_read(relation: &Relation, trusted: &[Oid]) {
+    require_all_rows_visible(relation);
+    let functions = inspect::functions_run(relation, None).into_iter().map(Function::get);
+    let mut foreign =
+        functions.filter(|function| !is_trusted(function.owner, trusted) && !is_vouched_for(function));
+    if let Some(function) = foreign.next() {
+        Error::denied(format!("reading {} calls a function of another role", quoted(relation)))
+            .detail(format!(
+                "It has a foreign key to the table, and function {} would run with your privileges.",
+                function.name
+            ))
+            .hint(format!("If you trust it, add {} to cqa.trusted_functions.", function.sql()))
+            .raise();
+    }
 }
 
 /// Whether a role's code may run as the caller.

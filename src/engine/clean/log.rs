@@ -41,7 +41,10 @@ impl Log {
                 format!("{name} {}{}", ty.sql(), if is_optional { "" } else { " NOT NULL" })
             };
             command::execute(&format!("CREATE TABLE {} ({})", name.sql(), COLUMNS.map(define).join(", ")));
-            name.created(false)
+            let oid = name.created(false);
+            // Under a publication of all tables, it could otherwise not be emptied.
+            command::execute(&format!("ALTER TABLE {} REPLICA IDENTITY FULL", Relation::open(oid).sql));
+            oid
         });
         let log = Self::open(oid);
         let relation = &log.table.relation;

@@ -1,11 +1,11 @@
 //! A table as one statement changes it, and the ways in which this folder runs its queries.
 
 use super::guard;
-use crate::pg::base::{session, text};
+use crate::pg::base::{session, text, watch};
 use crate::pg::run::store::{Store, Stores};
 use crate::pg::run::{command, write};
 use crate::pg::schema::{lookup, relation};
-use crate::pg::{Column, Oid, Relation, RelationKind, Row, Sql, Type, Value, with_hint};
+use crate::pg::{Column, Context, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Type, Value, with_hint};
 use crate::query::Source;
 use crate::scope::Read;
 
@@ -193,9 +193,9 @@ pub fn filled<T, V: IntoIterator<Item = Value>>(
     items: impl IntoIterator<Item = T>,
     mut values: impl FnMut(T) -> V,
 ) -> Stores {
-    let (mut buffer, mut scratch) = (crate::pg::RowBuffer::default(), crate::pg::Context::default());
+    let (mut buffer, mut scratch) = (RowBuffer::default(), Context::default());
     for item in items {
-        crate::pg::base::watch::check();
+        watch::check();
         scratch.scratch(|| store.push(buffer.set(values(item))));
     }
     alone(store)

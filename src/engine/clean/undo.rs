@@ -10,7 +10,7 @@ use crate::pg::base::watch::{self, Budget};
 use crate::pg::run::store::Stores;
 use crate::pg::run::write;
 use crate::pg::schema::lookup;
-use crate::pg::{Code, Column, Error, Oid, Type, in_context};
+use crate::pg::{Code, Column, Error, Oid, RowBuffer, Type, Value, in_context};
 use crate::query::Source;
 
 const BREAKS_A_CONSTRAINT: &str =
@@ -32,6 +32,13 @@ pub fn undo(log: Oid) -> OutcomeCounts {
     let (steps, mut counts) = (steps_of(&log), OutcomeCounts::default());
     let cleaned = steps.iter().filter(|step| step.is_deletion).map(|step| step.table.relation.owner);
     let trusted: Vec<Oid> = cleaned.chain([log.table.relation.owner]).collect();
+    let mut seen = hashbrown::HashSet::new();
+    let tables: Vec<&ChangedTable> =
+        steps.iter().map(|step| &step.table).filter(|table| seen.insert(table.relation.oid)).collect();
+    for table in &tables {
+        guard::require_safe_to_read(&table.relation, &trusted);
+        guard::require_whole_and_current(&table.relation, table.only());
+    }
     watch::enter_phase("undo");
     for step in &steps {
         let rows = step.read(&log, &trusted);
@@ -42,7 +49,7 @@ pub fn undo(log: Oid) -> OutcomeCounts {
         let outcome = if step.is_deletion { Outcome::Restored } else { Outcome::Repointed };
         counts.add(step.table.relation.oid, outcome, step.count);
     }
-    steps.iter().for_each(|step| step.table.check_deferred_constraints(BREAKS_A_CONSTRAINT));
+    tables.iter().for_each(|table| table.check_deferred_constraints(BREAKS_A_CONSTRAINT));
     log.empty();
     counts
 }
@@ -92,9 +99,6 @@ fn steps_of(log: &Log) -> Vec<LoggedStep> {
             .hint("Give the table its old columns, and call again. The log still holds every row.")
             .raise();
         }
-        if steps.iter().all(|step| step.table.relation.oid != relation) {
-            guard::require_whole_and_current(&table.relation, table.only());
-        }
         steps.push(LoggedStep { number, table, is_deletion, count: count as usize });
     }
     steps
@@ -112,12 +116,12 @@ impl LoggedStep {
             "cqa_step",
             texts.into_iter().chain(["old_row", "new_row"].map(|name| (name, relation.row_type))),
         );
-        let (lines, mut buffer) = (alone(lines), crate::pg::RowBuffer::default());
+        let (lines, mut buffer) = (alone(lines), RowBuffer::default());
         let parse = || {
             read_latest("TABLE cqa_lines".into(), &lines, |row| {
-                let parsed = row.values().map(|text| {
-                    text.text().map(|text| crate::pg::Value::parse(relation.row_type, &text)).into()
-                });
+                let parsed = row
+                    .values()
+                    .map(|text| text.text().map(|text| Value::parse(relation.row_type, &text)).into());
                 rows.push(buffer.set(row.values().chain(parsed)));
             })
         };
