@@ -54,6 +54,10 @@ class Session:
 
     def answers(self) -> Answers:
         """The rows of one run, each after the number of its statement if there are several."""
+        if self.contender.outcome:
+            self.run()
+            yield from self.connection.execute(self.contender.outcome).fetchall()
+            return
         cursor = psycopg.RawCursor(self.connection)
         for number, (text, values) in enumerate(self.contender.batch):
             rows = cursor.execute(text, values or None, prepare=False)
@@ -61,10 +65,18 @@ class Session:
 
     def run(self) -> None:
         """Sends the statements through libpq, which receives every row. Python converts none."""
+        if self.contender.outcome:
+            self.connection.execute("BEGIN")
         for text, values in self.batch:
             result = self.connection.pgconn.exec_params(text, values)
             if result.status != psycopg.pq.ExecStatus.TUPLES_OK:
                 raise psycopg.errors.error_from_result(result)
+
+    def take_back(self) -> None:
+        """Leaves the tables as they were before a run that changed them."""
+        if self.contender.outcome:
+            self.connection.execute("ROLLBACK")
+            self.connection.execute("VACUUM")
 
     @contextmanager
     def temporary_files(self) -> Iterator[list[int]]:
@@ -119,12 +131,15 @@ class _Timer:
     clock: Callable[[], float]
     problems: int
     times: list[float]
+    # Is called after each run, untimed.
+    take_back: Callable[[], None] = lambda: None
 
     def lap(self, method: Method) -> None:
         if len(self.times) < method.runs and sum(self.times) < method.budget:
             started = self.clock()
             self.run()
             self.times.append(self.clock() - started)
+            self.take_back()
 
     def median(self) -> float:
         return statistics.median(self.times) / self.problems
@@ -155,13 +170,14 @@ def _measure(case: Case, database: Database, method: Method) -> Result:
                     stack.enter_context(database.connect()), contender, {**PLANS[plan], **method.settings}
                 )
                 clock = session.cpu_seconds if method.cpu else time.perf_counter
-                timers[name] = _Timer(session.run, clock, len(contender.batch), [])
+                timers[name] = _Timer(session.run, clock, len(contender.batch), [], session.take_back)
                 # The first run warms the caches. Other plans are checked for the extension alone.
                 with session.temporary_files() as sizes:
                     if contender.exact and (plan == method.plans[0] or len(timers) == 1):
                         referee.show(name, session.answers())
                     elif plan == method.plans[0]:
                         session.run()
+                session.take_back()
                 if plan == "serial" and sizes:
                     result.spilled[name] = sum(sizes) / 2**20
                 if plan == "serial" and (megabytes := session.peak_megabytes()) is not None:

@@ -49,6 +49,8 @@ class Statements:
     settings: Mapping[str, str] = field(default_factory=dict)
     # Whether its rows must be the right answers. Those of the plain query are not.
     exact: bool = True
+    # For statements that change rows: the query that gives their answers afterwards. Each run is then rolled back.
+    outcome: str | None = None
 
 
 @dataclass(frozen=True)
