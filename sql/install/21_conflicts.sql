@@ -25,3 +25,8 @@ CREATE FUNCTION cqa_repair(rowtype anyelement) RETURNS SETOF anyelement
 LANGUAGE c STABLE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_repair(anyelement) IS
     'One table''s rows in one preferred repair, the same at each call: cqa_repair(NULL::customer).';
+
+-- Without this one, cqa_repair('customer') would fail in the parser, with no word of what to type.
+CREATE FUNCTION cqa_repair(name text) RETURNS void
+LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'cqa_repair_by_name';
+COMMENT ON FUNCTION cqa_repair(text) IS 'Raises an error that says how to name the table.';

@@ -8,6 +8,7 @@ crate::sql_functions! {
     cqa_conflicts => conflicts,
     cqa_graph => graph,
     cqa_repair => repair,
+    cqa_repair_by_name => repair_by_name,
 }
 
 fn summary(call: &Call) -> Value {
@@ -47,6 +48,14 @@ pub(super) fn table_of_row_type(call: &Call, function: &str) -> Relation {
             .hint(format!("Name the table by its type, as in {function}(NULL::customer)."))
             .raise()
     })
+}
+
+fn repair_by_name(call: &Call) -> Value {
+    let name = call.argument(0).text().unwrap_or_else(|| "customer".into());
+    Error::argument("cqa_repair takes a table's row type, not its name")
+        .detail("The server must know the result's columns before it runs the call.")
+        .hint(format!("Use SELECT * FROM cqa_repair(NULL::{name})."))
+        .raise()
 }
 
 fn repair(call: &Call) -> Value {

@@ -1,10 +1,10 @@
-//! Mode `certain`: which statements get certain answers, and how the mode is turned on.
+//! The modes: what their hooks go by, and how they are turned on.
 
 use crate::catalog::Catalog;
 use crate::engine::Prepared;
-use crate::exec::Wanted;
+use crate::exec::{Wanted, repaired, tables_behind};
 use crate::pg::base::{session, text};
-use crate::pg::mode::{Emit, Policy, caller};
+use crate::pg::mode::{self, Emit, Meaning, Policy};
 use crate::pg::run::command::{self, FIRST_SUPERUSER, PRELOAD};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup;
@@ -13,23 +13,22 @@ use crate::query::{checks, is_constrained};
 
 crate::sql_functions! {
     cqa_set_mode => set_mode,
+    _cqa_in_repair_support => mode::repaired::estimate,
+    _cqa_repaired_rows => mode::repaired::rows,
 }
 
 /// What the server's hooks go by.
 pub static POLICY: Policy = Policy {
     is_constrained,
+    tables_behind,
     may_read_tables: checks::may_read_tables,
     is_vouched_for: checks::is_vouched_for,
-    reads_stored_rows,
     refuse_nested,
     answer,
+    repairing: repaired::repairing,
+    keeper: repaired::keeper,
+    rows: repaired::rows,
 };
-
-fn reads_stored_rows() -> bool {
-    caller::is_write_or_maintenance()
-        || caller::is_backup()
-        || caller::functions().iter().any(checks::is_vouched_for)
-}
 
 fn refuse_nested(query: &Tree) -> ! {
     let table = query.root().node().relations().into_iter().find(|&(oid, _)| is_constrained(oid));
@@ -45,15 +44,21 @@ fn refuse_nested(query: &Tree) -> ! {
         .raise()
 }
 
-fn answer(text: &str, query: Tree, arguments: &[Value], emit: Emit) -> &'static str {
-    Prepared::new(text, query).answers(arguments, Wanted::Copies, &mut |row, _| emit(row)).name()
+fn answer(text: &str, query: Tree, arguments: &[Value], counts: bool, emit: Emit) -> &'static str {
+    let wanted = if counts { Wanted::Copies } else { Wanted::Certain };
+    Prepared::new(text, query).answers(arguments, wanted, &mut |row, _| emit(row)).name()
 }
 
 fn set_mode(call: &Call) -> Value {
     let given = call.text(0, "mode");
     let mode = given.to_ascii_lowercase();
-    if mode != "certain" && mode != "off" {
-        Error::argument(format!("unknown mode \"{given}\"")).hint("Use 'certain' or 'off'.").raise();
+    if mode != "off" && Meaning::of_mode(&mode).is_none() {
+        Error::argument(format!("unknown mode \"{given}\""))
+            .hint("Use 'certain', 'repaired' or 'off'.")
+            .raise();
+    }
+    if mode == "repaired" {
+        mode::repaired::row_test();
     }
     match call.argument(1).oid() {
         None => command::set(c"cqa.mode", &mode),
@@ -74,7 +79,7 @@ fn set_for_role(role: Oid, mode: &str) {
     let schema = Catalog::current()
         .schema
         .filter(|&schema| !session::as_role(role, || session::may_use_schema(schema)));
-    if let Some(schema) = schema.filter(|_| mode == "certain").map(lookup::schema_name) {
+    if let Some(schema) = schema.filter(|_| mode != "off").map(lookup::schema_name) {
         Error::denied(format!("role \"{name}\" cannot use schema \"{schema}\", which holds cqa_ext"))
             .hint("Grant it USAGE on that schema, or its queries on constrained tables will fail.")
             .warning();

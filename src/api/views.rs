@@ -1,14 +1,13 @@
 //! Certain views.
 
 use crate::catalog::Catalog;
-use crate::engine::Prepared;
-use crate::exec::Wanted;
 use crate::pg::base::text;
 use crate::pg::entry::certain_view;
+use crate::pg::mode::{self, Meaning};
 use crate::pg::run::command::{self, RelationName};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup;
-use crate::pg::{Call, Column, Error, Tree, Value};
+use crate::pg::{Call, Column, Error, Tree, Type, Value};
 use crate::query::checks;
 
 crate::sql_functions! {
@@ -20,6 +19,16 @@ crate::sql_functions! {
 
 fn create_view(call: &Call) -> Value {
     let (name, query) = (RelationName::parse(&call.text(0, "name")), call.text(1, "query"));
+    // The overloads take a mode, whether to replace, both or neither.
+    let is_flag = |&position: &usize| call.argument_type(position).oid == Type::BOOL.oid;
+    let mode = (2..call.count()).find(|it| !is_flag(it)).and_then(|position| call.argument(position).text());
+    let replace =
+        (2..call.count()).find(is_flag).is_some_and(|position| call.required(position, "replace").is_true());
+    if let Some(mode) = mode.as_ref().filter(|mode| Meaning::of_mode(mode).is_none()) {
+        Error::argument(format!("unknown mode \"{mode}\" for a view"))
+            .hint("Use 'certain' or 'repaired', or NULL for the certain answers as a set.")
+            .raise();
+    }
     let tree = Tree::analyse(&query, None, Stores::NONE);
     checks::check(tree.root());
     if !tree.parameters.is_empty() {
@@ -38,11 +47,16 @@ fn create_view(call: &Call) -> Value {
     let schema = Catalog::current().schema.map(lookup::schema_name).unwrap_or_default();
     // The query may end in a comment, hence the new line.
     command::execute(&format!(
-        "CREATE VIEW {} WITH (security_invoker = true) AS SELECT * FROM {}.{}(EXISTS ({}\n)) AS answers({})",
+        "CREATE {}VIEW {} WITH (security_invoker = true) AS SELECT * FROM {}.{}(EXISTS ({}\n){}) AS answers({})",
+        if replace { "OR REPLACE " } else { "" },
         name.sql(),
         text::identifier(&schema),
         certain_view::FUNCTION,
         tree.statement_in(&query),
+        mode.map_or(String::new(), |mode| format!(
+            ", {}::pg_catalog.text",
+            text::literal(&mode.to_ascii_lowercase())
+        )),
         columns.join(", "),
     ));
     let relations = tree.root().node().relations();
@@ -51,10 +65,10 @@ fn create_view(call: &Call) -> Value {
     name.created(temporary).into()
 }
 
+/// Reads a view whose rows the query needs whole. Otherwise the planner has put a scan of ours in its place.
 fn rows(call: &Call) -> Value {
-    let tree = certain_view::query(call);
-    let prepared = Prepared::new(&tree.sql(), tree);
-    let mut output = call.records(prepared.columns());
-    prepared.answers(&[], Wanted::Certain, &mut |row, _| output.push(row));
+    let (meaning, tree) = certain_view::query(call);
+    let mut output = call.records(&tree.root().columns());
+    mode::answer(meaning, &tree.sql(), tree, &[], &mut |row| output.push(row));
     Value::NULL
 }

@@ -1,7 +1,7 @@
 //! `cqa.on_uncertain`: telling the client that mode `certain` has left rows out.
 
 use crate::pg::base::settings::{self, OnUncertain};
-use crate::pg::{Code, Error};
+use crate::pg::{Code, Error, mode};
 
 /// Raises the notice or the error for a result that lacks a row, a copy or a group of some repair.
 pub fn report() {
@@ -12,7 +12,7 @@ pub fn report() {
         )
     };
     match settings::on_uncertain() {
-        OnUncertain::Notice => {
+        OnUncertain::Notice if mode::is_first_notice() => {
             message(Code::ERRCODE_SUCCESSFUL_COMPLETION, "rows that only some repairs return were left out")
                 .notice()
         }
@@ -21,6 +21,6 @@ pub fn report() {
                 .detail("cqa.on_uncertain is error.")
                 .raise()
         }
-        OnUncertain::Omit => {}
+        OnUncertain::Notice | OnUncertain::Omit => {}
     }
 }

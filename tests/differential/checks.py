@@ -9,7 +9,7 @@ from decimal import Decimal
 import psycopg
 
 from differential.cleaning import blame, clean, dropped
-from differential.modes import on_uncertain
+from differential.modes import on_uncertain, repaired, views
 from differential.query import Role
 from differential.repairs import RowSet, conflicts, edges, repairs
 from differential.schema import Constraint, literal
@@ -216,6 +216,8 @@ QUERY_CHECKS: Mapping[str, Check] = {
 OTHER_CHECKS: Mapping[str, Check] = {
     "rewrite": rewrite,
     "repair": repair,
+    "repaired": repaired,
+    "views": views,
     "dropped": dropped,
     "clean": clean,
     "summary": summary,

@@ -8,8 +8,16 @@ from contextlib import contextmanager
 
 import psycopg
 
-from differential.expected import Expected
-from differential.trial import Trial, require
+from differential.dice import Dice
+from differential.expected import Expected, Page
+from differential.schema import COLUMNS, literal
+from differential.trial import Mismatch, Trial, require, require_page
+from differential.values import records, show
+
+# The setting that forces a worker has two names.
+_WORKERS = """
+    SET LOCAL parallel_setup_cost = 0; SET LOCAL parallel_tuple_cost = 0; SET LOCAL min_parallel_table_scan_size = 0;
+    SELECT set_config(name, 'on', true) FROM pg_settings WHERE name IN ('force_parallel_mode', 'debug_parallel_query')"""
 
 
 @contextmanager
@@ -62,3 +70,85 @@ def on_uncertain(trial: Trial) -> None:
     require(reported in right, f"an error: {right}", reported)
     if trial.expected.contested and not reported:
         trial.tally["omissions beyond the page"] += 1
+
+
+def _in_the_repair(trial: Trial) -> Page:
+    """The plain query's result on copies of what `cqa_repair` returns."""
+    instance, expected = trial.case.instance, trial.expected
+    copies = Counter(
+        (table.name, show(values))
+        for table in instance.tables
+        for values in trial.fetch(f"SELECT * FROM cqa_repair(NULL::{table.name})")
+    )
+    for repair, rows in expected.results.by_repair.items():
+        if copies == Counter((row.table, show(tuple(row.values[c] for c in COLUMNS))) for row in repair):
+            query = expected.query
+            return Page([(expected.place(row), row[: query.width]) for row in rows], query.limit, query.offset)
+    raise Mismatch(f"cqa_repair returns no preferred repair: {sorted(copies.elements())}")
+
+
+def repaired(trial: Trial) -> None:
+    page, query = _in_the_repair(trial), trial.case.query.sql
+    with _set(trial, mode="repaired"):
+        require_page(page, records(trial.execute_plain(query)))
+        if trial.case.seed % 6 == 1 and "$1" not in query:
+            with trial.connection.transaction():
+                trial.execute(_WORKERS)
+                require_page(page, trial.fetch(query))
+                plan = "".join(line for (line,) in trial.fetch(f"EXPLAIN {query}"))
+                trial.tally["repaired by workers"] += "_cqa_in_repair" in plan.partition("Gather")[2]
+
+
+def _queries_on(trial: Trial) -> Iterator[str]:
+    """Queries on `{}` with something to push down, whose results do not depend on how ties are broken."""
+    dice, expected = Dice(f"view {trial.case.seed}"), trial.expected
+    scalar = ("integer", "bigint", "numeric", "text")
+    columns = [number for number, type_ in enumerate(expected.types) if type_ in scalar]
+    yield "SELECT EXISTS (SELECT FROM {})"
+    if not columns or not expected.first_places:
+        return
+
+    def pick() -> tuple[str, str]:
+        number = dice.choice(columns)
+        value = dice.choice(list(expected.first_places))[number]
+        return f'v."{expected.names[number]}"', f"{literal(value)}::{expected.types[number]}"
+
+    def condition() -> str:
+        column, value = pick()
+        tests = [f"{column} {operator} {value}" for operator in ("=", "=", "<", ">=", "<>")]
+        tests += [f"{value} <= {column}", f"{column} IS NULL", f"{column} IN ({value}, {value}, NULL)"]
+        return dice.choice(tests) if dice.chance(0.8) else f"({dice.choice(tests)} OR NOT ({condition()}))"
+
+    (column, value), where = pick(), f" WHERE {condition()}" * dice.chance(0.5)
+    order = dice.choice(["", " DESC", " NULLS FIRST"])
+    yield f"SELECT * FROM {{}} v WHERE {condition()}"
+    yield f"SELECT {column} FROM {{}} v{where} ORDER BY 1{order} LIMIT {dice.choice([1, 2])} OFFSET {dice.choice([0, 1])}"
+    yield f"SELECT min({column}), max({pick()[0]}) FROM {{}} v{where}"
+    yield f"SELECT x, (SELECT count(*) FROM {{}} v WHERE {column} = x) FROM (VALUES ({value}), (NULL), ({value})) t(x)"
+
+
+def views(trial: Trial) -> None:
+    """A view holds what its mode returns, and a query on it gives what it gives on a copy of the view."""
+    query, expected = trial.case.query, trial.expected
+    if trial.case.seed % 2 or "$1" in query.sql:
+        return
+    if len(set(expected.names)) < len(expected.names) or "record" in expected.types:
+        return
+    mode = [None, "certain", "repaired"][trial.case.seed % 3]
+    if mode == "certain" and expected.contested and all(len(rows) <= 1 for rows in expected.outcomes):
+        # The check `mode` judges the error for a query that must return one row.
+        mode = None
+    pages = (
+        [_in_the_repair(trial)] if mode == "repaired" else expected.in_certain_mode() if mode else [expected.certain()]
+    )
+    with trial.connection.transaction(force_rollback=True):
+        trial.execute(f"SELECT cqa_create_view('sure', $q${query.sql}$q$, {literal(mode)})")
+        whole = trial.fetch("TABLE sure")
+        require(any(page.admits(whole) for page in pages), pages[0].example(), whole)
+        for outer in _queries_on(trial) if not query.paging else ():
+            copy = trial.fetch("WITH copy AS MATERIALIZED (TABLE sure) " + outer.replace("{}", "copy"))
+            pushed = trial.fetch(outer.replace("{}", "sure"))
+            require(Counter(copy) == Counter(pushed), copy, pushed)
+            if expected.contested:
+                plan = trial.fetch("EXPLAIN " + outer.replace("{}", "sure"))
+                trial.tally.update({line.split(":")[0].strip().lower() for (line,) in plan if "Pushed" in line})

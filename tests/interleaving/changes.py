@@ -148,7 +148,10 @@ class Changer:
 
     def compact(self) -> bool:
         """Moves the rows, but keeps all that a snapshot can see."""
-        return self._try(f"VACUUM FULL {self.random.choice(['item', 'stock_rest'])}")
+        table = self.random.choice(TABLES)
+        if done := self._try(f"VACUUM FULL {self._parts(table)[-1]}"):
+            self.data = replace(self.data, compactions=self.data.compactions + Counter([table]))
+        return done
 
     def swap(self) -> bool:
         """Replaces `item` by a copy, as dbt does."""

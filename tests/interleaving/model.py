@@ -39,6 +39,8 @@ class Data:
     attached: bool = True
     # For each table, how often its rows were moved to where older snapshots cannot see them.
     rewrites: Counter[str] = field(default_factory=Counter)
+    # The same for `VACUUM FULL`, which keeps the rows.
+    compactions: Counter[str] = field(default_factory=Counter)
 
 
 @dataclass(frozen=True)

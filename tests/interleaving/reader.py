@@ -15,9 +15,9 @@ from differential.schema import literal
 from harness import Connection
 from harness.checks import WAYS
 from interleaving.changes import Changer
-from interleaving.model import QUERIES, VIEWS, Bag, Catalog, Data, Query, results
+from interleaving.model import MARKED, QUERIES, VIEWS, Bag, Catalog, Data, Query, results
 
-MODES = ("certain",)
+MODES = ("certain", "repaired")
 
 # From a query's rows on each repair, the results that are right.
 _MEANINGS: Mapping[str, Callable[[list[Bag]], list[Bag]]] = {
@@ -45,12 +45,18 @@ class Read:
         is_plain = any(not catalog.bearing_on([table]) for catalog in self.catalogs for table in rewritten)
         return is_plain or (self.meaning == "repaired" and bool(rewritten))
 
+    def _may_have_lost_rows(self, table: str) -> bool:
+        """Without a row from before the snapshot, nothing tells `VACUUM FULL` from `TRUNCATE`."""
+        has_rows = any(table == "item" or b != MARKED for _, b in self.snapshot.rows[table])
+        compacted = self.snapshot.compactions[table] != self.latest.compactions[table]
+        return self.snapshot.rewrites[table] != self.latest.rewrites[table] or (compacted and not has_rows)
+
     def outcomes(self) -> Iterator[Bag | str]:
         """Each right result, and each right SQLSTATE."""
         for catalog in self.catalogs:
             needed = catalog.needed_by(self.query.tables)
             moved = "stock" in needed and self.snapshot.attached != self.latest.attached
-            if moved or any(self.snapshot.rewrites[table] != self.latest.rewrites[table] for table in needed):
+            if moved or any(map(self._may_have_lost_rows, needed)):
                 yield "40001"
             if not needed <= catalog.readable:
                 yield "42501"

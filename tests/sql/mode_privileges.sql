@@ -34,7 +34,7 @@ RESET ROLE;
 EXECUTE balances;
 TABLE balance;
 
--- Neither an option nor another view lends the owner's rights.
+-- Without security_invoker, the view reads as its owner, also under another view.
 ALTER VIEW balance RESET (security_invoker);
 CREATE VIEW outer_view AS TABLE balance;
 GRANT SELECT ON outer_view TO east;

@@ -18,6 +18,9 @@ pub enum Mode {
     /// An ordinary `SELECT` returns certain answers.
     #[name = c"certain"]
     Certain,
+    /// An ordinary `SELECT` reads one repair.
+    #[name = c"repaired"]
+    Repaired,
 }
 
 /// `cqa.on_uncertain`.
@@ -106,7 +109,7 @@ pub(in crate::pg) fn define() {
     unsafe {
         GucRegistry::define_enum_guc_with_hooks(
             c"cqa.mode",
-            c"Whether an ordinary SELECT returns certain answers.",
+            c"Whether an ordinary SELECT reads the stored rows, returns certain answers, or reads one repair.",
             c"Use cqa_set_mode(), which also makes sure that the library is loaded.",
             &MODE,
             GucContext::Userset,

@@ -263,8 +263,8 @@ pub(in crate::pg) unsafe fn fold_view(entry: *mut RangeTblEntry) {
     unsafe {
         let first = super::list::pointers::<RangeTblEntry>((*entry.subquery).rtable).first().copied();
         if let Some(old) = first.filter(|&first| is_placeholder(first)).map(|old| &*old) {
-            (entry.relid, entry.requiredPerms, entry.selectedCols) =
-                (old.relid, old.requiredPerms, old.selectedCols);
+            (entry.relid, entry.requiredPerms) = (old.relid, old.requiredPerms);
+            (entry.selectedCols, entry.checkAsUser) = (old.selectedCols, old.checkAsUser);
         }
     }
     if entry.relid != pg_sys::Oid::INVALID {
@@ -274,16 +274,13 @@ pub(in crate::pg) unsafe fn fold_view(entry: *mut RangeTblEntry) {
     }
 }
 
-/// Makes this level of the query need the caller's own privileges, even if it is part of a view.
-pub(in crate::pg) unsafe fn check_as_caller(query: *mut Query) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        #[cfg(feature = "pg15")]
-        let checks = super::list::pointers::<RangeTblEntry>((*query).rtable);
-        #[cfg(not(feature = "pg15"))]
-        let checks = super::list::pointers::<pg_sys::RTEPermissionInfo>((*query).rteperminfos);
-        checks.into_iter().for_each(|check| (*check).checkAsUser = pg_sys::Oid::INVALID);
+/// From 18 on, a sort clause says whether its operator is a "greater than".
+pub(in crate::pg) fn set_descending(clause: &mut pg_sys::SortGroupClause, is_descending: bool) {
+    #[cfg(feature = "pg18")]
+    {
+        clause.reverse_sort = is_descending;
     }
+    let _ = (clause, is_descending);
 }
 
 /// For a statement whose plan was replaced: from 18 on, the executor prunes partitions ahead of the plan.

@@ -1,18 +1,27 @@
 //! How a certain view holds its query.
 //!
-//! The view is `SELECT * FROM _cqa_view(EXISTS (query)) AS answers(…)`. The query is then part of
-//! its definition, so the server tracks what it depends on, follows renames, and dumps it. `EXISTS` is
-//! never evaluated: the planner asks `simplify` about the call, and gets back a call of
-//! `_cqa_view_rows` on the query's tree. No SQL can call that one, as its argument is `internal`.
+//! The view is `SELECT * FROM _cqa_view(EXISTS (query)) AS answers(…)`, with its mode as a second argument
+//! if it has one. The query is then part of its definition, so the server tracks what it depends on,
+//! follows renames, and dumps it. `EXISTS` is never evaluated: the planner asks `simplify` about the call,
+//! and gets back a call of `_cqa_view_rows` on the query's tree. No SQL can call that one, as its argument
+//! is `internal`. `mode::view` then plans it.
 
-use pgrx::pg_sys::{self, NodeTag, Oid};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use pgrx::pg_sys::{self, NodeTag, Oid, RTEKind, RangeTblEntry};
 
 use crate::pg::base::{list, text};
+use crate::pg::mode::Meaning;
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::tree::inspect::View;
-use crate::pg::tree::node::{EntryKind, FromKind, Link, Node, NodeKind, Query};
+use crate::pg::tree::node::{FromKind, Link, Node, NodeKind, Query};
 use crate::pg::tree::{self, Tree, tag, written};
 use crate::pg::{Call, Error, Value};
+
+/// Whether this connection has read a view with mode `repaired`.
+static HAS_MET_REPAIRED: AtomicBool = AtomicBool::new(false);
+
+const ROWS_FUNCTION: &str = "_cqa_view_rows";
 
 /// The function that a certain view reads from.
 pub const FUNCTION: &str = "_cqa_view";
@@ -24,16 +33,111 @@ pub fn misuse() -> Error {
         .hint("Use cqa_create_view().")
 }
 
-/// The query in the arguments of a call of `FUNCTION`.
-fn held<'a>(arguments: &[Node<'a>]) -> Option<Query<'a>> {
-    match arguments.first()?.kind() {
-        NodeKind::Subquery(Link::Exists, query) => Some(query),
-        _ => None,
+/// Only a superuser can make a function in C, so the name suffices.
+fn is_ours(function: Oid, name: &str) -> bool {
+    lookup::is_written_in_c(function) && Function::get(function).name == name
+}
+
+/// A call of `FUNCTION`.
+pub(in crate::pg) struct ViewCall<'a> {
+    pub query: Query<'a>,
+    pub meaning: Meaning,
+}
+
+impl ViewCall<'_> {
+    /// # Safety
+    /// `node` is an expression that outlives the result.
+    pub unsafe fn of(node: *mut pg_sys::Node) -> Option<Self> {
+        // SAFETY: the caller's promise. Most calls are told apart without a look at the catalog.
+        unsafe { tag(first_argument(node)?) == Some(NodeTag::T_SubLink) }.then_some(())?;
+        let NodeKind::Function(function, arguments) = Node::new(node).kind() else { return None };
+        let NodeKind::Subquery(Link::Exists, query) = arguments[0].kind() else { return None };
+        is_ours(function, FUNCTION).then_some(())?;
+        let meaning = match arguments.get(1) {
+            None => Meaning::Answers,
+            Some(mode) => Meaning::of_mode(&mode.constant()?.text()?)?,
+        };
+        Some(Self { query, meaning })
+    }
+}
+
+unsafe fn first_argument(node: *mut pg_sys::Node) -> Option<*mut pg_sys::Node> {
+    // SAFETY: the cast follows the node's tag.
+    unsafe {
+        let call = (tag(node) == Some(NodeTag::T_FuncExpr)).then(|| &*node.cast::<pg_sys::FuncExpr>())?;
+        Some(list::cells(call.args).first()?.ptr_value.cast())
+    }
+}
+
+unsafe fn only_function<'a>(entry: *mut RangeTblEntry) -> Option<&'a pg_sys::RangeTblFunction> {
+    // SAFETY: this is a list of such nodes, which is empty unless the entry has functions.
+    unsafe {
+        let [only] = list::cells((*entry).functions) else { return None };
+        ((*entry).rtekind == RTEKind::RTE_FUNCTION && !(*entry).funcordinality)
+            .then(|| &*only.ptr_value.cast())
+    }
+}
+
+/// The expression that an entry of a range table calls, if it is one call.
+///
+/// # Safety
+/// `entry` is part of a live tree.
+pub(in crate::pg) unsafe fn call_in(entry: *mut RangeTblEntry) -> Option<*mut pg_sys::Node> {
+    // SAFETY: the caller's promise.
+    unsafe { only_function(entry).map(|function| function.funcexpr) }
+}
+
+/// Whether the column list of the call in `entry` has the types of `query`, so that no row must be cast.
+///
+/// # Safety
+/// `entry` is part of a live tree.
+pub(in crate::pg) unsafe fn has_columns_of(entry: *mut RangeTblEntry, query: Query) -> bool {
+    // SAFETY: the caller's promise; a column list has a type, a modifier and a collation for each column.
+    unsafe {
+        only_function(entry).is_some_and(|function| {
+            let modifiers = list::cells(function.funccoltypmods).iter().map(|cell| cell.int_value);
+            let listed = list::oids(function.funccoltypes)
+                .into_iter()
+                .zip(modifiers)
+                .zip(list::oids(function.funccolcollations));
+            listed.eq(query.columns().into_iter().map(|it| ((it.ty.oid, it.ty.modifier), it.ty.collation)))
+        })
+    }
+}
+
+/// Whether a query may read a view with mode `repaired`. Every statement pays for this, so it searches no
+/// expression. Once such a view has been met, any query with a subquery there is suspected.
+///
+/// # Safety
+/// `query` is a rewritten query. An error leaves by `longjmp`.
+pub(in crate::pg) unsafe fn may_have_repaired(query: *mut pg_sys::Query) -> bool {
+    unsafe extern "C-unwind" {
+        fn check_stack_depth();
+    }
+    // SAFETY: the caller's promise; each cast follows the node's tag.
+    unsafe {
+        check_stack_depth();
+        let in_entry = |cell: &pg_sys::ListCell| {
+            let entry = cell.ptr_value.cast::<RangeTblEntry>();
+            match call_in(entry) {
+                Some(call) => {
+                    first_argument(call).is_some_and(|argument| tag(argument) == Some(NodeTag::T_SubLink))
+                        && list::cells((*call.cast::<pg_sys::FuncExpr>()).args).len() == 2
+                }
+                None => (*entry).rtekind == RTEKind::RTE_SUBQUERY && may_have_repaired((*entry).subquery),
+            }
+        };
+        let in_with = |cell: &pg_sys::ListCell| {
+            may_have_repaired((*cell.ptr_value.cast::<pg_sys::CommonTableExpr>()).ctequery.cast())
+        };
+        ((*query).hasSubLinks && HAS_MET_REPAIRED.load(Relaxed))
+            || list::cells((*query).rtable).iter().any(in_entry)
+            || list::cells((*query).cteList).iter().any(in_with)
     }
 }
 
 /// Whether a query has neither parameters nor references to the queries around it.
-fn stands_alone(query: Query) -> bool {
+pub(in crate::pg) fn stands_alone(query: Query) -> bool {
     let reaches_out = |node: Node, depth: u32| match node.kind() {
         NodeKind::Column(levels_up, ..) | NodeKind::Grouping(levels_up) => levels_up >= depth,
         NodeKind::Aggregate(call) => call.levels_up >= depth,
@@ -58,60 +162,72 @@ pub fn simplify(call: &Call) -> Value {
         if tag(request.cast()) != Some(NodeTag::T_SupportRequestSimplify) {
             return Value::VOID;
         }
-        let original = Node::new((*request).fcall);
-        let NodeKind::Function(function, arguments) = original.kind() else { return Value::VOID };
-        let query = held(&arguments).filter(|&query| stands_alone(query)).unwrap_or_else(|| misuse().raise());
-        let tree =
-            Value::new(pg_sys::cstring_to_text(pg_sys::nodeToString(written::restore(query.raw).cast())));
+        let view = ViewCall::of((*request).fcall.cast()).filter(|view| stands_alone(view.query));
+        let ViewCall { query, meaning } = view.unwrap_or_else(|| misuse().raise());
+        HAS_MET_REPAIRED.fetch_or(meaning == Meaning::Repaired, Relaxed);
+        let tree = std::ffi::CStr::from_ptr(pg_sys::nodeToString(written::restore(query.raw).cast()));
+        let encoded = [&[meaning as u8], tree.to_bytes_with_nul()].concat();
+        let encoded = pg_sys::cstring_to_text_with_len(encoded.as_ptr().cast(), encoded.len() as i32);
         // As a constant of type void, EXPLAIN VERBOSE does not print it.
-        let tree = pg_sys::makeConst(pg_sys::VOIDOID, -1, Oid::INVALID, -1, tree.datum, false, false);
-        let rows = pg_sys::SearchSysCache3(
-            pg_sys::SysCacheIdentifier::PROCNAMEARGSNSP as i32,
-            c"_cqa_view_rows".as_ptr().into(),
-            pg_sys::buildoidvector([pg_sys::INTERNALOID].as_ptr(), 1).into(),
-            Function::get(function).schema.into(),
+        let tree = pg_sys::makeConst(pg_sys::VOIDOID, -1, Oid::INVALID, -1, encoded.into(), false, false);
+        let replacement = pg_sys::makeFuncExpr(
+            lookup::own_function(ROWS_FUNCTION, 1),
+            pg_sys::RECORDOID,
+            list::of([tree]),
+            Oid::INVALID,
+            Oid::INVALID,
+            pg_sys::CoercionForm::COERCE_EXPLICIT_CALL,
         );
-        if rows.is_null() {
-            misuse().raise();
-        }
-        let replacement = tree::copy((*request).fcall);
-        (*replacement).funcid = (*pg_sys::GETSTRUCT(rows).cast::<pg_sys::FormData_pg_proc>()).oid;
-        (*replacement).args = list::of([tree]);
-        pg_sys::ReleaseSysCache(rows);
+        (*replacement).funcretset = true;
         Value::new(replacement)
     }
 }
 
+/// # Safety
+/// `simplify` has made the value.
+unsafe fn decode(encoded: pg_sys::Datum) -> (Meaning, *mut pg_sys::Query) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let bytes = pgrx::varlena_to_byte_slice(encoded.cast_mut_ptr());
+        (Meaning::of_number(bytes[0].into()), pg_sys::stringToNode(bytes[1..].as_ptr().cast()).cast())
+    }
+}
+
+/// The query of an entry that calls `_cqa_view_rows`.
+///
+/// # Safety
+/// `entry` is part of a live tree.
+pub(in crate::pg) unsafe fn planned_in(entry: *mut RangeTblEntry) -> Option<(Meaning, *mut pg_sys::Query)> {
+    // SAFETY: only `simplify` makes such a call, with a constant. Each cast follows the node's tag.
+    unsafe {
+        let call = call_in(entry)?;
+        let argument = first_argument(call).filter(|&argument| tag(argument) == Some(NodeTag::T_Const))?;
+        let argument = &*argument.cast::<pg_sys::Const>();
+        (argument.consttype == pg_sys::VOIDOID
+            && is_ours((*call.cast::<pg_sys::FuncExpr>()).funcid, ROWS_FUNCTION))
+        .then(|| decode(argument.constvalue))
+    }
+}
+
 /// The query that a call of `_cqa_view_rows` is to answer.
-pub fn query(call: &Call) -> Tree {
+pub fn query(call: &Call) -> (Meaning, Tree) {
     // SAFETY: only `simplify` makes such a call.
     unsafe {
-        let tree = pg_sys::text_to_cstring(call.argument(0).datum.cast_mut_ptr());
-        Tree::adopt(pg_sys::stringToNode(tree).cast(), Vec::new())
+        let (meaning, query) = decode(call.argument(0).datum);
+        (meaning, Tree::adopt(query, Vec::new()))
     }
 }
 
 impl View {
-    /// Whether it is a certain view. Its rows are the same in every repair.
+    /// Whether it is a certain view, of any mode. Its rows are the same in every repair.
     pub fn is_certain(&self) -> bool {
         let root = self.tree.root();
         let FromKind::List(items, None) = root.from().kind() else { return false };
         let [item] = items[..] else { return false };
         let FromKind::Entry(number) = item.kind() else { return false };
-        let entry = root.entry(number);
-        if !matches!(entry.kind(), EntryKind::Computed) {
-            return false;
-        }
-        // SAFETY: this is a list of such nodes, which is empty unless the entry has functions.
-        let calls = unsafe { list::pointers::<pg_sys::RangeTblFunction>((*entry.raw).functions) };
-        let [call] = calls[..] else { return false };
-        // SAFETY: the node is part of a live tree.
-        let call = Node::new(unsafe { (*call).funcexpr });
-        let NodeKind::Function(function, arguments) = call.kind() else { return false };
-        let function = Function::get(function);
-        function.name == FUNCTION
-            && Some(function.schema) == lookup::extension_schema()
-            && held(&arguments).is_some_and(|query| root.levels().len() == query.levels().len() + 1)
+        // SAFETY: the entry is part of a live tree.
+        let call = unsafe { call_in(root.entry(number).raw).and_then(|call| ViewCall::of(call)) };
+        call.is_some_and(|call| root.levels().len() == call.query.levels().len() + 1)
             && root.targets().iter().all(|target| matches!(target.node.kind(), NodeKind::Column(..)))
             && root.limit().or(root.offset()).or(root.having()).is_none()
     }

@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, NodeTag, PlannedStmt};
 
 pub use super::functions::running as functions;
 use crate::pg::base::list;
+use crate::pg::base::settings::{self, Mode};
 use crate::pg::tree::tag;
 
 /// What a statement in progress means for the statements that it causes.
@@ -20,10 +21,12 @@ pub(super) enum Frame {
     Stored,
     /// It is being planned without inlining the functions in its `FROM` clauses.
     NoInlining,
+    /// It reads a view with mode `repaired`, whatever the statements around it are for.
+    Repaired,
 }
 
 /// An entry of ours is known by its argument, which points to one of these.
-static MARKS: [Frame; 3] = [Frame::Select, Frame::Stored, Frame::NoInlining];
+static MARKS: [Frame; 4] = [Frame::Select, Frame::Stored, Frame::NoInlining, Frame::Repaired];
 
 unsafe extern "C-unwind" fn add_no_context(_: *mut c_void) {}
 
@@ -42,12 +45,26 @@ pub(super) fn within<T>(frame: Frame, body: impl FnOnce() -> T) -> T {
     }
 }
 
-pub(super) fn is_within(frame: Frame) -> bool {
+/// The frames in progress, innermost first.
+pub(super) fn frames() -> impl Iterator<Item = Frame> {
     // SAFETY: every entry belongs to a function that is still running.
-    let mut entries = unsafe {
+    let entries = unsafe {
         std::iter::successors(pg_sys::error_context_stack.as_ref(), |entry| entry.previous.as_ref())
     };
-    entries.any(|entry| std::ptr::eq(entry.arg.cast(), &MARKS[frame as usize]))
+    entries.filter_map(|entry| MARKS.iter().find(|&mark| std::ptr::eq(entry.arg.cast(), mark)).copied())
+}
+
+pub(super) fn is_within(frame: Frame) -> bool {
+    frames().any(|found| found == frame)
+}
+
+/// Whether a `SELECT` that starts now reads the stored rows, although a mode is on.
+pub(super) fn reads_stored_rows() -> bool {
+    let is_vouched_for = || functions().iter().any(super::policy().is_vouched_for);
+    frames().find(|frame| matches!(frame, Frame::Stored | Frame::Repaired)) != Some(Frame::Repaired)
+        && (is_write_or_maintenance()
+            || is_backup()
+            || (settings::mode() == Mode::Certain && is_vouched_for()))
 }
 
 /// Whether a `SELECT` is being planned or run, so that a new statement comes from a function in it.
@@ -56,7 +73,7 @@ pub fn is_select() -> bool {
 }
 
 /// Whether the caller is a write, a row lock, a trigger, maintenance or replication.
-pub fn is_write_or_maintenance() -> bool {
+fn is_write_or_maintenance() -> bool {
     // SAFETY: a backend has one thread, and `pg_trigger_depth` takes no arguments.
     is_within(Frame::Stored)
         || portal_wants_stored_rows()
@@ -78,7 +95,7 @@ fn portal_wants_stored_rows() -> bool {
     }
 }
 
-/// Whether a statement writes, locks rows or maintains the database.
+/// Whether a statement writes, maintains the database or, in mode `certain`, locks rows.
 ///
 /// # Safety
 /// `statement` is a plan, or stands for a utility statement.
@@ -88,7 +105,9 @@ pub(super) unsafe fn wants_stored_rows(statement: *mut PlannedStmt) -> bool {
     unsafe {
         let plan = &*statement;
         match plan.commandType {
-            pg_sys::CmdType::CMD_SELECT => plan.hasModifyingCTE || !plan.rowMarks.is_null(),
+            pg_sys::CmdType::CMD_SELECT => {
+                plan.hasModifyingCTE || (!plan.rowMarks.is_null() && settings::mode() != Mode::Repaired)
+            }
             pg_sys::CmdType::CMD_UTILITY => !only_passes_queries_on(plan.utilityStmt),
             _ => true,
         }
@@ -106,6 +125,12 @@ unsafe fn only_passes_queries_on(statement: *mut pg_sys::Node) -> bool {
             Some(NodeTag::T_CopyStmt) => (*statement.cast::<pg_sys::CopyStmt>()).relation.is_null(),
             Some(NodeTag::T_DeclareCursorStmt) => {
                 CStr::from_ptr((*statement.cast::<pg_sys::DeclareCursorStmt>()).portalname) != BACKUP_CURSOR
+            }
+            // A materialized view is refreshed as maintenance, so it is also made from the stored rows.
+            Some(NodeTag::T_CreateTableAsStmt) => {
+                settings::mode() == Mode::Repaired
+                    && (*statement.cast::<pg_sys::CreateTableAsStmt>()).objtype
+                        == pg_sys::ObjectType::OBJECT_TABLE
             }
             Some(NodeTag::T_ExplainStmt) => {
                 let query = (*statement.cast::<pg_sys::ExplainStmt>()).query;
@@ -130,7 +155,7 @@ const BACKUP_CURSOR: &CStr = c"_pg_dump_cursor";
 
 /// Whether the client is `pg_dump`: by its name, which a user can change, or by the way in which it
 /// sets up every connection.
-pub fn is_backup() -> bool {
+fn is_backup() -> bool {
     // SAFETY: a backend has one thread, and a setting is a C string or NULL.
     unsafe {
         let is = |setting: *mut c_char, value: &CStr| !setting.is_null() && CStr::from_ptr(setting) == value;

@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, Datum, FmgrHookEventType as Event, Oid};
 
 use super::caller::{self, Frame};
 use super::{is_on, policy};
-use crate::pg::base::settings;
+use crate::pg::base::settings::{self, Mode};
 use crate::pg::boundary;
 use crate::pg::schema::lookup::Function;
 
@@ -39,7 +39,7 @@ unsafe extern "C-unwind" fn is_watched(function: Oid) -> bool {
         if caller::is_within(Frame::NoInlining) && pg_sys::get_func_retset(function) {
             return true;
         }
-        !settings::trusted_functions().is_empty() && {
+        settings::mode() == Mode::Certain && !settings::trusted_functions().is_empty() && {
             let function = Function::get(function);
             !function.name.starts_with("_cqa_") && (policy().is_vouched_for)(&function)
         }

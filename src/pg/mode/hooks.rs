@@ -5,12 +5,15 @@
 use std::cell::Cell;
 use std::ffi::{c_char, c_int};
 
-use pgrx::pg_sys::{self, PlannedStmt, QueryDesc};
+use pgrx::pg_sys::{self, NodeTag, PlannedStmt, QueryDesc};
 
 use super::caller::{self, Frame};
-use super::{is_on, policy, scan};
+use super::repaired::{self, Execution};
+use super::{explain, is_on, policy, portal, scan};
+use crate::pg::base::settings::{self, Mode};
 use crate::pg::base::version;
 use crate::pg::boundary;
+use crate::pg::tree::tag;
 
 unsafe extern "C-unwind" {
     fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
@@ -60,16 +63,25 @@ pub(in crate::pg) unsafe fn executing(query: *mut QueryDesc, step: impl FnOnce()
 unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     // SAFETY: the executor has not looked at the plan yet, and the ordinary one lives as long as ours.
     unsafe {
+        portal::catch_up(query);
         if let Some(plan) = scan::CertainPlan::of((*query).plannedstmt) {
             boundary(|| {
-                if !is_on() || (policy().reads_stored_rows)() {
+                if settings::mode() != Mode::Certain || caller::reads_stored_rows() {
                     (*query).plannedstmt = plan.ordinary();
                 } else if caller::is_select() {
                     (policy().refuse_nested)(&plan.tree());
                 }
             });
         }
-        executing(query, || NEXT_START.get().unwrap_or(standard_ExecutorStart)(query, flags));
+        let filters =
+            repaired::is_planned_in((*query).plannedstmt).then(|| boundary(|| Execution::prepare(query)));
+        executing(query, || {
+            NEXT_START.get().unwrap_or(standard_ExecutorStart)(query, flags);
+            if let Some(filters) = filters {
+                boundary(|| (*filters).start(query, flags));
+            }
+        });
+        explain::note(query);
     }
 }
 
@@ -90,6 +102,13 @@ unsafe extern "C-unwind" fn utility(
 ) {
     // SAFETY: the next hook gets what we were given.
     unsafe {
+        // These choose cached plans before any statement of theirs starts.
+        use NodeTag::{T_CallStmt, T_CreateTableAsStmt, T_DoStmt, T_ExecuteStmt, T_ExplainStmt};
+        if let Some(T_ExecuteStmt | T_ExplainStmt | T_CreateTableAsStmt | T_CallStmt | T_DoStmt) =
+            tag((*statement).utilityStmt)
+        {
+            portal::AcceptInvalidationMessages();
+        }
         let next = NEXT_UTILITY.get().unwrap_or(standard_ProcessUtility);
         let run = || next(statement, text, read_only, context, parameters, environment, receiver, completion);
         if is_on() && caller::wants_stored_rows(statement) {

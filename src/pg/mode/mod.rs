@@ -1,40 +1,81 @@
-//! The server's side of mode `certain`.
+//! The server's side of the modes, and of certain views.
 //!
-//! A plan may be cached and then run for a client, for a trigger or for `pg_dump`. So planning
-//! decides nothing: a `SELECT` on a constrained table gets a `scan` that holds both the query and its
-//! ordinary plan, and `hooks` picks one of the two each time that the statement starts, by its `caller`.
+//! A plan may be cached and then run for a client, for a trigger or for `pg_dump`. So planning decides
+//! nothing. In mode `certain`, a `SELECT` on a constrained table gets a `scan` that holds both the query
+//! and its ordinary plan; in mode `repaired`, it gets filters that can be left open. `hooks` chooses each
+//! time that the statement starts, by its `caller`.
 
 pub mod caller;
+mod explain;
 mod functions;
 pub(super) mod hooks;
 mod planner;
+mod portal;
+pub mod repaired;
 mod scan;
+pub mod view;
 
+use std::rc::Rc;
 use std::sync::OnceLock;
 
 use super::base::settings::{self, Mode};
 use super::schema::lookup::Function;
 use super::{Oid, Row, Tree, Value};
+use repaired::{Repairing, RowKeeper, TableRead};
 
 pub(super) use planner::{OWN_STATEMENT, mode_changes};
+pub use scan::is_first_notice;
 
 /// Takes the rows of a query.
 pub type Emit<'a> = &'a mut dyn FnMut(Row);
+
+/// Which rows a query stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Meaning {
+    /// Its certain answers, as a set.
+    Answers,
+    /// What it returns in mode `certain`.
+    Certain,
+    /// What it returns in mode `repaired`.
+    Repaired,
+}
+
+impl Meaning {
+    const ALL: [Self; 3] = [Self::Answers, Self::Certain, Self::Repaired];
+
+    /// The meaning of a view that was made with this mode.
+    pub fn of_mode(mode: &str) -> Option<Self> {
+        [("certain", Self::Certain), ("repaired", Self::Repaired)]
+            .into_iter()
+            .find_map(|(name, meaning)| name.eq_ignore_ascii_case(mode).then_some(meaning))
+    }
+
+    pub(super) fn of_number(number: usize) -> Self {
+        Self::ALL[number]
+    }
+}
 
 /// What the hooks ask of the rest of the extension.
 pub struct Policy {
     /// Whether a constraint binds a relation.
     pub is_constrained: fn(Oid) -> bool,
+    /// The relations that may be read to answer for one, itself among them.
+    pub tables_behind: fn(Oid) -> Rc<[Oid]>,
     /// Whether a function may read tables that its caller does not name.
     pub may_read_tables: fn(&Function) -> bool,
     /// Whether a function may read the stored rows.
     pub is_vouched_for: fn(&Function) -> bool,
-    /// Whether a `SELECT` that starts now reads the stored rows.
-    pub reads_stored_rows: fn() -> bool,
     /// Raises the error for a query on constrained tables in a function that a `SELECT` has called.
     pub refuse_nested: fn(&Tree) -> !,
-    /// Answers a query, given its text, its tree and the values of its parameters. Names the strategy.
-    pub answer: fn(&str, Tree, &[Value], Emit) -> &'static str,
+    /// Answers a query, given its text, its tree, the values of its parameters and whether copies count.
+    /// Names the strategy.
+    pub answer: fn(&str, Tree, &[Value], bool, Emit) -> &'static str,
+    /// How mode `repaired` reads a relation, with or without its children, unless as it is stored.
+    pub repairing: fn(Oid, bool) -> Option<Repairing>,
+    /// Gets ready to be asked about so many rows of a relation, unless none can be dropped.
+    pub keeper: fn(TableRead, f64) -> Option<Box<dyn RowKeeper>>,
+    /// Hands over a relation's rows: those of the repair, or else the stored ones.
+    pub rows: fn(TableRead, bool, Emit),
 }
 
 static POLICY: OnceLock<&Policy> = OnceLock::new();
@@ -45,6 +86,7 @@ pub(super) fn install(policy: &'static Policy) {
     if POLICY.set(policy).is_ok() {
         scan::register();
         planner::install();
+        view::install();
         hooks::install();
         functions::install();
     }
@@ -56,5 +98,16 @@ fn policy() -> &'static Policy {
 
 #[inline]
 fn is_on() -> bool {
-    settings::mode() == Mode::Certain
+    settings::mode() != Mode::Off
+}
+
+/// Hands over the rows that a query stands for, and names the strategy that found them.
+pub fn answer(meaning: Meaning, text: &str, tree: Tree, arguments: &[Value], emit: Emit) -> &'static str {
+    match meaning {
+        Meaning::Repaired => {
+            repaired::run(text, tree, arguments, emit);
+            "plain"
+        }
+        _ => (policy().answer)(text, tree, arguments, meaning == Meaning::Certain, emit),
+    }
 }

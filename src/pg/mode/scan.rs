@@ -1,19 +1,20 @@
-//! The plan node that returns certain answers. It is always the whole plan.
+//! The plan node that returns certain answers: the whole plan in mode `certain`, or the scan of a view.
 
+use std::cell::Cell;
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, CustomScan, CustomScanState, NodeTag, Oid, PlannedStmt, TargetEntry};
+use pgrx::pg_sys::{self, CustomScan, CustomScanState, List, Node, NodeTag, Oid, PlannedStmt, TargetEntry};
 
-use super::policy;
+use super::{Meaning, explain, portal, view};
 use crate::pg::base::{list, session, text, version};
 use crate::pg::tree::node::Query;
 use crate::pg::tree::{self, Tree, tag, written};
-use crate::pg::{Error, Type, Value, boundary};
+use crate::pg::{Context, Error, Type, Value, boundary};
 
-const NAME: &CStr = c"cqa_ext";
+pub(super) const NAME: &CStr = c"cqa_ext";
 
-struct Methods<T>(T);
+pub(super) struct Methods<T>(pub T);
 
 // SAFETY: the tables are never changed.
 unsafe impl<T> Sync for Methods<T> {}
@@ -27,7 +28,7 @@ static STATE_METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::Custo
     ExecCustomScan: Some(next),
     EndCustomScan: Some(end),
     ReScanCustomScan: Some(rewind),
-    ExplainCustomScan: Some(explain),
+    ExplainCustomScan: Some(describe),
     // SAFETY: the other methods are optional.
     ..unsafe { std::mem::zeroed() }
 });
@@ -35,6 +36,80 @@ static STATE_METHODS: Methods<pg_sys::CustomExecMethods> = Methods(pg_sys::Custo
 pub(super) fn register() {
     // SAFETY: the table is static.
     unsafe { pg_sys::RegisterCustomScanMethods(&PLAN_METHODS.0) }
+}
+
+/// What the node does.
+pub(super) struct ScanSpec {
+    pub meaning: Meaning,
+    /// The queries, as they were written, whose rows it returns one after the other.
+    pub queries: Vec<*mut pg_sys::Query>,
+    /// What stands for their text in a view.
+    pub label: String,
+    /// In the mode, the plan that reads the stored rows. NULL in a view.
+    pub ordinary: *mut PlannedStmt,
+    /// The expressions for the queries' parameters. The sum of any `counts` is one more parameter.
+    pub arguments: Vec<*mut Node>,
+    pub counts: Vec<*mut Node>,
+    /// For `EXPLAIN`: the conditions and the page that were moved into a view.
+    pub moved: Vec<*mut Node>,
+    pub page: String,
+}
+
+impl ScanSpec {
+    /// The node, whose rows have these `columns`. The planner must see the expressions, and not the rest.
+    pub unsafe fn node(&self, columns: *mut List) -> *mut CustomScan {
+        // SAFETY: the nodes are made here.
+        unsafe {
+            let scan = tree::make::<CustomScan>(NodeTag::T_CustomScan);
+            let numbers = [self.meaning as usize, self.arguments.len(), self.counts.len()];
+            let private: [*mut List; 4] = [
+                list::of(self.queries.iter().copied()),
+                list::of([self.ordinary].into_iter().filter(|plan| !plan.is_null())),
+                list::of(numbers.map(|number| pg_sys::makeInteger(number as c_int))),
+                list::of([&self.label, &self.page].map(|words| pg_sys::makeString(text::to_server(words)))),
+            ];
+            (*scan).custom_private = list::of(private);
+            (*scan).custom_exprs = list::of([&self.arguments[..], &self.counts, &self.moved].concat());
+            ((*scan).custom_scan_tlist, (*scan).methods) = (columns, &PLAN_METHODS.0);
+            scan
+        }
+    }
+
+    /// What `node` has put into `scan`.
+    unsafe fn of(scan: *mut CustomScan) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let private = list::pointers::<List>((*scan).custom_private);
+            let number =
+                |position: usize| (*list::pointers::<pg_sys::Integer>(private[2])[position]).ival as usize;
+            let words = |position: usize| {
+                text::from_server((*list::pointers::<pg_sys::String>(private[3])[position]).sval)
+            };
+            let mut arguments = list::pointers((*scan).custom_exprs);
+            let mut counts = arguments.split_off(number(1));
+            Self {
+                meaning: Meaning::of_number(number(0)),
+                queries: list::pointers(private[0]),
+                label: words(0),
+                ordinary: list::pointers(private[1]).pop().unwrap_or(null_mut()),
+                moved: counts.split_off(number(2)),
+                arguments,
+                counts,
+                page: words(1),
+            }
+        }
+    }
+
+    unsafe fn parameter_types(&self) -> Vec<Type> {
+        // SAFETY: the arguments are expressions.
+        let types = self.arguments.iter().map(|&argument| Type::of(unsafe { pg_sys::exprType(argument) }));
+        types.chain((!self.counts.is_empty()).then_some(Type::INT8)).collect()
+    }
+
+    unsafe fn tree(&self, query: *mut pg_sys::Query) -> Tree {
+        // SAFETY: the query is as it was written, and has these parameters.
+        unsafe { Tree::adopt(query, self.parameter_types()) }
+    }
 }
 
 /// The plan for a query as it was `written`. It takes over from the `ordinary` plan all that the server
@@ -65,16 +140,22 @@ pub(super) unsafe fn plan(written: *mut pg_sys::Query, ordinary: *mut PlannedStm
             }))
         };
 
-        let scan = tree::make::<CustomScan>(NodeTag::T_CustomScan);
+        let spec = ScanSpec {
+            meaning: Meaning::Certain,
+            arguments: list::pointers(written::take_parameters(written)),
+            queries: vec![written],
+            ordinary,
+            label: String::new(),
+            counts: Vec::new(),
+            moved: Vec::new(),
+            page: String::new(),
+        };
+        let scan = spec.node(targets(source));
         let plan = &mut (*scan).scan.plan;
         (plan.startup_cost, plan.total_cost) = (top.total_cost, top.total_cost);
         (plan.plan_rows, plan.plan_width) = (top.plan_rows, top.plan_width);
         plan.targetlist = targets(pg_sys::INDEX_VAR);
-        (*scan).custom_scan_tlist = targets(source);
         (*scan).custom_relids = pg_sys::bms_make_singleton(source);
-        (*scan).custom_exprs = written::take_parameters(written);
-        (*scan).custom_private = list::of([written.cast::<pg_sys::Node>(), ordinary.cast()]);
-        (*scan).methods = &PLAN_METHODS.0;
         if pg_sys::ExecSupportsBackwardScan((*ordinary).planTree) {
             (*scan).flags = pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN;
         }
@@ -99,44 +180,92 @@ impl CertainPlan {
         // SAFETY: the cast follows the node's tag.
         unsafe {
             let top = (*statement).planTree.cast::<CustomScan>();
-            (tag(top.cast()) == Some(NodeTag::T_CustomScan) && std::ptr::eq((*top).methods, &PLAN_METHODS.0))
-                .then_some(Self(top))
+            (tag(top.cast()) == Some(NodeTag::T_CustomScan)
+                && std::ptr::eq((*top).methods, &PLAN_METHODS.0)
+                && !list::cells((*top).custom_private)[1].ptr_value.is_null())
+            .then_some(Self(top))
         }
     }
 
     /// The plan that reads the stored rows.
     pub(super) fn ordinary(self) -> *mut PlannedStmt {
-        // SAFETY: `plan` has put it there.
-        unsafe { list::pointers((*self.0).custom_private)[1] }
+        // SAFETY: the node is ours.
+        unsafe { ScanSpec::of(self.0).ordinary }
     }
 
     pub(super) fn tree(self) -> Tree {
-        // SAFETY: `plan` has put the query and its parameters there.
+        // SAFETY: the node is ours.
         unsafe {
-            let parameters = list::pointers::<pg_sys::Param>((*self.0).custom_exprs);
-            let types = parameters.into_iter().map(|parameter| Type::of((*parameter).paramtype)).collect();
-            Tree::adopt(list::pointers((*self.0).custom_private)[0], types)
+            let spec = ScanSpec::of(self.0);
+            spec.tree(spec.queries[0])
         }
+    }
+}
+
+thread_local! {
+    /// Whether the scan that is answering has sent its notice of omitted rows; `None` outside a scan.
+    static HAS_NOTICED: Cell<Option<bool>> = const { Cell::new(None) };
+}
+
+/// Whether to send a notice of omitted rows. A scan that starts again for each row of a join sends only one.
+pub fn is_first_notice() -> bool {
+    HAS_NOTICED.get().is_none() || HAS_NOTICED.replace(Some(true)) == Some(false)
+}
+
+/// Lends a scan's flag to `HAS_NOTICED` while it lives.
+struct Noticing<'a>(&'a mut bool, Option<bool>);
+
+impl Drop for Noticing<'_> {
+    fn drop(&mut self) {
+        *self.0 = HAS_NOTICED.replace(self.1) == Some(true);
     }
 }
 
 #[repr(C)]
 struct State {
     base: CustomScanState,
-    arguments: *mut pg_sys::List,
+    /// For the arguments, and then the counts.
+    expressions: *mut List,
     /// The answers, once the first has been asked for.
     rows: *mut pg_sys::Tuplestorestate,
     slot: *mut pg_sys::TupleTableSlot,
-    /// The strategy that found them.
+    /// The strategy that found them, and under `EXPLAIN ANALYZE` the plans that it ran, as C strings.
     strategy: Option<&'static str>,
+    plans: *mut List,
     scrolls: bool,
+    has_noticed: bool,
     /// The role that started the statement.
     user: Oid,
 }
 
 impl State {
+    fn spec(&self) -> ScanSpec {
+        // SAFETY: the executor has given the state our node.
+        unsafe { ScanSpec::of(self.base.ss.ps.plan.cast()) }
+    }
+
+    unsafe fn arguments(&self, spec: &ScanSpec) -> Vec<Value> {
+        let evaluate = |argument: *mut pg_sys::ExprState| {
+            let mut null = false;
+            // SAFETY: the executor has set the expression up, and its value lasts until the next row.
+            let datum = unsafe {
+                pg_sys::ExecEvalExprSwitchContext(argument, self.base.ss.ps.ps_ExprContext, &mut null)
+            };
+            Value { datum, null }
+        };
+        // SAFETY: `begin` has made the list.
+        let mut values: Vec<Value> =
+            unsafe { list::pointers(self.expressions) }.into_iter().map(evaluate).collect();
+        if let [limit, offset @ ..] = &values.split_off(spec.arguments.len())[..] {
+            let skipped = offset.first().and_then(|offset| offset.int8()).unwrap_or(0);
+            values.push(limit.int8().map(|limit| limit.saturating_add(skipped)).into());
+        }
+        values
+    }
+
     fn answer(&mut self) {
-        if session::user() != self.user {
+        let spec = self.spec();
+        if session::user() != self.user && !spec.ordinary.is_null() {
             Error::unsupported("a cursor for certain answers must first be read by the role that opened it")
                 .detail("The repairs are those of the rows that this role can see.")
                 .hint("Fetch from the cursor before changing roles.")
@@ -144,30 +273,89 @@ impl State {
         }
         // SAFETY: the executor has set the node up, and the query's memory is current.
         unsafe {
-            let node = &self.base.ss.ps;
-            let evaluate = |argument: *mut pg_sys::ExprState| {
-                let mut null = false;
-                let datum = pg_sys::ExecEvalExprSwitchContext(argument, node.ps_ExprContext, &mut null);
-                Value { datum, null }
-            };
-            let arguments: Vec<Value> = list::pointers(self.arguments).into_iter().map(evaluate).collect();
-            let (text, tree) =
-                (text::from_server((*node.state).es_sourceText), CertainPlan(node.plan.cast()).tree());
+            let executor = &*self.base.ss.ps.state;
+            let arguments = self.arguments(&spec);
             let rows = pg_sys::tuplestore_begin_heap(self.scrolls, false, pg_sys::work_mem);
             let descriptor = (*self.slot).tts_tupleDescriptor;
-            pg_sys::PushActiveSnapshot((*node.state).es_snapshot);
-            let strategy = (policy().answer)(&text, tree, &arguments, &mut |row| {
-                assert_eq!(row.width(), (*descriptor).natts as usize);
-                let (datums, nulls) = (row.datums.as_ptr().cast_mut(), row.nulls.as_ptr().cast_mut());
-                pg_sys::tuplestore_putvalues(rows, descriptor, datums, nulls);
-            });
+            let answer = |(number, &query): (usize, &*mut pg_sys::Query)| {
+                let text = match spec.ordinary.is_null() {
+                    true => format!("{} {number}", spec.label),
+                    false => text::from_server(executor.es_sourceText),
+                };
+                super::answer(spec.meaning, &text, spec.tree(query), &arguments, &mut |row| {
+                    assert_eq!(row.width(), (*descriptor).natts as usize);
+                    let (datums, nulls) = (row.datums.as_ptr().cast_mut(), row.nulls.as_ptr().cast_mut());
+                    pg_sys::tuplestore_putvalues(rows, descriptor, datums, nulls);
+                })
+            };
+            // A scan may start again for each outer row of a join, so it must leave nothing behind.
+            let answer_all = || {
+                Context::default()
+                    .run(|| spec.queries.iter().enumerate().map(answer).fold(None, |_, it| Some(it)))
+            };
+            let outer = HAS_NOTICED.replace(Some(self.has_noticed));
+            let _noticing = Noticing(&mut self.has_noticed, outer);
+            pg_sys::PushActiveSnapshot(executor.es_snapshot);
+            if executor.es_instrument != 0 && self.strategy.is_none() {
+                let mut plans = Vec::new();
+                self.strategy = explain::record(&mut plans, answer_all);
+                self.plans = list::of(plans.iter().map(|plan| text::to_server(plan)));
+            } else {
+                self.strategy = answer_all();
+            }
             pg_sys::PopActiveSnapshot();
-            (self.rows, self.strategy) = (rows, Some(strategy));
+            self.rows = rows;
+        }
+    }
+
+    /// The next row in the executor's direction, or an empty slot.
+    fn next(&mut self) -> *mut pg_sys::TupleTableSlot {
+        if self.rows.is_null() {
+            self.answer();
+        }
+        // SAFETY: the executor has set the node up.
+        unsafe {
+            let forward =
+                (*self.base.ss.ps.state).es_direction != pg_sys::ScanDirection::BackwardScanDirection;
+            pg_sys::tuplestore_gettupleslot(self.rows, forward, false, self.slot);
+        }
+        self.slot
+    }
+
+    /// The plan of each query on the stored rows. It knows the arguments that are constants.
+    unsafe fn plain_plans(&self, spec: &ScanSpec, costs: bool) -> Vec<String> {
+        // SAFETY: the queries have these parameters, and the list has room for them.
+        unsafe {
+            if !spec.ordinary.is_null() {
+                return vec![explain::plan_text(
+                    spec.ordinary,
+                    (*self.base.ss.ps.state).es_param_list_info,
+                    costs,
+                )];
+            }
+            let types = spec.parameter_types();
+            let parameters = pg_sys::makeParamList(types.len() as c_int);
+            let expressions = spec.arguments.iter().chain(spec.counts.first());
+            for ((value, ty), &node) in
+                (*parameters).params.as_mut_slice(types.len()).iter_mut().zip(&types).zip(expressions)
+            {
+                *value = pg_sys::ParamExternData { isnull: true, ptype: ty.oid, ..Default::default() };
+                if let Some(constant) =
+                    node.cast::<pg_sys::Const>().as_ref().filter(|_| tag(node) == Some(NodeTag::T_Const))
+                {
+                    (value.value, value.isnull) = (constant.constvalue, constant.constisnull);
+                    value.pflags = pg_sys::PARAM_FLAG_CONST as u16;
+                }
+            }
+            let plan = |&query| {
+                explain::plan_text(view::plan_plain(tree::copy(query), parameters), parameters, costs)
+            };
+            spec.queries.iter().map(plan).collect()
         }
     }
 }
 
-unsafe extern "C-unwind" fn create(_: *mut CustomScan) -> *mut pg_sys::Node {
+unsafe extern "C-unwind" fn create(_: *mut CustomScan) -> *mut Node {
     boundary(|| {
         let state = tree::make::<State>(NodeTag::T_CustomScanState);
         // SAFETY: the node was just made.
@@ -179,71 +367,129 @@ unsafe extern "C-unwind" fn create(_: *mut CustomScan) -> *mut pg_sys::Node {
 unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, executor: *mut pg_sys::EState, flags: c_int) {
     // SAFETY: the executor passes what `create` has made.
     boundary(|| unsafe {
-        let parameters = (*(*node).ss.ps.plan.cast::<CustomScan>()).custom_exprs;
-        let arguments = pg_sys::ExecInitExprList(parameters, node.cast());
         let state = &mut *node.cast::<State>();
-        let descriptor = state.base.ss.ps.ps_ResultTupleDesc;
-        state.arguments = arguments;
+        let spec = state.spec();
+        state.expressions =
+            pg_sys::ExecInitExprList(list::of([&spec.arguments[..], &spec.counts].concat()), node.cast());
+        let descriptor = (*state.base.ss.ss_ScanTupleSlot).tts_tupleDescriptor;
         state.slot =
             pg_sys::ExecInitExtraTupleSlot(executor, descriptor, &raw const pg_sys::TTSOpsMinimalTuple);
         (state.base.ss.ps.resultopsset, state.base.ss.ps.resultopsfixed) = (true, false);
         state.scrolls = flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0;
         state.user = session::user();
+        portal::hold(
+            executor,
+            Query::new(spec.queries[0]).node().relations().into_iter().map(|(oid, _)| oid),
+        );
         // A security definer may hand a cursor to its caller, who could not answer the query.
-        if pg_sys::InLocalUserIdChange() && flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
+        if !spec.ordinary.is_null()
+            && pg_sys::InLocalUserIdChange()
+            && flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
+        {
             state.answer();
         }
     });
 }
 
 unsafe extern "C-unwind" fn next(node: *mut CustomScanState) -> *mut pg_sys::TupleTableSlot {
+    unsafe extern "C-unwind" {
+        /// It only passes errors on, so it needs no guard.
+        fn ExecScan(
+            node: *mut pg_sys::ScanState,
+            fetch: pg_sys::ExecScanAccessMtd,
+            recheck: pg_sys::ExecScanRecheckMtd,
+        ) -> *mut pg_sys::TupleTableSlot;
+    }
+    /// Conditions and projections are compiled for the scan's own kind of slot.
+    unsafe extern "C-unwind" fn fetch(node: *mut pg_sys::ScanState) -> *mut pg_sys::TupleTableSlot {
+        // SAFETY: both slots have the same columns, and the first keeps its row until the next fetch.
+        boundary(|| unsafe {
+            let (from, to) = (&mut *(*node.cast::<State>()).next(), &mut *(*node).ss_ScanTupleSlot);
+            to.tts_flags |= pg_sys::TTS_FLAG_EMPTY as u16;
+            if from.tts_flags & pg_sys::TTS_FLAG_EMPTY as u16 == 0 {
+                let width = (*from.tts_tupleDescriptor).natts;
+                pg_sys::ExecClearTuple(to);
+                pg_sys::slot_getallattrs(from);
+                to.tts_values.copy_from_nonoverlapping(from.tts_values, width as usize);
+                to.tts_isnull.copy_from_nonoverlapping(from.tts_isnull, width as usize);
+                pg_sys::ExecStoreVirtualTuple(to);
+            }
+            std::ptr::from_mut(to)
+        })
+    }
+    unsafe extern "C-unwind" fn recheck(_: *mut pg_sys::ScanState, _: *mut pg_sys::TupleTableSlot) -> bool {
+        true
+    }
     // SAFETY: the executor passes what `begin` has set up.
-    boundary(|| unsafe {
-        let state = &mut *node.cast::<State>();
-        if state.rows.is_null() {
-            state.answer();
+    unsafe {
+        match (*node).ss.ps.qual.is_null() && (*node).ss.ps.ps_ProjInfo.is_null() {
+            true => boundary(|| (*node.cast::<State>()).next()),
+            false => ExecScan(node.cast(), Some(fetch), Some(recheck)),
         }
-        let forward = (*state.base.ss.ps.state).es_direction != pg_sys::ScanDirection::BackwardScanDirection;
-        pg_sys::tuplestore_gettupleslot(state.rows, forward, false, state.slot);
-        state.slot
-    })
+    }
 }
 
-/// Applies `step` to the answers, if there are any yet.
-///
-/// # Safety
-/// `node` is what `begin` has set up.
-unsafe fn with_rows(node: *mut CustomScanState, step: unsafe fn(*mut pg_sys::Tuplestorestate)) {
-    // SAFETY: the caller's promise. The slot may point into the store.
-    boundary(|| unsafe {
+/// Starts again with the same answers, unless a parameter has changed.
+unsafe extern "C-unwind" fn rewind(node: *mut CustomScanState) {
+    // SAFETY: the executor passes what `begin` has set up. The slot may point into the store.
+    unsafe {
         let state = &*node.cast::<State>();
+        if !state.base.ss.ps.chgParam.is_null() && !state.expressions.is_null() {
+            end(node);
+        } else if !state.rows.is_null() {
+            boundary(|| {
+                pg_sys::ExecClearTuple(state.slot);
+                pg_sys::tuplestore_rescan(state.rows);
+            });
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
+    // SAFETY: the executor passes what `begin` has set up. The slot may point into the store.
+    boundary(|| unsafe {
+        let state = &mut *node.cast::<State>();
         if !state.rows.is_null() {
             pg_sys::ExecClearTuple(state.slot);
-            step(state.rows);
+            pg_sys::tuplestore_end(std::mem::replace(&mut state.rows, null_mut()));
         }
     });
 }
 
-unsafe extern "C-unwind" fn rewind(node: *mut CustomScanState) {
-    // SAFETY: the executor passes what `begin` has set up.
-    unsafe { with_rows(node, pg_sys::tuplestore_rescan) }
-}
-
-unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
-    // SAFETY: the executor passes what `begin` has set up.
-    unsafe { with_rows(node, pg_sys::tuplestore_end) }
-}
-
-unsafe extern "C-unwind" fn explain(
+unsafe extern "C-unwind" fn describe(
     node: *mut CustomScanState,
-    _: *mut pg_sys::List,
+    ancestors: *mut List,
     output: *mut pg_sys::ExplainState,
 ) {
     // SAFETY: the executor passes what `begin` has set up, and the labels and values are C strings.
     boundary(|| unsafe {
-        pg_sys::ExplainPropertyText(c"Answers".as_ptr(), c"certain".as_ptr(), output);
-        if let Some(strategy) = (*node.cast::<State>()).strategy {
-            pg_sys::ExplainPropertyText(c"Found By".as_ptr(), text::to_server(strategy), output);
+        let state = &*node.cast::<State>();
+        let spec = state.spec();
+        let show = |label: &CStr, value: &str| {
+            pg_sys::ExplainPropertyText(label.as_ptr(), text::to_server(value), output)
+        };
+        let print = |expression: *mut Node| {
+            let context =
+                pg_sys::set_deparse_context_plan((*output).deparse_cxt, state.base.ss.ps.plan, ancestors);
+            text::from_server(pg_sys::deparse_expression(expression, context, (*output).verbose, false))
+        };
+        show(c"Answers", if spec.meaning == Meaning::Repaired { "repaired" } else { "certain" });
+        if !spec.moved.is_empty() {
+            show(c"Pushed Filter", &print(pg_sys::make_ands_explicit(list::of(spec.moved.clone())).cast()));
+        }
+        if !spec.counts.is_empty() {
+            let counts: Vec<String> = spec.counts.iter().map(|&count| print(count)).collect();
+            show(c"Pushed Page", &spec.page);
+            show(c"Pushed Limit", &counts.join(" + "));
+        }
+        match state.strategy {
+            Some(strategy) => {
+                show(c"Found By", strategy);
+                let plans: Vec<String> =
+                    list::pointers(state.plans).into_iter().map(|plan| text::from_server(plan)).collect();
+                explain::show(c"Statement", &plans, output);
+            }
+            None => explain::show(c"Plain Plan", &state.plain_plans(&spec, (*output).costs), output),
         }
     });
 }

@@ -31,6 +31,17 @@ pub(in crate::pg) fn make<T>(tag: NodeTag) -> *mut T {
     node
 }
 
+/// The parameter `$number`, of a type and a collation.
+pub(in crate::pg) fn parameter(number: i32, ty: pg_sys::Oid, collation: pg_sys::Oid) -> *mut Node {
+    let node = make::<pg_sys::Param>(NodeTag::T_Param);
+    // SAFETY: the node was just made.
+    let parameter = unsafe { &mut *node };
+    (parameter.paramkind, parameter.paramid) = (pg_sys::ParamKind::PARAM_EXTERN, number);
+    (parameter.paramtype, parameter.paramtypmod, parameter.paramcollid) = (ty, -1, collation);
+    parameter.location = -1;
+    node.cast()
+}
+
 /// Carries a closure through one of the server's walkers, and an error back around it.
 struct Visit<'a> {
     child: &'a mut dyn FnMut(*mut Node) -> *mut Node,

@@ -27,7 +27,6 @@ pub(in crate::pg) unsafe fn restore(query: *mut pg_sys::Query) -> *mut pg_sys::Q
                     (*entry).securityQuals = null_mut();
                     version::fold_view(entry);
                 }
-                version::check_as_caller(level);
             }
             true
         });

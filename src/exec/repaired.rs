@@ -1,0 +1,194 @@
+//! Mode `repaired`: which rows of a table are in the one repair, a row at a time or all at once.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+
+use super::one_repair::kept_rows;
+use crate::catalog::Catalog;
+use crate::conflicts::ConflictDetector;
+use crate::pg::base::cache::Cache;
+use crate::pg::base::session;
+use crate::pg::base::settings::{self, Path};
+use crate::pg::base::watch::Budget;
+use crate::pg::mode::Emit;
+use crate::pg::mode::repaired::{DroppedRows, Kept, Repairing, RowKeeper, TableRead};
+use crate::pg::run::store::Stores;
+use crate::pg::schema::relation;
+use crate::pg::{Context, Error, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Value};
+use crate::query::{Source, constraints_on};
+use crate::repair::RowId;
+use crate::scope::{Place, Purpose, Read, Scope};
+
+/// About how long a scan for conflicts takes, for each unit of its cost.
+const SCAN_TIME: Duration = Duration::from_micros(6);
+
+/// About how long it takes to find that one row is in no conflict.
+const PROBE_TIME: Duration = Duration::from_micros(5);
+
+/// Where a scan is expected to be needed, probes still get this share of its time, in case the client
+/// stops after the first rows.
+const TRIAL_SHARE: f64 = 0.03;
+
+/// How the mode reads a relation, if a constraint binds its own rows.
+pub fn repairing(oid: Oid, only: bool) -> Option<Repairing> {
+    thread_local! {
+        static KNOWN: Cache<(Oid, bool), Option<Repairing>> = Cache::default();
+    }
+    let catalog = Catalog::current();
+    let find = || {
+        constraints_on(&catalog, oid, only).first()?;
+        let mut family =
+            relation::ancestors(oid).into_iter().flat_map(relation::descendants).map(relation::kind);
+        let has_addresses =
+            family.all(|kind| matches!(kind, RelationKind::Stored | RelationKind::Partitioned));
+        Some(if has_addresses { Repairing::ByAddress } else { Repairing::Whole })
+    };
+    let way = KNOWN.with(|known| known.fetch((oid, only), |_| true, find))?;
+    Some(if settings::forces(Path::Copy) { Repairing::Whole } else { way })
+}
+
+fn read_of(table: TableRead) -> Read {
+    let read = Read { reader: table.role, ..Read::new(Relation::open(table.oid), table.only, Vec::new()) };
+    Read { columns: read.readable_columns(), ..read }
+}
+
+/// The scope of one table, from this connection's cache if it is there.
+fn scope_of(table: TableRead) -> Rc<Scope> {
+    type Key = (TableRead, Oid, bool, String, Vec<Path>);
+    thread_local! {
+        static SCOPES: Cache<Key, Rc<Scope>> = Cache::default();
+    }
+    let key =
+        (table, session::user(), session::row_security(), settings::trusted_functions(), settings::paths());
+    let build = || Rc::new(Scope::of_query(vec![read_of(table)], Purpose::Rows));
+    SCOPES.with(|scopes| scopes.fetch(key, |scope| scope.revive(), build))
+}
+
+/// Decides rows as a scan asks about them.
+struct LazyRepair {
+    scope: Rc<Scope>,
+    /// The rows that have been decided, and whether they are kept.
+    known: HashMap<Place, bool>,
+    /// How much longer probes may take before all conflicts are found at once.
+    patience: Duration,
+}
+
+/// Gets ready to be asked about so many rows of a table, unless none can be dropped.
+pub fn keeper(table: TableRead, rows: f64) -> Option<Box<dyn RowKeeper>> {
+    #[derive(PartialEq)]
+    struct ReadFromCopy(bool);
+    // The plan was made before copies were forced, and goes by the rows' own addresses.
+    let scope = match settings::forces(Path::Copy) {
+        true => session::with_settings(&[(c"cqa.debug_paths", "")], || scope_of(table)),
+        false => scope_of(table),
+    };
+    if *scope.memo.get(0, || ReadFromCopy(scope.copies.replaces(&read_of(table)))) == ReadFromCopy(true) {
+        let name = Relation::open(table.oid).name;
+        Error::unsupported(format!("mode repaired cannot read \"{name}\""))
+            .detail("One of its children has another parent, which is constrained and has foreign rows.")
+            .hint("Register the constraints on the table that queries name.")
+            .raise();
+    }
+    let scan_cost: f64 = scope.clusters.iter().map(|cluster| cluster.scan_cost).sum();
+    let scan_time = SCAN_TIME.mul_f64(scan_cost);
+    let patience = match () {
+        () if settings::forces(Path::Probe) => Duration::MAX,
+        () if settings::forces(Path::Scan) => Duration::ZERO,
+        () if PROBE_TIME.mul_f64(rows) < scan_time => scan_time,
+        () => scan_time.mul_f64(TRIAL_SHARE),
+    };
+    let has_conflicts = !scope.constraints.is_empty();
+    has_conflicts.then(|| Box::new(LazyRepair { scope, known: HashMap::new(), patience }) as _)
+}
+
+/// Each row that the detector has numbered, and whether the repair keeps it.
+fn decide(detector: &mut ConflictDetector) -> impl Iterator<Item = (Place, bool)> {
+    let decider = detector.decider();
+    (0..).map(RowId).zip(kept_rows(detector, &decider)).map(|(row, kept)| (detector.place_of(row), kept))
+}
+
+impl LazyRepair {
+    fn all_dropped(&self, mut detector: ConflictDetector) -> DroppedRows {
+        detector.scan_all();
+        let dropped = decide(&mut detector).filter(|&(_, kept)| !kept);
+        DroppedRows::new(dropped.map(|(place, _)| (self.scope.table_of(place), place.position())).collect())
+    }
+}
+
+impl RowKeeper for LazyRepair {
+    fn constraints(&self) -> Vec<&str> {
+        self.scope.constraints.iter().map(|bound| bound.constraint.name.as_str()).collect()
+    }
+
+    /// Each row gets a detector of its own, which holds pins and files that must not outlast this call.
+    fn ask(&mut self, table: Oid, tid: u64) -> Kept {
+        let Some(place) = self.scope.place(table, tid) else { return Kept::Row(true) };
+        if let Some(&kept) = self.known.get(&place) {
+            return Kept::Row(kept);
+        }
+        if self.patience.is_zero() {
+            return Kept::AllBut(self.dropped());
+        }
+        let (_budget, started) = (Budget::start(), Instant::now());
+        Context::default().run(|| {
+            let mut detector = ConflictDetector::new(self.scope.clone());
+            detector.probe_within(1.0);
+            let is_in_conflict = detector.lookup(place).is_some();
+            if detector.is_complete() {
+                return Kept::AllBut(self.all_dropped(detector));
+            }
+            self.known.insert(place, true);
+            if is_in_conflict {
+                self.known.extend(decide(&mut detector));
+            }
+            if self.patience != Duration::MAX {
+                self.patience = self.patience.saturating_sub(started.elapsed());
+            }
+            Kept::Row(self.known[&place])
+        })
+    }
+
+    fn dropped(&mut self) -> DroppedRows {
+        let _budget = Budget::start();
+        Context::default().run(|| self.all_dropped(ConflictDetector::new(self.scope.clone())))
+    }
+}
+
+/// Hands over the rows of a relation that are in the repair, or else all that are stored. A column that
+/// the caller may not read is NULL; the server has checked that the query uses none such.
+pub fn rows(table: TableRead, is_repaired: bool, emit: Emit) {
+    let (_budget, read) = (Budget::start(), read_of(table));
+    let mut list: Vec<String> = read.columns.iter().map(|name| Source::column("t", name)).collect();
+    let places: Vec<Option<usize>> = read
+        .relation
+        .columns()
+        .map(|column| read.columns.iter().position(|name| *name == column.name))
+        .collect();
+    let mut buffer = RowBuffer::default();
+    let mut emit =
+        |row: Row| emit(buffer.set(places.iter().map(|place| place.map_or(Value::NULL, |at| row.get(at)))));
+    let select = |list: &[String], source: &Source| {
+        Sql::new(format!("SELECT {} FROM {} t", list.join(", "), source.from))
+    };
+    if !is_repaired {
+        return select(&list, &Source::direct(&read.relation, read.only, read.reader, false)).run(
+            &[],
+            Stores::NONE,
+            emit,
+        );
+    }
+    let scope = scope_of(table);
+    let mut detector = ConflictDetector::new(scope.clone());
+    detector.scan_all();
+    let kept: HashMap<Place, bool> = decide(&mut detector).collect();
+    let source = scope.source_for(&read, None);
+    let address = source.address_of("t").select(&mut list);
+    select(&list, &source).run(&[], &detector.stores, |row| {
+        if scope.place_in(row, &address).and_then(|place| kept.get(&place)) != Some(&false) {
+            emit(row);
+        }
+    });
+    scope.families.confirm();
+}

@@ -1,0 +1,124 @@
+//! The plans underneath a `scan`, for `EXPLAIN`.
+
+use std::cell::RefCell;
+use std::ffi::{CStr, c_int};
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use pgrx::pg_sys::{self, ExplainState, Oid, QueryDesc};
+
+use crate::pg::base::{list, session, text};
+use crate::pg::boundary;
+use crate::pg::schema::lookup;
+
+/// The most plans that are shown for one scan.
+const MAX_PLANS: usize = 12;
+
+/// Whether there is a `RECORD`.
+static RECORDING: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    /// The role whose statements are recorded, and their plans.
+    static RECORD: RefCell<Option<(Oid, Vec<String>)>> = const { RefCell::new(None) };
+}
+
+/// Runs `body`, and adds to `plans` those of the statements that it starts.
+pub(super) fn record<T>(plans: &mut Vec<String>, body: impl FnOnce() -> T) -> T {
+    struct Restore<'a>(&'a mut Vec<String>, Option<(Oid, Vec<String>)>);
+    impl Drop for Restore<'_> {
+        fn drop(&mut self) {
+            RECORDING.store(self.1.is_some(), Relaxed);
+            *self.0 = RECORD.replace(self.1.take()).map_or(Vec::new(), |(_, plans)| plans);
+        }
+    }
+    let outer = RECORD.replace(Some((session::user(), std::mem::take(plans))));
+    let _restore = Restore(plans, outer);
+    RECORDING.store(true, Relaxed);
+    body()
+}
+
+/// Records the plan of a statement, unless it runs as another role or reads only catalogs.
+///
+/// # Safety
+/// `query` has just been started.
+#[inline]
+pub(super) unsafe fn note(query: *mut QueryDesc) {
+    if !RECORDING.load(Relaxed) {
+        return;
+    }
+    // SAFETY: the caller's promise.
+    boundary(|| unsafe {
+        let has_room = RECORD.with_borrow(|record| {
+            record.as_ref().is_some_and(|(role, plans)| *role == session::user() && plans.len() < MAX_PLANS)
+        });
+        if has_room && !list::oids((*(*query).plannedstmt).relationOids).into_iter().all(lookup::is_built_in)
+        {
+            let plan = print(query, false);
+            RECORD.with_borrow_mut(|record| {
+                record
+                    .iter_mut()
+                    .for_each(|(_, plans)| plans.extend((!plans.contains(&plan)).then(|| plan.clone())))
+            });
+        }
+    });
+}
+
+unsafe fn print(query: *mut QueryDesc, costs: bool) -> String {
+    // SAFETY: the statement has been started, and the output is a C string.
+    unsafe {
+        let output = pg_sys::NewExplainState();
+        (*output).costs = costs;
+        pg_sys::ExplainPrintPlan(output, query);
+        text::from_server((*(*output).str_).data)
+    }
+}
+
+/// The text of a plan, for which the caller's privileges are checked.
+///
+/// # Safety
+/// `statement` is a plan whose relations are locked, and takes these `parameters`.
+pub(super) unsafe fn plan_text(
+    statement: *mut pg_sys::PlannedStmt,
+    parameters: pg_sys::ParamListInfo,
+    costs: bool,
+) -> String {
+    // SAFETY: the caller's promise; the executor's steps run in order.
+    unsafe {
+        let (snapshot, receiver) = (pg_sys::GetActiveSnapshot(), pg_sys::None_Receiver);
+        let query = pg_sys::CreateQueryDesc(
+            statement,
+            c"".as_ptr(),
+            snapshot,
+            null_mut(),
+            receiver,
+            parameters,
+            null_mut(),
+            0,
+        );
+        pg_sys::ExecutorStart(query, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int);
+        let text = print(query, costs);
+        pg_sys::ExecutorEnd(query);
+        pg_sys::FreeQueryDesc(query);
+        text
+    }
+}
+
+/// Adds plans to the output: as indented lines, or in a structured format as a list of texts.
+///
+/// # Safety
+/// `output` is in the middle of a node.
+pub(super) unsafe fn show(label: &CStr, plans: &[String], output: *mut ExplainState) {
+    // SAFETY: the caller's promise, and the texts are C strings.
+    unsafe {
+        if (*output).format != pg_sys::ExplainFormat::EXPLAIN_FORMAT_TEXT {
+            let plans = list::of(plans.iter().map(|plan| text::to_server(plan)));
+            return pg_sys::ExplainPropertyList(label.as_ptr(), plans, output);
+        }
+        let indent = "  ".repeat((*output).indent as usize);
+        for plan in plans {
+            let lines: String = plan.lines().map(|line| format!("{indent}  {line}\n")).collect();
+            let block = format!("{indent}{}:\n{lines}", label.to_string_lossy());
+            pg_sys::appendStringInfoString((*output).str_, text::to_server(&block));
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Moving a `LIMIT`, an `EXISTS`, a `min` or a `max` over a view into its query.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannerInfo, RelOptInfo, SortGroupClause, TargetEntry};
+
+use super::conditions::{self, Narrowed, column_of};
+use crate::pg::base::{list, version};
+use crate::pg::schema::lookup;
+use crate::pg::tree::node::Query;
+use crate::pg::tree::{self, tag};
+use crate::pg::{Test, Type};
+
+/// The first rows of a view, which are all that the query around it will use.
+pub(super) struct Page {
+    /// The queries whose rows, one after the other, stand for the view's. The last parameter is the limit.
+    pub queries: Vec<*mut pg_sys::Query>,
+    /// The outer query's expressions whose sum is that limit.
+    pub counts: Vec<*mut Node>,
+    /// Whether the rows come in the outer query's order.
+    pub is_sorted: bool,
+    /// For `EXPLAIN`.
+    pub description: String,
+}
+
+/// A column, counted from zero, and how it is sorted.
+type Key = (usize, SortGroupClause);
+
+impl Page {
+    /// The page that the query of `root` takes of `rel`, if it reads nothing else and filters no further.
+    pub unsafe fn of(root: *mut PlannerInfo, rel: *mut RelOptInfo, view: &Narrowed) -> Option<Self> {
+        // SAFETY: the planner's structures are whole, and only copies are changed.
+        unsafe {
+            let outer = &*(*root).parse;
+            let is_simple = view.is_exact()
+                && (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
+                && pg_sys::bms_membership((*root).all_baserels) == pg_sys::BMS_Membership::BMS_SINGLETON
+                && [outer.groupClause, outer.groupingSets, outer.distinctClause]
+                    .iter()
+                    .all(|it| it.is_null())
+                && !(outer.hasWindowFuncs || outer.hasTargetSRFs || (*root).hasHavingQual)
+                && outer.limitOption != pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
+            let (parts, counts) = match () {
+                () if !is_simple => return None,
+                () if outer.hasAggs => (extremes(outer, rel, view)?, vec![one()]),
+                () if is_under_exists(root) => (vec![(view.query, Vec::new())], vec![one()]),
+                () if outer.limitCount.is_null() => return None,
+                () => {
+                    let counts =
+                        [outer.limitCount, outer.limitOffset].into_iter().filter(|count| !count.is_null());
+                    (vec![(view.query, order(outer, rel)?)], counts.collect())
+                }
+            };
+            if conditions::is_closed(view.query)
+                || !counts.iter().all(|&count| conditions::is_outer(count, rel))
+            {
+                return None;
+            }
+            let limit = tree::parameter(view.arguments.len() as i32 + 1, pg_sys::INT8OID, Oid::INVALID);
+            let (mut queries, mut descriptions) = (Vec::new(), Vec::new());
+            for (query, keys) in parts {
+                let query = tree::copy(query);
+                descriptions.push(sort(query, &keys, view)?);
+                ((*query).limitCount, (*query).limitOption) =
+                    (limit, pg_sys::LimitOption::LIMIT_OPTION_COUNT);
+                queries.push(query);
+            }
+            Some(Self { queries, counts, is_sorted: !outer.hasAggs, description: descriptions.join("; ") })
+        }
+    }
+}
+
+fn one() -> *mut Node {
+    // SAFETY: a bigint is passed by value.
+    unsafe { pg_sys::makeConst(pg_sys::INT8OID, -1, Oid::INVALID, 8, 1i64.into(), false, true).cast() }
+}
+
+/// Only `EXISTS` has a subquery planned for one row before its parent's tables are.
+unsafe fn is_under_exists(root: *mut PlannerInfo) -> bool {
+    // SAFETY: the planner's structures are whole.
+    unsafe {
+        let query = &*(*root).parse;
+        (*root).tuple_fraction == 1.0
+            && (*root).parent_root.as_ref().is_some_and(|parent| parent.simple_rel_array.is_null())
+            && query.targetList.is_null()
+            && query.limitCount.is_null()
+            && query.limitOffset.is_null()
+    }
+}
+
+/// The column that an expression is, under its own collation.
+unsafe fn plain_column(node: *mut Node, rel: *mut RelOptInfo) -> Option<usize> {
+    // SAFETY: it is an expression, and a binary coercion has one argument.
+    unsafe {
+        let inner = tree::children(node).first().copied().unwrap_or(node);
+        column_of(node, rel).filter(|_| pg_sys::exprCollation(node) == pg_sys::exprCollation(inner))
+    }
+}
+
+/// The outer `ORDER BY`, if it names only columns of the view.
+unsafe fn order(outer: &pg_sys::Query, rel: *mut RelOptInfo) -> Option<Vec<Key>> {
+    // SAFETY: each sort clause refers to a target.
+    unsafe {
+        let key = |clause: *mut SortGroupClause| {
+            Some((plain_column(pg_sys::get_sortgroupclause_expr(clause, outer.targetList), rel)?, *clause))
+        };
+        list::pointers(outer.sortClause).into_iter().map(key).collect()
+    }
+}
+
+/// If all aggregates are like `min` and `max`: for each, the view's rows without NULL, and their order.
+unsafe fn extremes(
+    outer: &pg_sys::Query,
+    rel: *mut RelOptInfo,
+    view: &Narrowed,
+) -> Option<Vec<(*mut pg_sys::Query, Vec<Key>)>> {
+    /// The column `aggsortop` of `pg_aggregate`.
+    const SORT_OPERATOR: i16 = 16;
+    // SAFETY: each cast follows the node's tag, and the nodes are made here.
+    unsafe {
+        let flags = pg_sys::PVC_INCLUDE_AGGREGATES
+            | pg_sys::PVC_INCLUDE_WINDOWFUNCS
+            | pg_sys::PVC_INCLUDE_PLACEHOLDERS;
+        let part = |node: *mut Node| {
+            let call = (tag(node) == Some(NodeTag::T_Aggref)).then(|| &*node.cast::<pg_sys::Aggref>())?;
+            let [argument] = list::pointers::<TargetEntry>(call.args)[..] else { return None };
+            let column = plain_column((*argument).expr.cast(), rel)?;
+            let catalog = pg_sys::SysCacheIdentifier::AGGFNOID;
+            let operator = lookup::find(catalog, call.aggfnoid, |row| {
+                Oid::from(
+                    pg_sys::SysCacheGetAttr(catalog as i32, row, SORT_OPERATOR, &mut false).value() as u32
+                )
+            })?;
+            if operator == Oid::INVALID || !call.aggfilter.is_null() || view.type_of(column).is_row() {
+                return None;
+            }
+            let mut clause = *tree::make::<SortGroupClause>(NodeTag::T_SortGroupClause);
+            clause.eqop = pg_sys::get_equality_op_for_ordering_op(operator, &mut clause.nulls_first);
+            clause.sortop = operator;
+            let is_descending = clause.nulls_first;
+            version::set_descending(&mut clause, is_descending);
+            let test = tree::make::<pg_sys::NullTest>(NodeTag::T_NullTest);
+            ((*test).arg, (*test).location) = ((*argument).expr, -1);
+            (*test).nulltesttype = pg_sys::NullTestType::IS_NOT_NULL;
+            let mut query = tree::copy(view.query);
+            conditions::restrict(&mut query, test.cast(), rel).then(|| (query, vec![(column, clause)]))
+        };
+        let calls = list::pointers(pg_sys::pull_var_clause(outer.targetList.cast(), flags as i32));
+        calls.into_iter().map(part).collect::<Option<Vec<_>>>().filter(|parts| (1..=2).contains(&parts.len()))
+    }
+}
+
+/// Makes `query` sort by `keys`, if it can, and describes the page.
+unsafe fn sort(query: *mut pg_sys::Query, keys: &[Key], view: &Narrowed) -> Option<String> {
+    if keys.is_empty() {
+        return Some("first rows".into());
+    }
+    // SAFETY: the query is a copy of ours, and the nodes are made here.
+    unsafe {
+        let (targets, columns) =
+            (list::pointers::<TargetEntry>((*query).targetList), Query::new(query).columns());
+        let sorts_by_hidden = Query::new(query).order().iter().any(|key| key.column >= columns.len());
+        if (*query).hasDistinctOn || sorts_by_hidden {
+            return None;
+        }
+        (*query).sortClause = null_mut();
+        let mut names = Vec::new();
+        for &(column, mut clause) in keys {
+            let ty: Type = view.type_of(column);
+            let is_descending = ty.test_of(clause.sortop)? == Test::Greater;
+            let highest = targets.iter().map(|&target| (*target).ressortgroupref).max().unwrap_or(0);
+            let target = targets[column].as_mut()?;
+            if target.ressortgroupref == 0 {
+                target.ressortgroupref = highest + 1;
+            }
+            clause.tleSortGroupRef = target.ressortgroupref;
+            (*query).sortClause = pg_sys::lappend((*query).sortClause, tree::copy(&raw mut clause).cast());
+            names.push(format!("{}{}", columns[column].name, if is_descending { " DESC" } else { "" }));
+        }
+        Some(format!("first rows by {}", names.join(", ")))
+    }
+}
