@@ -2,6 +2,7 @@
 
 import os
 
+import psycopg
 import pytest
 
 from harness.checks import certain, each_way, outcome, rows, value
@@ -143,3 +144,37 @@ def test_a_permission_hook_sees_each_table_that_a_call_reads(db, installation):
         heard.clear()
         assert certain(db, "SELECT v FROM part") == []
         assert heard >= {"whole", "part", "far"}, way
+
+
+def test_a_primary_key_newer_than_the_snapshot_merges_no_groups(db, other):
+    db.execute("CREATE TABLE tag (id int, label text); INSERT INTO tag VALUES (1, 'a'), (1, 'b'), (2, 'c')")
+    db.execute("SELECT cqa_add_key('tag', 'id')")
+    begin(db)
+    other.execute("DELETE FROM tag WHERE label = 'b'; ALTER TABLE tag ADD PRIMARY KEY (id)")
+    for way in each_way(db):
+        for source in ("tag", "(SELECT DISTINCT id, label FROM tag) t", "(SELECT id, label FROM tag GROUP BY 1, 2) t"):
+            assert certain(db, f"SELECT label FROM {source}") == ["c"], (way, source)
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ("DELETE FROM item WHERE id IS NULL; ALTER TABLE item ALTER id SET NOT NULL", "[10, 20, 30]"),
+        ("TRUNCATE item", "40001"),
+        ("ALTER TABLE item ALTER price TYPE bigint", "40001"),
+    ],
+)
+def test_a_cursor_is_older_than_its_own_transactions_changes(db, other, change, expected):
+    db.execute(f"BEGIN; DECLARE c CURSOR FOR SELECT to_jsonb(cqa_answers('{PRICES}'))->'price' ORDER BY 1; {change}")
+    try:
+        found = str([price for (price,) in rows(db, "FETCH ALL c")])
+    except psycopg.Error as raised:
+        found = raised.sqlstate
+    assert found == expected
+
+
+def test_ones_own_change_does_not_hide_that_the_rows_are_gone(db, other):
+    begin(db)
+    other.execute("TRUNCATE item")
+    db.execute("GRANT SELECT ON item TO PUBLIC")
+    assert outcome(db, "SELECT cqa_answers(%s)", PRICES) == "40001"

@@ -19,27 +19,39 @@ use crate::pg::{Code, Error, Relation, Sql, Type, Value};
 enum Author {
     /// A transaction that the call's snapshot sees.
     Earlier,
-    /// This transaction.
+    /// This transaction, before the snapshot was taken.
     Own,
-    /// One that committed after the snapshot was taken.
+    /// One that committed after that, or this one after that: a cursor's snapshot is as old as the cursor.
     Later,
 }
 
-fn author(transaction: TransactionId) -> Author {
+/// The transaction that wrote a row and, if that was this one, the command.
+type Writer = (TransactionId, pg_sys::CommandId);
+
+fn author((transaction, command): Writer) -> Author {
     // SAFETY: a statement is running, so there is a snapshot.
     unsafe {
         match transaction {
             xid if !pg_sys::TransactionIdIsNormal(xid) => Author::Earlier,
-            xid if pg_sys::TransactionIdIsCurrentTransactionId(xid) => Author::Own,
+            xid if pg_sys::TransactionIdIsCurrentTransactionId(xid) => {
+                match command < (*pg_sys::GetActiveSnapshot()).curcid {
+                    true => Author::Own,
+                    false => Author::Later,
+                }
+            }
             xid if pg_sys::XidInMVCCSnapshot(xid, pg_sys::GetActiveSnapshot()) => Author::Later,
             _ => Author::Earlier,
         }
     }
 }
 
-fn written_by(row: pg_sys::HeapTuple) -> TransactionId {
+fn written_by(row: pg_sys::HeapTuple) -> Writer {
     // SAFETY: callers pass a row that is pinned.
-    unsafe { pg_sys::htup::HeapTupleHeaderGetXmin((*row).t_data) }
+    unsafe {
+        let transaction = pg_sys::htup::HeapTupleHeaderGetXmin((*row).t_data);
+        let is_own = pg_sys::TransactionIdIsCurrentTransactionId(transaction);
+        (transaction, if is_own { pg_sys::HeapTupleHeaderGetCmin((*row).t_data) } else { 0 })
+    }
 }
 
 fn author_of(catalog: Id::Type, oid: Oid) -> Option<Author> {
@@ -65,7 +77,7 @@ pub fn is_unique_in_snapshot(table: Oid, index: Oid) -> bool {
 
 /// The transactions that gave some tables their columns' `NOT NULL` and their indexes.
 #[derive(Default)]
-pub struct Declarations(Vec<TransactionId>);
+pub struct Declarations(Vec<Writer>);
 
 impl Declarations {
     /// Those of these tables, which are locked.
@@ -94,7 +106,7 @@ impl Declarations {
                 authors.push(written_by(row))
             });
         }
-        authors.sort_unstable_by_key(|xid| xid.into_inner());
+        authors.sort_unstable_by_key(|&(xid, command)| (xid.into_inner(), command));
         authors.dedup();
         Self(authors)
     }
@@ -102,7 +114,7 @@ impl Declarations {
     /// Whether they are true of the rows in the call's snapshot.
     pub fn hold(&self) -> bool {
         self.0.is_empty()
-            || (!may_see_replaced_rows() && self.0.iter().all(|&xid| author(xid) != Author::Later))
+            || (!may_see_replaced_rows() && self.0.iter().all(|&writer| author(writer) != Author::Later))
     }
 }
 
@@ -128,14 +140,16 @@ fn as_it_was(query: &str, arguments: &[(Type, Value)]) -> Vec<Oid> {
 
 /// Raises `40001` if the rows that a table had in the snapshot are gone, so that it would pass for empty.
 pub fn require_rows(table: Oid) {
-    if lookup::is_built_in(table) || author_of(Id::RELOID, table) != Some(Author::Later) {
+    // This transaction's change of the table may lie on top of a later one.
+    let may_be_newer = |author| author == Author::Later || (author == Author::Own && may_see_replaced_rows());
+    if lookup::is_built_in(table) || !author_of(Id::RELOID, table).is_some_and(may_be_newer) {
         return;
     }
     let class = lookup::row::<pg_sys::FormData_pg_class>(Id::RELOID, table);
     // A materialized view is refreshed with rows that every snapshot sees.
     let file = "SELECT CASE relkind WHEN 'r' THEN relfilenode ELSE $2 END FROM pg_class WHERE oid = $1";
-    let file = as_it_was(file, &[(Type::OID, table.into()), (Type::OID, class.relfilenode.into())]).pop();
-    if file.is_some_and(|file| file != class.relfilenode) && !has_earlier_row(table) {
+    let files = as_it_was(file, &[(Type::OID, table.into()), (Type::OID, class.relfilenode.into())]);
+    if files.iter().any(|&file| file != class.relfilenode) && !has_earlier_row(table) {
         gone(table, "was truncated or rewritten");
     }
     let namesakes = "SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace \
@@ -143,7 +157,7 @@ pub fn require_rows(table: Oid) {
     let (name, schema) = (lookup::name(&class.relname), lookup::schema_name(class.relnamespace));
     let arguments =
         [(Type::TEXT, name.as_str().into()), (Type::TEXT, schema.as_str().into()), (Type::OID, table.into())];
-    let is_lost = |other: Oid| file.is_none() || lookup::relation_class(other).is_none();
+    let is_lost = |other: Oid| files.is_empty() || lookup::relation_class(other).is_none();
     if class.relkind as u8 != b'v' && as_it_was(namesakes, &arguments).into_iter().any(is_lost) {
         gone(table, "took the place of another");
     }
@@ -169,7 +183,7 @@ fn has_earlier_row(table: Oid) -> bool {
         let scan =
             pg_sys::systable_beginscan(open, Oid::INVALID, false, pg_sys::GetActiveSnapshot(), 0, null_mut());
         let mut rows = std::iter::from_fn(|| pg_sys::systable_getnext(scan).as_ref());
-        let found = rows.any(|row| author((*row.t_data).t_choice.t_heap.t_xmin) == Author::Earlier);
+        let found = rows.any(|row| author(((*row.t_data).t_choice.t_heap.t_xmin, 0)) == Author::Earlier);
         pg_sys::systable_endscan(scan);
         found
     };

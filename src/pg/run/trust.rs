@@ -1,15 +1,16 @@
 //! How far the planner may believe the catalogs while it plans our statements.
 //!
-//! It stops a join at the first match under a unique index, and from version 17 on drops `IS NULL` on a
-//! `NOT NULL` column. Neither need be true of an older snapshot, and an index may be corrupt.
+//! It stops a join at the first match under a unique index, groups by a primary key alone, and from version 17
+//! on drops `IS NULL` on a `NOT NULL` column. None of these need be true of an older snapshot, and an index may be corrupt.
 
 use std::cell::Cell;
 use std::ffi::CStr;
 
-use pgrx::pg_sys::{self, Oid, PlannerInfo, RelOptInfo};
+use pgrx::pg_sys::{self, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
 use crate::pg::base::{list, version};
-use crate::pg::tree;
+use crate::pg::tree::node::Query;
+use crate::pg::{Relation, tree};
 
 /// What is taken as true of the rows, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -63,6 +64,49 @@ impl Trust {
                 NEXT.set(Some((&raw mut pg_sys::get_relation_info_hook).replace(Some(distrust))));
             }
             tree::add_unused_entry(query, name);
+            Query::new(query).levels().into_iter().for_each(|level| keep_grouping(level));
+        }
+    }
+}
+
+/// Before version 18, the planner takes a table's other columns out of a `GROUP BY` that has its primary key,
+/// without a hook. So each column is grouped by once more, inside an expression.
+///
+/// # Safety
+/// The level may be changed, in the current memory context.
+unsafe fn keep_grouping(level: Query) {
+    let has_key = |(oid, _): (Oid, bool)| !Relation::open(oid).primary_key().is_empty();
+    // SAFETY: the caller's promise; each new target gets numbers that no other has.
+    unsafe {
+        let query = &mut *level.raw;
+        let keys = list::pointers::<pg_sys::SortGroupClause>(query.groupClause);
+        if keys.len() < 2
+            || level.has_grouping_sets()
+            || !level.node().relations().into_iter().any(has_key)
+            || pg_sys::PG_MAJORVERSION_NUM >= 18
+        {
+            return;
+        }
+        for key in keys {
+            let column = pg_sys::get_sortgroupclause_expr(key, query.targetList);
+            if !matches!(
+                tree::tag(column),
+                Some(NodeTag::T_Var | NodeTag::T_RelabelType | NodeTag::T_CollateExpr)
+            ) {
+                continue;
+            }
+            let (same, key) = (tree::make::<pg_sys::CoalesceExpr>(NodeTag::T_CoalesceExpr), tree::copy(key));
+            ((*same).coalescetype, (*same).coalescecollid) =
+                (pg_sys::exprType(column), pg_sys::exprCollation(column));
+            ((*same).args, (*same).location) = (list::of([tree::copy(column)]), -1);
+            let targets = list::pointers::<pg_sys::TargetEntry>(query.targetList);
+            let target =
+                pg_sys::makeTargetEntry(same.cast(), targets.len() as i16 + 1, std::ptr::null_mut(), true);
+            (*key).tleSortGroupRef =
+                1 + targets.iter().map(|&other| (*other).ressortgroupref).max().unwrap_or(0);
+            (*target).ressortgroupref = (*key).tleSortGroupRef;
+            query.targetList = pg_sys::lappend(query.targetList, target.cast());
+            query.groupClause = pg_sys::lappend(query.groupClause, key.cast());
         }
     }
 }
