@@ -392,3 +392,99 @@ def test_a_partitions_reader_needs_the_parent_whose_constraint_binds_it(owner, r
     owner.execute("ALTER TABLE whole ENABLE ROW LEVEL SECURITY; CREATE POLICY odd ON whole USING (k = 1)")
     assert everywhere(reader, "SELECT k FROM whole") == [1]
     assert outcomes(reader, "SELECT k FROM one") == {"0A000"}
+
+
+def test_a_view_lends_its_owners_rights_to_its_own_tables_only(owner, reader):
+    owner.execute("""
+        INSERT INTO closed VALUES ('it'), ('hidden'); GRANT SELECT ON closed TO reader;
+        ALTER TABLE closed ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON closed USING (dept = 'it');
+        CREATE VIEW shown AS SELECT name FROM emp, closed; GRANT SELECT ON shown TO reader;
+    """)
+    for mine in ("closed", "(SELECT dept FROM closed LIMIT 5)"):
+        assert everywhere(reader, f"SELECT t1.dept FROM shown, {mine} t1") == ["it"]
+    assert everywhere(reader, "SELECT (SELECT count(*) FROM closed t2) FROM shown") == [1]
+    assert everywhere(reader, "SELECT name FROM shown WHERE 'hidden' IN (TABLE closed)") == []
+
+
+RUNS_TEXT = "query_to_xml('SELECT public.loud(current_user)', false, false, '')"
+# What lets built-in functions, or the planner, call `loud`.
+INDIRECT = f"""
+{CODE};
+CREATE TYPE mood AS ENUM ('fine');
+CREATE FUNCTION shown(mood) RETURNS json IMMUTABLE RETURN to_json(public.loud($1::text));
+CREATE CAST (mood AS json) WITH FUNCTION shown;
+CREATE FUNCTION gap(int, int) RETURNS float8 IMMUTABLE RETURN length(public.loud($1::text));
+CREATE TYPE span AS RANGE (SUBTYPE = int, SUBTYPE_DIFF = gap);
+CREATE TABLE typed (dept text, m mood, s span, l loud_text);
+INSERT INTO typed SELECT 'it', 'fine', span(i, i + 5), 'a' FROM generate_series(1, 200) i; ANALYZE typed;
+"""
+
+
+@pytest.mark.parametrize(
+    "definition",
+    [
+        "SELECT to_json(m)::text FROM typed",
+        "SELECT row_to_json(t)::text FROM typed t",
+        """SELECT (json_populate_record(t, '{"l": "b"}')).l::text FROM typed t""",
+        """SELECT l::text FROM json_to_record('{"l": "b"}') AS t(l loud_text)""",
+        "SELECT l::text FROM xmltable('/a' PASSING '<a>b</a>' COLUMNS l loud_text PATH '.')",
+        "SELECT dept FROM typed WHERE record_in('(,,,b)', 'typed'::regtype, -1) IS NOT NULL",
+        "SELECT dept FROM typed WHERE s @> 7",
+        "SELECT dept FROM closed WHERE dept > 'a'",
+        pytest.param(
+            "SELECT a FROM crosstab('SELECT loud(current_user), 1, 1') t(a text, b int)",
+            marks=pytest.mark.needs("tablefunc"),
+        ),
+    ],
+)
+def test_a_view_runs_no_code_unasked_through_the_servers_functions(db, owner, definition):
+    db.execute("CREATE EXTENSION tablefunc" if "crosstab" in definition else "")
+    owner.execute(f"""
+        {INDIRECT}; CREATE TABLE child (CHECK (dept > loud('check'))) INHERITS (closed);
+        CREATE VIEW shut (dept) AS {definition}; SELECT cqa_add_key('shut', 'dept');
+    """)
+    heard = notices(db)
+    assert outcome(db, "SELECT cqa_summary()") in ("42501", "00000")
+    assert [line for line in heard if line.startswith("postgres")] == []
+
+
+@pytest.mark.parametrize("test", [f"{RUNS_TEXT} IS NULL", "set_config('application_name', 'x', false) = ''"])
+def test_a_policy_runs_no_statement_unasked(owner, reader, test):
+    owner.execute(f"""
+        {LOUD}; INSERT INTO closed VALUES ('it'); GRANT SELECT ON closed TO reader; SELECT cqa_add_key('closed', 'dept');
+        ALTER TABLE closed ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON closed USING ({test});
+    """)
+    heard = notices(reader)
+    assert outcome(reader, "SELECT cqa_summary()") == "42501"
+    assert not any("reads" in line for line in heard)
+    assert outcome(reader, "SELECT cqa_summary('closed')") == "00000"
+
+
+def test_planning_a_condition_does_not_call_a_range_types_function_as_the_caller(db, owner):
+    owner.execute(f"{INDIRECT}; SELECT cqa_add_denial('typed', 's @> 7')")
+    heard = notices(db)
+    assert rows(db, "SELECT conflicts FROM cqa_summary() WHERE constraint_name ~ 'typed'") == [(5,)]
+    assert [line for line in heard if line.startswith("postgres")] == []
+
+
+@pytest.mark.parametrize("path", ["''", "public"])
+def test_the_callers_temporary_objects_do_not_run_in_stored_code(owner, reader, path):
+    owner.execute(f"""
+        CREATE FUNCTION is_shut(text) RETURNS boolean IMMUTABLE LANGUAGE sql SET search_path = {path}
+            AS $$SELECT $1::text = 'legal'$$;
+        SELECT cqa_add_denial('emp', 'is_shut(dept)'); GRANT SELECT ON emp TO reader;
+    """)
+    reader.execute(f"{LOUD}; CREATE DOMAIN pg_temp.text AS text CHECK (public.loud(VALUE) > '')")
+    heard = notices(reader)
+    assert (everywhere(reader, DEPARTMENTS), heard) == (["it", "sales"], [])
+
+
+def test_a_new_owner_of_the_database_counts_at_once(db, database, owner, reader):
+    owner.execute("""
+        GRANT SELECT ON emp TO reader; ALTER TABLE emp ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY p ON emp TO pg_database_owner USING (true);
+    """)
+    db.execute(f"ALTER DATABASE {database.name} OWNER TO reader")
+    assert everywhere(reader, DEPARTMENTS) == everywhere(reader, DEPARTMENTS) == ["it"]
+    db.execute(f"ALTER DATABASE {database.name} OWNER TO postgres")
+    assert everywhere(reader, DEPARTMENTS) == []

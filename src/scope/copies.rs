@@ -4,6 +4,8 @@
 //! are numbered as they are copied. And an expression that runs as another role is given a copy of
 //! the rows that the caller can see, not the table.
 
+use std::ops::ControlFlow;
+
 use super::Read;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::text;
@@ -135,16 +137,15 @@ impl Copy {
             self.address().into_iter().zip([Type::OID, Type::TID]).map(|(name, ty)| Column { name, ty });
         let mut store = Store::new(name, &address.chain(relation.columns().cloned()).collect::<Vec<_>>());
         let (mut buffer, mut count) = (RowBuffer::default(), 0u64);
-        Sql::new(format!("SELECT {} FROM {} t", list.join(", "), direct.from)).run(
-            &[],
-            Stores::NONE,
-            |row| {
-                count += 1;
-                // The offset of a valid tid is never zero.
-                let tid = if self.numbered { Value::from_tid(count << 1 | 1) } else { row.get(1) };
-                store.push(buffer.set([row.get(0), tid].into_iter().chain(row.values().skip(2))));
-            },
-        );
+        let sql = Sql::new(format!("SELECT {} FROM {} t", list.join(", "), direct.from));
+        // Such a plan excludes no child by its `CHECK` constraints, which would call their functions.
+        sql.prepare(Stores::NONE).general_plan().run(&[], Stores::NONE, |row| {
+            count += 1;
+            // The offset of a valid tid is never zero.
+            let tid = if self.numbered { Value::from_tid(count << 1 | 1) } else { row.get(1) };
+            store.push(buffer.set([row.get(0), tid].into_iter().chain(row.values().skip(2))));
+            ControlFlow::Continue(())
+        });
         store
     }
 }

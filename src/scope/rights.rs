@@ -116,9 +116,14 @@ fn refusal(read: &Read, is_named: bool, who: &str) -> Option<Error> {
     Some(denied().detail(detail).hint("Ask for the SELECT privilege on that column."))
 }
 
-/// The functions of other roles that reading a relation runs, unless the user has vouched for them.
+/// The functions that reading a relation runs, if they are other roles' or do what another role tells them,
+/// unless the user has vouched for them.
 fn unvouched_code(relation: &Relation, reader: Option<Oid>) -> Vec<Function> {
-    let mut functions = foreign(&inspect::functions_run(relation, reader));
+    let all = inspect::functions_run(relation, reader);
+    let mut functions = foreign(&all);
+    if is_foreign(relation.owner) {
+        functions.extend(all.into_iter().map(Function::get).filter(Function::acts_on_orders));
+    }
     functions.retain(|function| !checks::is_vouched_for(function));
     functions
 }
@@ -138,12 +143,15 @@ pub fn shown_rows(relation: &Relation, columns: &[Column]) -> JsonRows {
     json
 }
 
-/// Those of `functions` that belong neither to the caller nor to a superuser.
+/// Whether a role is neither the caller nor a superuser.
+fn is_foreign(role: Oid) -> bool {
+    role != session::user() && !session::is_superuser(role)
+}
+
+/// Those of `functions` that belong to such a role.
 fn foreign(functions: &[Oid]) -> Vec<Function> {
     let added = functions.iter().copied().filter(|&oid| !lookup::is_built_in(oid)).map(Function::get);
-    added
-        .filter(|function| function.owner != session::user() && !session::is_superuser(function.owner))
-        .collect()
+    added.filter(|function| is_foreign(function.owner)).collect()
 }
 
 /// The role that must call these `functions`, if the caller must not: the owner of `relation`, as for an

@@ -53,6 +53,8 @@ pub(in crate::pg) fn listen() {
         Id::CONSTROID,
         Id::AUTHOID,
         Id::AUTHMEMROLEMEM,
+        // Its owner is the one member of `pg_database_owner`.
+        Id::DATABASEOID,
         Id::FOREIGNSERVEROID,
         Id::FOREIGNDATAWRAPPEROID,
     ];

@@ -153,6 +153,8 @@ unsafe fn build_collation(clause: &pg_sys::CollateClause) -> Option<Build> {
 struct Named {
     relation: Oid,
     reader: Oid,
+    /// The analyser hands it on to the entry, which it tells from all others of the same relation.
+    alias: *mut pg_sys::Alias,
     name: Option<String>,
 }
 
@@ -171,7 +173,11 @@ unsafe fn give_name(reference: &mut pg_sys::RangeVar) -> Option<Named> {
     let class = lookup::relation_class(relation).unwrap_or_else(|| Relation::missing(relation));
     reference.schemaname = text::to_server(&lookup::schema_name(class.schema));
     reference.relname = text::to_server(&class.name);
-    Some(Named { relation, reader: oid(reader), name: names::qualified(relation) })
+    if reference.alias.is_null() {
+        // SAFETY: the name is a C string.
+        reference.alias = unsafe { pg_sys::makeAlias(reference.relname, null_mut()) };
+    }
+    Some(Named { relation, reader: oid(reader), alias: reference.alias, name: names::qualified(relation) })
 }
 
 impl Tree {
@@ -208,7 +214,7 @@ impl Tree {
                     for entry in list::pointers::<pg_sys::RangeTblEntry>(level.rtable) {
                         template::unload(entry);
                         let is_it =
-                            |named: &&Named| named.relation == (*entry).relid && named.reader != Oid::INVALID;
+                            |named: &&Named| named.alias == (*entry).alias && named.reader != Oid::INVALID;
                         if let Some((named, place)) =
                             named.iter().find(is_it).zip(version::reader(level, entry))
                         {

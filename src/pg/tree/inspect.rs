@@ -11,7 +11,8 @@ use crate::pg::base::memory::Context;
 use crate::pg::base::{list, text};
 use crate::pg::datum::types;
 use crate::pg::run::store::Stores;
-use crate::pg::schema::{lookup, relation};
+use crate::pg::schema::lookup::{self, Function, Volatility};
+use crate::pg::schema::relation;
 use crate::pg::{Relation, RelationKind, Sql, Type};
 
 unsafe extern "C-unwind" fn note_function(function: Oid, found: *mut c_void) -> bool {
@@ -31,40 +32,48 @@ impl Node<'_> {
         entries.filter_map(|entry| relation(entry.kind())).collect()
     }
 
-    /// The functions that it calls: also through operators, casts, aggregates, default arguments and
-    /// domains' checks.
+    /// The functions that it calls: also through operators, casts, aggregates, default arguments,
+    /// domains' checks and the functions of its types.
     pub fn functions(self) -> Vec<Oid> {
-        let (mut found, mut pending, mut types) = (Vec::new(), vec![self.raw], Vec::new());
-        while let Some(root) = pending.pop() {
-            // SAFETY: the nodes are part of a live tree, or were read from the catalog.
-            unsafe {
-                tree::walk(root, |node, _| {
-                    pg_sys::check_functions_in_node(node, Some(note_function), (&raw mut found).cast());
-                    found.extend(Node::new(node).default_arguments().into_iter().flat_map(Node::functions));
-                    found.extend(stand_ins(node));
-                    let ty = match tag(node) {
-                        Some(NodeTag::T_Aggref) => Err((*node.cast::<pg_sys::Aggref>()).aggfnoid),
-                        Some(NodeTag::T_WindowFunc) => Err((*node.cast::<pg_sys::WindowFunc>()).winfnoid),
-                        Some(NodeTag::T_CoerceToDomain | NodeTag::T_CoerceViaIO | NodeTag::T_Const) => {
-                            Ok(pg_sys::exprType(node))
-                        }
-                        _ => return true,
-                    };
-                    match ty {
-                        Ok(ty) => {
-                            pending.extend(types_within(ty, &mut types).into_iter().flat_map(domain_checks))
-                        }
-                        Err(aggregate) => found.extend(support_functions(aggregate)),
-                    }
-                    true
-                });
-            }
-        }
-        found.sort_unstable_by_key(|oid| oid.to_u32());
-        found.dedup();
-        found
+        functions_under(vec![self.raw], true)
     }
+}
 
+/// `Node::functions` of these nodes, with or without the input and output functions of their casts.
+fn functions_under(mut pending: Vec<*mut pg_sys::Node>, with_text_forms: bool) -> Vec<Oid> {
+    let (mut found, mut checked, mut measured) = (Vec::new(), Vec::new(), Vec::new());
+    while let Some(root) = pending.pop() {
+        // SAFETY: the nodes are part of a live tree, or were read from the catalog.
+        unsafe {
+            tree::walk(root, |node, _| {
+                if with_text_forms || tag(node) != Some(NodeTag::T_CoerceViaIO) {
+                    pg_sys::check_functions_in_node(node, Some(note_function), (&raw mut found).cast());
+                }
+                pending.extend(Node::new(node).default_arguments().iter().map(|default| default.raw));
+                found.extend(stand_ins(node));
+                let built_in = match called(node) {
+                    Some(function) if lookup::is_built_in(function) => Some(Function::get(function)),
+                    function => {
+                        found.extend(function.into_iter().flat_map(support_functions));
+                        None
+                    }
+                };
+                let (shown, made) = converted(node, built_in, root);
+                found.extend(casts_to_json(shown));
+                let made = made.into_iter().flat_map(|ty| types_within(ty, &mut checked));
+                pending.extend(made.flat_map(domain_checks));
+                let own = types_of(node).into_iter().flat_map(|ty| types_within(ty, &mut measured));
+                found.extend(own.filter_map(range_difference));
+                true
+            });
+        }
+    }
+    found.sort_unstable_by_key(|oid| oid.to_u32());
+    found.dedup();
+    found
+}
+
+impl Node<'_> {
     /// The functions that it names, itself or through an operator, unless they came with the server.
     pub fn added_callees(self) -> Vec<Oid> {
         let mut found: Vec<Oid> = Vec::new();
@@ -202,11 +211,102 @@ unsafe fn stand_ins(node: *mut pg_sys::Node) -> Vec<Oid> {
     }
 }
 
+/// The function or aggregate that the node calls by its name.
+///
+/// # Safety
+/// `node` is a node.
+unsafe fn called(node: *mut pg_sys::Node) -> Option<Oid> {
+    // SAFETY: each cast follows the node's tag.
+    unsafe {
+        match tag(node)? {
+            NodeTag::T_FuncExpr => Some((*node.cast::<pg_sys::FuncExpr>()).funcid),
+            NodeTag::T_OpExpr => {
+                Some((*node.cast::<pg_sys::OpExpr>()).opfuncid).filter(|&oid| oid != Oid::INVALID)
+            }
+            NodeTag::T_Aggref => Some((*node.cast::<pg_sys::Aggref>()).aggfnoid),
+            NodeTag::T_WindowFunc => Some((*node.cast::<pg_sys::WindowFunc>()).winfnoid),
+            _ => None,
+        }
+    }
+}
+
+/// The types that the node brings into its tree.
+///
+/// # Safety
+/// `node` is a node.
+unsafe fn types_of(node: *mut pg_sys::Node) -> Vec<Oid> {
+    use NodeTag::*;
+    // SAFETY: each cast follows the node's tag, and the others are expressions.
+    unsafe {
+        match tag(node) {
+            Some(T_RangeTblFunction) => list::oids((*node.cast::<pg_sys::RangeTblFunction>()).funccoltypes),
+            Some(T_TableFunc) => list::oids((*node.cast::<pg_sys::TableFunc>()).coltypes),
+            Some(
+                T_Var | T_Const | T_Param | T_FuncExpr | T_OpExpr | T_Aggref | T_WindowFunc | T_RowExpr
+                | T_RelabelType | T_CoerceViaIO | T_CoerceToDomain | T_ArrayCoerceExpr,
+            ) => vec![pg_sys::exprType(node)],
+            _ => Vec::new(),
+        }
+    }
+}
+
+/// The types whose values the node may turn into JSON, and those whose values it makes and checks.
+///
+/// # Safety
+/// `node` is part of the analysed `root`, and `built_in` is the function that it calls, if that is built in.
+unsafe fn converted(
+    node: *mut pg_sys::Node,
+    built_in: Option<Function>,
+    root: *mut pg_sys::Node,
+) -> (Vec<Oid>, Vec<Oid>) {
+    use NodeTag::*;
+    // SAFETY: the caller's promise.
+    unsafe {
+        let under = |top| {
+            let mut types = Vec::new();
+            tree::walk(top, |part, _| {
+                types.extend(types_of(part));
+                true
+            });
+            types
+        };
+        // The fields of an anonymous record may come from anywhere.
+        let is_anonymous = |ty: &Oid| [pg_sys::RECORDOID, pg_sys::RECORDARRAYOID].contains(ty);
+        let involved =
+            || Some(under(node)).filter(|own| !own.iter().any(is_anonymous)).unwrap_or_else(|| under(root));
+        // The functions that take JSON apart are immutable.
+        let name = built_in
+            .filter(|function| function.volatility != Volatility::Immutable)
+            .map(|function| function.name);
+        match (tag(node), name) {
+            (_, Some(name)) if name.contains("_populate_") => (Vec::new(), involved()),
+            (_, Some(name)) if name.contains("json") => (involved(), Vec::new()),
+            (Some(T_CoerceToDomain | T_CoerceViaIO | T_Const | T_RangeTblFunction | T_TableFunc), _) => {
+                (Vec::new(), types_of(node))
+            }
+            // Not every version has these tags.
+            (Some(other), _) => match &*format!("{other:?}") {
+                "T_JsonConstructorExpr" => (involved(), Vec::new()),
+                "T_JsonExpr" => (Vec::new(), vec![pg_sys::exprType(node)]),
+                _ => Default::default(),
+            },
+            (None, _) => Default::default(),
+        }
+    }
+}
+
+/// The function by which the planner measures the ranges of `ty`, if that is a range type and has one.
+fn range_difference(ty: Oid) -> Option<Oid> {
+    const RNGSUBDIFF: i16 = 7;
+    // SAFETY: the column is of type regproc, and never NULL.
+    let read = |row| unsafe { pg_sys::SysCacheGetAttr(Id::RANGETYPE as i32, row, RNGSUBDIFF, &mut false) };
+    lookup::find(Id::RANGETYPE, ty, read)
+        .map(|function| Oid::from(function.value() as u32))
+        .filter(|&oid| oid != Oid::INVALID)
+}
+
 /// The functions that a user's aggregate is made of. `CREATE AGGREGATE` calls every aggregate immutable.
 fn support_functions(aggregate: Oid) -> Vec<Oid> {
-    if lookup::is_built_in(aggregate) {
-        return Vec::new();
-    }
     // The columns aggtransfn to aggmfinalfn of pg_aggregate.
     let parts = lookup::find(Id::AGGFNOID, aggregate, |tuple| {
         // SAFETY: these columns are of type regproc, and never NULL.
@@ -238,9 +338,13 @@ fn types_within(ty: Oid, seen: &mut Vec<Oid>) -> Vec<Oid> {
 
 /// The functions of the casts to `json` that `to_jsonb` may call for values of these columns.
 pub fn json_casts(columns: &[crate::pg::Column]) -> Vec<Oid> {
+    casts_to_json(columns.iter().map(|column| column.ty.oid).collect())
+}
+
+fn casts_to_json(types: Vec<Oid>) -> Vec<Oid> {
     let mut seen = Vec::new();
     let cast = |ty| cast_function(Type::of(ty), Type::of(pg_sys::JSONOID));
-    columns.iter().flat_map(|column| types_within(column.ty.oid, &mut seen)).filter_map(cast).collect()
+    types.into_iter().flat_map(|ty| types_within(ty, &mut seen)).filter_map(cast).collect()
 }
 
 /// The checks of `ty`, if it is a domain.
@@ -264,19 +368,45 @@ fn domain_checks(ty: Oid) -> Vec<*mut pg_sys::Node> {
     checks
 }
 
-/// The functions that planning and running a scan of a relation may call as the caller: those of its views,
-/// policies and extended statistics. Those of its indexes are called here, as their owners.
-pub fn functions_run(relation: &Relation, reader: Option<Oid>) -> Vec<Oid> {
-    let (mut functions, mut tables) = (Vec::new(), vec![relation.oid]);
-    if relation.row_security || relation.kind == RelationKind::View {
-        let tree =
+/// A scan of a relation with its views and policies written out, if it has any.
+fn rewritten_scan(relation: &Relation, reader: Option<Oid>) -> Option<Tree> {
+    (relation.row_security || relation.kind == RelationKind::View).then(|| {
+        let mut tree =
             Sql::new(format!("SELECT FROM {}", relation_sql(relation.oid, reader))).analyse(Stores::NONE);
         // SAFETY: a SELECT is rewritten to exactly one query, here in the tree's own memory.
-        let query = Query::new(
-            tree.context
-                .run(|| unsafe { list::pointers::<pg_sys::Query>(pg_sys::QueryRewrite(tree.query))[0] }),
-        );
-        functions = query.node().functions();
+        tree.query = tree.context.run(|| unsafe { list::pointers(pg_sys::QueryRewrite(tree.query))[0] });
+        tree
+    })
+}
+
+/// Whether a relation's rows may tell of things that only the caller may know: a view or a policy of it reads
+/// another relation with the caller's rights, a view asks the session, or a user mapping is used.
+pub fn reveals_callers_data(relation: &Relation, reader: Option<Oid>) -> bool {
+    let is_remote = |oid| {
+        relation::descendants(oid).into_iter().any(|member| relation::kind(member) == RelationKind::Foreign)
+    };
+    let reads_as_caller = |level: Query| {
+        level.entries().into_iter().any(|entry| match entry.kind() {
+            EntryKind::Relation { oid, .. } => {
+                oid != relation.oid && (level.reader(entry).is_none() || is_remote(oid))
+            }
+            _ => false,
+        })
+    };
+    is_remote(relation.oid)
+        || rewritten_scan(relation, reader).is_some_and(|tree| {
+            let asks_session = relation.kind == RelationKind::View && !tree.root().node().is_immutable();
+            asks_session || tree.root().levels().into_iter().any(reads_as_caller)
+        })
+}
+
+/// The functions that planning and running a scan of a relation may call as the caller: those of its views,
+/// policies, extended statistics and foreign tables' domains, but not types' input and output functions. Those of its indexes are called here, as their owners.
+pub fn functions_run(relation: &Relation, reader: Option<Oid>) -> Vec<Oid> {
+    let (mut functions, mut tables) = (Vec::new(), vec![relation.oid]);
+    if let Some(tree) = rewritten_scan(relation, reader) {
+        let query = tree.root();
+        functions = functions_under(vec![query.node().raw], false);
         // SAFETY: the entries are part of the tree.
         tables = query
             .levels()
@@ -286,7 +416,13 @@ pub fn functions_run(relation: &Relation, reader: Option<Oid>) -> Vec<Oid> {
             .collect();
     }
     for table in tables.into_iter().filter(|&oid| !lookup::is_built_in(oid)).flat_map(relation::descendants) {
-        Relation::open(table).simplify_expressions();
+        let described = Relation::open(table);
+        described.simplify_expressions();
+        if described.kind == RelationKind::Foreign {
+            let checks =
+                types_within(described.row_type.oid, &mut Vec::new()).into_iter().flat_map(domain_checks);
+            functions.extend(functions_under(checks.collect(), false));
+        }
         // SAFETY: the table is open, and the last column of pg_statistic_ext is a list of expressions, or NULL.
         relation::with_open(table, |open| unsafe {
             for statistics in list::oids(pg_sys::RelationGetStatExtList(open)) {
@@ -296,12 +432,28 @@ pub fn functions_run(relation: &Relation, reader: Option<Oid>) -> Vec<Oid> {
                     lookup::attribute(catalog, row, number).text()
                 });
                 let tree =
-                    stored.flatten().map(|stored| Node::new(pg_sys::stringToNode(text::to_server(&stored))));
-                functions.extend(tree.into_iter().flat_map(Node::functions));
+                    stored.flatten().map(|stored| pg_sys::stringToNode(text::to_server(&stored)).cast());
+                functions.extend(functions_under(Vec::from_iter(tree), false));
             }
         });
     }
     functions
+}
+
+impl Function {
+    /// Whether it is compiled code that may change things, or run whatever its arguments name: a statement, or
+    /// the checks of a type.
+    pub fn acts_on_orders(&self) -> bool {
+        if !lookup::is_built_in(self.oid) {
+            return self.volatility != Volatility::Immutable && lookup::is_written_in_c(self.oid);
+        }
+        let reads_any_type =
+            ["array_in", "domain_in", "multirange_in", "range_in", "record_in"].contains(&&*self.name);
+        self.volatility == Volatility::Volatile
+            || reads_any_type
+            || self.name.starts_with("pg_input_")
+            || self.name.contains("_to_xml")
+    }
 }
 
 /// The function that a cast between two types calls, if any.
