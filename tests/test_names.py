@@ -33,10 +33,18 @@ CREATE OPERATOR >>> (FUNCTION = exceeds, LEFTARG = anyelement, RIGHTARG = int);
 """
 LATER = """
 CREATE FUNCTION high(int) RETURNS text IMMUTABLE RETURN 'no';
-CREATE FUNCTION over(int) RETURNS boolean IMMUTABLE RETURN false;
+CREATE FUNCTION over(x int) RETURNS boolean IMMUTABLE RETURN false;
+CREATE FUNCTION over(x int, bound int, step int DEFAULT 0) RETURNS boolean IMMUTABLE RETURN false;
 CREATE OPERATOR >>> (FUNCTION = int4lt, LEFTARG = int, RIGHTARG = int);
 """
-CONDITIONS = ["high(price)", "over(price)", "price >>> 15"]
+CONDITIONS = [
+    "high(price)",
+    "over(price)",
+    "price >>> 15",
+    "over(x => price)",
+    "over(bound => 15, x => price)",
+    "price >>> ALL (ARRAY[5, 15])",
+]
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)
@@ -63,6 +71,7 @@ def test_a_name_that_cannot_be_held_to_its_function_is_an_error(db, reader):
         CREATE VIEW dear AS SELECT id FROM item WHERE high(price);
         CREATE TABLE denied AS TABLE item; SELECT cqa_add_denial('denied', 'high(x => price)');
         CREATE FUNCTION high(x int) RETURNS boolean IMMUTABLE RETURN false;
+        UPDATE _cqa_catalog SET callees = '{public.high(gone)}' WHERE kind = 'denial';
     """)
     assert "now stand for other functions" in error(db, "SELECT cqa_answers('TABLE denied')").message_primary
     assert "now stands for another" in error(db, "SELECT cqa_rewrite('TABLE dear')").message_primary
@@ -149,3 +158,27 @@ def test_a_stable_function_may_read_anything_but_a_constrained_table(db, reader)
     assert everywhere(db, "SELECT around(scaled(id)) FROM item") == [6, 8, 10]
     assert outcome(db, "SELECT cqa_answers('SELECT around(id) + total() FROM item')") == "0A000"
     assert column(db, "SELECT cqa_holds('SELECT around(0) = 4')") == [True]
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT careful()",
+        "SELECT twice_as_careful()",
+        "SELECT to_jsonb(m) FROM moods",
+        "SELECT json_agg(t)::text FROM moods t",
+    ],
+)
+def test_a_stable_function_cannot_read_a_constrained_table_unseen(db, reader, query):
+    db.execute("""
+        CREATE FUNCTION careful() RETURNS bigint STABLE LANGUAGE plpgsql
+            AS 'BEGIN RETURN (SELECT count(*) FROM item); EXCEPTION WHEN OTHERS THEN RETURN -1; END';
+        CREATE FUNCTION twice_as_careful() RETURNS bigint STABLE LANGUAGE plpgsql
+            AS 'BEGIN RETURN careful(); EXCEPTION WHEN OTHERS THEN RETURN -2; END';
+        CREATE FUNCTION harmless() RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
+        CREATE TYPE mood AS ENUM ('fine'); CREATE TABLE moods AS SELECT 'fine'::mood AS m;
+        CREATE FUNCTION shown(mood) RETURNS json STABLE RETURN to_json((SELECT count(*) FROM item));
+        CREATE CAST (mood AS json) WITH FUNCTION shown;
+    """)
+    assert "reads the constrained table" in error(db, "SELECT cqa_answers(%s)", query).message_primary
+    assert certain(db, "SELECT harmless()") == [1]

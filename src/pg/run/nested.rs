@@ -21,6 +21,8 @@ thread_local! {
     /// The check, and how many of `RUNNING` had started before its watch did.
     static WATCHING: Cell<Option<(NestedCheck, usize)>> = const { Cell::new(None) };
     static RUNNING: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
+    /// What the check has refused inside the functions that are running. One of them may catch the error.
+    static REFUSED: Cell<Option<(Vec<Function>, Vec<Oid>)>> = const { Cell::new(None) };
     /// The hooks before ours, once those are installed.
     static NEXT: Cell<Option<Hooks>> = const { Cell::new(None) };
 }
@@ -57,6 +59,9 @@ impl FunctionWatch {
 impl Drop for FunctionWatch {
     fn drop(&mut self) {
         WATCHING.set(self.0);
+        if self.0.is_none() {
+            REFUSED.set(None);
+        }
     }
 }
 
@@ -91,6 +96,16 @@ unsafe extern "C-unwind" fn note_call(event: Event::Type, call: *mut pg_sys::Fmg
             RUNNING.with_borrow_mut(|running| running.push((*call).fn_oid));
         }
     }
+    if let Some((check, _)) = WATCHING.get().filter(|_| event == Event::FHET_END) {
+        boundary(|| REFUSED.take().into_iter().for_each(|refused| insist(check, refused)));
+    }
+}
+
+/// Makes the check, and if that fails, has it made again whenever a function returns.
+fn insist(check: NestedCheck, (functions, relations): (Vec<Function>, Vec<Oid>)) {
+    let earlier = REFUSED.replace(Some((functions.clone(), relations.clone())));
+    check(&functions, &relations);
+    REFUSED.set(earlier);
 }
 
 unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
@@ -101,7 +116,7 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
                 let running = RUNNING.with_borrow(|running| running[outside.min(running.len())..].to_vec());
                 let functions: Vec<Function> = running.into_iter().filter_map(stable).collect();
                 if !functions.is_empty() {
-                    check(&functions, &list::oids((*(*query).plannedstmt).relationOids));
+                    insist(check, (functions, list::oids((*(*query).plannedstmt).relationOids)));
                 }
             });
         }

@@ -5,6 +5,7 @@
 
 use std::ptr::null_mut;
 
+use pgrx::pg_sys::A_Expr_Kind::{AEXPR_OP, AEXPR_OP_ALL, AEXPR_OP_ANY};
 use pgrx::pg_sys::{self, Node as RawNode, NodeTag, Oid};
 
 use super::expression::with_stored_syntax;
@@ -41,21 +42,36 @@ unsafe fn candidates(node: *mut RawNode) -> Option<(Vec<Callee>, Vec<*mut RawNod
     unsafe {
         if let Some(call) = as_node::<pg_sys::FuncCall>(node, NodeTag::T_FuncCall) {
             let callee = |function| Callee { function, operator: None, takes_array: call.func_variadic };
-            let arguments = list::pointers(call.args);
-            let is_positional =
-                arguments.iter().all(|&argument| tag(argument) != Some(NodeTag::T_NamedArgExpr));
-            return is_positional.then(|| {
-                (lookup::functions_named(call.funcname).into_iter().map(callee).collect(), arguments)
-            });
+            return Some((
+                lookup::functions_named(call.funcname).into_iter().map(callee).collect(),
+                list::pointers(call.args),
+            ));
         }
         let operator = as_node::<pg_sys::A_Expr>(node, NodeTag::T_A_Expr)?;
-        let is_plain =
-            operator.kind == pg_sys::A_Expr_Kind::AEXPR_OP && tag(operator.rexpr) != Some(NodeTag::T_RowExpr);
+        let is_plain = [AEXPR_OP, AEXPR_OP_ANY, AEXPR_OP_ALL].contains(&operator.kind)
+            && tag(operator.rexpr) != Some(NodeTag::T_RowExpr);
         let kind = if operator.lexpr.is_null() { b'l' } else { b'b' };
         let first = is_plain.then(|| pg_sys::OpernameGetCandidates(operator.name, kind as _, true))?;
         let found = std::iter::successors(first.as_ref(), |candidate| candidate.next.as_ref());
         let operands = [operator.lexpr, operator.rexpr].into_iter().filter(|operand| !operand.is_null());
         Some((found.map(|found| Callee::of_operator(found.oid)).collect(), operands.collect()))
+    }
+}
+
+/// `call` with `ANY` or `ALL` of `array` for its right operand, unless it has had to cast that.
+///
+/// # Safety
+/// Both are analysed, and `call` has two operands.
+unsafe fn over_array(call: *mut pg_sys::OpExpr, array: *mut RawNode, is_any: bool) -> Option<*mut RawNode> {
+    // SAFETY: the caller's promise; the node is made here.
+    unsafe {
+        let operands = list::pointers::<RawNode>((*call).args);
+        (pg_sys::exprType(operands[1]) == pg_sys::get_base_element_type(pg_sys::exprType(array))).then(|| {
+            let test = tree::make::<pg_sys::ScalarArrayOpExpr>(NodeTag::T_ScalarArrayOpExpr);
+            ((*test).opno, (*test).opfuncid, (*test).useOr) = ((*call).opno, (*call).opfuncid, is_any);
+            ((*test).args, (*test).location) = (list::of([operands[0], array]), -1);
+            test.cast()
+        })
     }
 }
 
@@ -77,18 +93,32 @@ pub(super) unsafe fn pin(expression: *mut RawNode, signatures: &[String], deferr
                 return;
             }
             let as_written = tree::copy(node);
+            let kind = as_node::<pg_sys::A_Expr>(node, NodeTag::T_A_Expr).map(|operator| operator.kind);
             let build: Build = Box::new(move |state| {
-                let arguments = resolve::analysed(state, &parsed);
+                let mut arguments = resolve::analysed(state, &parsed);
+                // With ANY or ALL, the operator is chosen for an element of the array.
+                let array = kind.filter(|&kind| kind != AEXPR_OP).map(|_| {
+                    let element = pg_sys::get_base_element_type(pg_sys::exprType(arguments[1]));
+                    std::mem::replace(
+                        &mut arguments[1],
+                        pg_sys::makeNullConst(element, -1, Oid::INVALID).cast(),
+                    )
+                });
                 let types: Vec<Oid> = arguments.iter().map(|&argument| pg_sys::exprType(argument)).collect();
                 let fitting =
                     callees.iter().filter_map(|&callee| Some((callee, callee.signature(&arguments)?.1)));
                 let exact = |declared: &[Oid]| {
                     declared.iter().zip(&types).filter(|(one, other)| one == other).count()
                 };
-                match fitting.max_by_key(|(_, declared)| exact(declared)) {
-                    Some((callee, _)) => callee.call(state, &arguments, null_mut()),
-                    None => resolve::analysed(state, &[as_written])[0],
+                let chosen = fitting.max_by_key(|(_, declared)| exact(declared));
+                let call = chosen.map(|(callee, _)| callee.call(state, &arguments, null_mut()));
+                match array {
+                    Some(array) => {
+                        call.and_then(|call| over_array(call.cast(), array, kind == Some(AEXPR_OP_ANY)))
+                    }
+                    None => call,
                 }
+                .unwrap_or_else(|| resolve::analysed(state, &[as_written])[0])
             });
             deferred.replace(node, build);
         });

@@ -1,6 +1,6 @@
 //! Analysed nodes for functions, operators and casts that are known by OID, not by name.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, ParseState, SysCacheIdentifier as Id};
@@ -168,6 +168,32 @@ impl Callee {
         }
     }
 
+    /// The parameter that each argument is for, unless one has a name that no parameter has.
+    ///
+    /// # Safety
+    /// The arguments are nodes.
+    unsafe fn positions(self, arguments: &[*mut Node]) -> Option<Vec<usize>> {
+        // SAFETY: the caller's promise; each array has an entry for each parameter, or is NULL.
+        unsafe {
+            let named = |name| {
+                lookup::find(Id::PROCOID, self.function, |row| {
+                    let (mut types, mut names, mut modes) = (null_mut(), null_mut(), null_mut());
+                    let count = pg_sys::get_func_arg_info(row, &mut types, &mut names, &mut modes) as usize;
+                    let is_input = |&at: &usize| modes.is_null() || !b"ot".contains(&(*modes.add(at) as u8));
+                    (0..count).filter(is_input).position(|at| {
+                        !names.is_null() && CStr::from_ptr(*names.add(at)) == CStr::from_ptr(name)
+                    })
+                })?
+            };
+            let position =
+                |(at, &argument)| match as_node::<pg_sys::NamedArgExpr>(argument, NodeTag::T_NamedArgExpr) {
+                    Some(argument) => named(argument.name),
+                    None => Some(at),
+                };
+            arguments.iter().enumerate().map(position).collect()
+        }
+    }
+
     /// Its result type, and the types that it declares for these arguments, if it can take them.
     ///
     /// # Safety
@@ -182,11 +208,13 @@ impl Callee {
             if form.provariadic == pg_sys::ANYOID {
                 declared.resize(arguments.len(), pg_sys::ANYOID);
             }
-            let left_out = declared.len().checked_sub(arguments.len())?;
-            declared.truncate(arguments.len());
+            let positions = self.positions(arguments)?;
+            let required = (count - i32::from(form.pronargdefaults)) as usize;
+            let declared: Vec<Oid> =
+                positions.iter().map(|&at| declared.get(at).copied()).collect::<Option<_>>()?;
             let actual: Vec<Oid> = arguments.iter().map(|&argument| pg_sys::exprType(argument)).collect();
             let (count, implicit) = (actual.len() as i32, pg_sys::CoercionContext::COERCION_IMPLICIT);
-            (left_out <= form.pronargdefaults as usize
+            ((0..required).all(|at| positions.contains(&at))
                 && pg_sys::can_coerce_type(count, actual.as_ptr(), declared.as_ptr(), implicit))
             .then_some((form.prorettype, declared))
         }
@@ -205,6 +233,11 @@ impl Callee {
         // SAFETY: the caller's promise; these are the analyser's own steps once it has chosen a function.
         unsafe {
             let (result, mut declared) = self.signature(arguments).expect("the function takes its arguments");
+            for (&argument, at) in arguments.iter().zip(self.positions(arguments).into_iter().flatten()) {
+                if let Some(named) = as_node::<pg_sys::NamedArgExpr>(argument, NodeTag::T_NamedArgExpr) {
+                    named.argnumber = at as i32;
+                }
+            }
             let mut actual: Vec<Oid> = arguments.iter().map(|&argument| pg_sys::exprType(argument)).collect();
             let (actual, declared, count) =
                 (actual.as_mut_ptr(), declared.as_mut_ptr(), arguments.len() as i32);
