@@ -75,6 +75,19 @@ as_root() {
     fi
 }
 
+# private_apt FOLDER ARGUMENT...: runs apt-get with lists of its own in FOLDER, which takes no root.
+private_apt() {
+    mkdir -p "$1/apt/lists/partial"
+    LC_ALL=C apt-get -qq -o "Dir::State::Lists=$1/apt/lists" -o "Dir::Cache=$1/apt" -o "APT::Sandbox::User=$(id -un)" "${@:2}"
+}
+
+# Unpacks the packages that were downloaded into the folder $1, and deletes them and apt's lists.
+unpack_packages() {
+    local package
+    for package in "$1"/*.deb; do dpkg-deb --extract "$package" "$1"; done
+    rm -rf "$1/apt" "$1"/*.deb
+}
+
 # Prints the installed packages that installing $@ would remove, and those of PostgreSQL that it would upgrade.
 # The scripts of PostgreSQL's packages stop and start its clusters.
 disturbed_by() {

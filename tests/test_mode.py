@@ -89,7 +89,7 @@ def test_role_keeps_its_libraries(make_cluster):
         assert libraries() == expected
 
 
-@pytest.mark.parametrize("name", ["pg_dump", "nightly"])
+@pytest.mark.parametrize(("name", "mode"), [("pg_dump", "certain"), ("nightly", "certain"), ("nightly", "repaired")])
 @pytest.mark.parametrize(
     "options",
     [
@@ -101,8 +101,9 @@ def test_role_keeps_its_libraries(make_cluster):
     ],
     ids=" ".join,
 )
-def test_dump_has_every_row(database, db, options, name):
-    db.execute(SET_MODE, ["certain"])
+def test_dump_has_every_row(database, db, options, name, mode):
+    db.execute(SET_MODE, [mode])
+    assert len(cities(database)) < len(STORED)
     if "--enable-row-security" in options:
         db.execute("""
             CREATE TABLE known AS TABLE person; SELECT cqa_add_key('known', '{name}');

@@ -48,7 +48,7 @@ def test_lower_primary_key_wins_and_stays_the_winner(db):
         f"DECLARE c CURSOR WITH HOLD FOR {IDS}; COMMIT; FETCH ALL c",
         f"BEGIN; DECLARE c SCROLL CURSOR FOR {IDS} DESC; MOVE ALL c; FETCH BACKWARD ALL c",
         f"CREATE FUNCTION ids() RETURNS SETOF int STABLE LANGUAGE sql AS '{IDS}'; SELECT * FROM ids()",
-        f"CREATE FUNCTION ids() RETURNS SETOF int LANGUAGE sql AS '{IDS}'; SET cqa.trusted_functions = ids; SELECT ids()",
+        f"CREATE FUNCTION f() RETURNS SETOF int LANGUAGE sql AS '{IDS}'; SET cqa.trusted_functions = f; SELECT f()",
         """CREATE FUNCTION has(n int) RETURNS boolean LANGUAGE plpgsql AS
                'DECLARE unused text; low int := n; BEGIN RETURN EXISTS (SELECT FROM item WHERE id IN (n, low)); END';
            SELECT n FROM generate_series(1, 300) n WHERE has(n)""",

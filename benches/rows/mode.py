@@ -1,4 +1,4 @@
-"""`pgbench -S` in mode certain, against connections without the library. A time is that of one transaction."""
+"""`pgbench -S` in each mode, against connections without the library. A time is that of one transaction."""
 
 from __future__ import annotations
 
@@ -16,13 +16,16 @@ from harness import Connection
 from harness.checks import value
 from harness.installation import run
 
-_IN_THE_MODE = "-c session_preload_libraries=cqa_ext -c cqa.mode=certain"
+_IN_THE_MODE = "-c session_preload_libraries=cqa_ext -c cqa.mode={}"
 
 # A tenth of the accounts get a second balance.
 _CONFLICTS = """
     ALTER TABLE pgbench_accounts DROP CONSTRAINT pgbench_accounts_pkey;
     INSERT INTO pgbench_accounts SELECT aid, bid, 1, filler FROM pgbench_accounts WHERE aid % 10 = 0;
     CREATE INDEX ON pgbench_accounts (aid)"""
+
+# The same for 2% of them.
+_FEW_CONFLICTS = _CONFLICTS.replace("aid % 10 = 0", "aid % 50 = 10")
 
 
 def _client(connection: Connection, program: str, options: str) -> Callable[..., str]:
@@ -33,12 +36,12 @@ def _client(connection: Connection, program: str, options: str) -> Callable[...,
     return lambda *arguments: run(path, *arguments, conninfo, env=environment).stdout
 
 
-def _dataset(name: str, size: Size, table: str, change: str = "") -> Dataset:
+def _dataset(name: str, size: Size, table: str, change: str = "", *more: str) -> Dataset:
     def fill(connection: Connection) -> None:
         _client(connection, "pgbench", "")("--initialize", "--quiet", f"--scale={size.of(10)}")
         connection.execute(change)
 
-    return Dataset(name, fill, [f"cqa_add_key('{table}', '{{aid}}')"])
+    return Dataset(name, fill, [f"cqa_add_key('{table}', '{{aid}}')", *more])
 
 
 def _pgbench(size: Size, options: str, balances: list[int]) -> Program:
@@ -62,13 +65,30 @@ def cases(size: Size) -> Iterator[Case]:
         "pgbench",
         "`pgbench -S` in mode `certain`, with a constraint on another table",
         _dataset("pgbench", size, "pgbench_history"),
-        {OURS: _pgbench(size, _IN_THE_MODE, [0]), PLAIN: _pgbench(size, "", [0])},
+        {OURS: _pgbench(size, _IN_THE_MODE.format("certain"), [0]), PLAIN: _pgbench(size, "", [0])},
         [at_most(1.02)],
     )
     yield Case(
         "pgbench-constrained",
         "the same with a key on the accounts, a tenth of which are in conflict",
         _dataset("pgbench-conflicts", size, "pgbench_accounts", _CONFLICTS),
-        {OURS: _pgbench(size, _IN_THE_MODE, []), PLAIN: _pgbench(size, "", [0, 1])},
+        {OURS: _pgbench(size, _IN_THE_MODE.format("certain"), []), PLAIN: _pgbench(size, "", [0, 1])},
         [],
     )
+    repaired = _IN_THE_MODE.format("repaired")
+    yield Case(
+        "pgbench-repaired-other",
+        "`pgbench -S` in mode `repaired`, with a constraint on another table",
+        _dataset("pgbench", size, "pgbench_history"),
+        {OURS: _pgbench(size, repaired, [0]), PLAIN: _pgbench(size, "", [0])},
+        [at_most(1.03)],
+    )
+    highest = "cqa_prefer('pgbench_accounts', 'abalance')"
+    for suffix, note, more, balance in (("", "", [], 0), ("-highest", "; the highest balance wins", [highest], 1)):
+        yield Case(
+            f"pgbench-repaired{suffix}",
+            f"the same with a key on the accounts, 2% of which have a second row{note}",
+            _dataset(f"pgbench-few{suffix}", size, "pgbench_accounts", _FEW_CONFLICTS, *more),
+            {OURS: _pgbench(size, repaired, [balance]), PLAIN: _pgbench(size, "", [0, 1])},
+            [at_most(1.5)],
+        )

@@ -17,7 +17,8 @@ from differential.values import records, show
 # The setting that forces a worker has two names.
 _WORKERS = """
     SET LOCAL parallel_setup_cost = 0; SET LOCAL parallel_tuple_cost = 0; SET LOCAL min_parallel_table_scan_size = 0;
-    SELECT set_config(name, 'on', true) FROM pg_settings WHERE name IN ('force_parallel_mode', 'debug_parallel_query')"""
+    SELECT set_config(name, 'on', true) FROM pg_settings
+     WHERE name IN ('force_parallel_mode', 'debug_parallel_query')"""
 
 
 @contextmanager
@@ -31,7 +32,7 @@ def _set(trial: Trial, **settings: str) -> Iterator[None]:
 
 
 def _omits(expected: Expected) -> set[bool]:
-    """Whether mode `certain` leaves out a copy before the end of its page. A tie with the last row may go either way."""
+    """Whether mode `certain` omits a copy before the end of its page. A tie with the last row may go either way."""
     query = expected.query
     if query.limit is None:
         return {expected.contested}
@@ -122,7 +123,8 @@ def _queries_on(trial: Trial) -> Iterator[str]:
     (column, value), where = pick(), f" WHERE {condition()}" * dice.chance(0.5)
     order = dice.choice(["", " DESC", " NULLS FIRST"])
     yield f"SELECT * FROM {{}} v WHERE {condition()}"
-    yield f"SELECT {column} FROM {{}} v{where} ORDER BY 1{order} LIMIT {dice.choice([1, 2])} OFFSET {dice.choice([0, 1])}"
+    page = f"LIMIT {dice.choice([1, 2])} OFFSET {dice.choice([0, 1])}"
+    yield f"SELECT {column} FROM {{}} v{where} ORDER BY 1{order} {page}"
     yield f"SELECT min({column}), max({pick()[0]}) FROM {{}} v{where}"
     yield f"SELECT x, (SELECT count(*) FROM {{}} v WHERE {column} = x) FROM (VALUES ({value}), (NULL), ({value})) t(x)"
 
