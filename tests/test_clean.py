@@ -376,7 +376,7 @@ def test_a_read_only_transaction_can_look_but_not_clean(accounts):
     assert refused(accounts).sqlstate == refused(accounts, "SELECT cqa_undo('log')").sqlstate == "25006"
 
 
-@pytest.mark.parametrize("mode", ["certain"])
+@pytest.mark.parametrize("mode", ["certain", "repaired"])
 def test_a_mode_hides_no_row_from_it(accounts, mode):
     accounts.execute("INSERT INTO post VALUES (21, 2); SELECT cqa_add_key('post', '{author}')")
     before = contents(accounts)
