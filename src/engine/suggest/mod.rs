@@ -15,6 +15,7 @@ use crate::pg::base::text;
 use crate::pg::base::watch::{self, Budget};
 use crate::pg::datum::keys::Normaliser;
 use crate::pg::run::store::Stores;
+use crate::pg::run::trust::Trust;
 use crate::pg::schema::lookup;
 use crate::pg::{Column, Oid, Relation, Sql, Type, Value};
 use crate::query::Source;
@@ -40,6 +41,7 @@ pub fn suggest(relation: Oid, max_columns: usize) -> Vec<Suggestion> {
         |column: &&Column| column.ty.equality().is_some() && relation.is_readable(Some(&column.name));
     let columns: Vec<&Column> = relation.columns().filter(is_usable).collect();
     watch::enter_phase("read");
+    let _trust = Trust::Tables.enter();
     let table = encode(&relation, &columns);
     watch::enter_phase("search");
     let (schema, name) =
