@@ -180,6 +180,7 @@ STORED_CODE = [
     "cqa_add_denial('emp x, emp y', 'loud(x.dept) < y.secret AND x.seen > y.seen + 5')",
     "cqa_add_denial('emp', $$dept::loud_text = ''$$)",
     "cqa_add_denial('emp', $$ARRAY[dept]::loud_text[] IS NULL$$)",
+    "cqa_add_denial('emp', $$dept::asking_text = ''$$)",
     "cqa_add_denial('emp', $$dept === ''$$)",
     "cqa_add_denial('emp', $$dept = loud('constant')$$)",
     "cqa_add_denial('emp', $$by_default(dept)$$)",
@@ -188,6 +189,7 @@ STORED_CODE = [
 CODE = f"""
 {LOUD};
 CREATE DOMAIN loud_text AS text CHECK (public.loud(VALUE) > '');
+CREATE DOMAIN asking_text AS text CHECK (query_to_xml('SELECT public.loud(''it'')', false, false, '') IS NOT NULL);
 CREATE FUNCTION same(text, text) RETURNS boolean IMMUTABLE RETURN public.loud($1) = $2;
 CREATE OPERATOR === (FUNCTION = same, LEFTARG = text, RIGHTARG = text);
 """
@@ -227,6 +229,10 @@ def test_a_superusers_table_lends_its_owner_to_nobody(db, owner, reader):
     heard = notices(db)
     assert everywhere(db, DEPARTMENTS) == ["it"]
     assert {notice.split()[0] for notice in heard} == {"owner"}
+    owner.execute("CREATE DOMAIN word AS text CHECK (set_config('a.b', VALUE, true) > '')")
+    db.execute("BEGIN; SELECT cqa_add_denial('emp', $$dept::word = ''$$)")
+    assert outcome(db, "SELECT cqa_holds('TABLE emp')") == "42501"
+    db.execute("ROLLBACK")
     reader.execute("CREATE FUNCTION quiet(text) RETURNS boolean IMMUTABLE RETURN false")
     db.execute("SELECT cqa_add_denial('emp', 'quiet(loud(dept))')")
     assert "several roles" in error(db, "SELECT cqa_holds('TABLE emp')").message_primary
@@ -451,7 +457,8 @@ def test_a_view_runs_no_code_unasked_through_the_servers_functions(db, owner, de
 @pytest.mark.parametrize("test", [f"{RUNS_TEXT} IS NULL", "set_config('application_name', 'x', false) = ''"])
 def test_a_policy_runs_no_statement_unasked(owner, reader, test):
     owner.execute(f"""
-        {LOUD}; INSERT INTO closed VALUES ('it'); GRANT SELECT ON closed TO reader; SELECT cqa_add_key('closed', 'dept');
+        {LOUD}; INSERT INTO closed VALUES ('it'); GRANT SELECT ON closed TO reader;
+        SELECT cqa_add_key('closed', 'dept');
         ALTER TABLE closed ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON closed USING ({test});
     """)
     heard = notices(reader)
@@ -488,3 +495,55 @@ def test_a_new_owner_of_the_database_counts_at_once(db, database, owner, reader)
     assert everywhere(reader, DEPARTMENTS) == everywhere(reader, DEPARTMENTS) == ["it"]
     db.execute(f"ALTER DATABASE {database.name} OWNER TO postgres")
     assert everywhere(reader, DEPARTMENTS) == []
+
+
+@pytest.mark.parametrize("schema", ["pg_temp", "mine"])
+def test_a_function_that_the_caller_compiled_does_not_run_the_callers_domain(db, database, owner, reader, schema):
+    db.execute("CREATE SCHEMA mine AUTHORIZATION reader")
+    owner.execute("""
+        CREATE FUNCTION is_shut(text) RETURNS boolean IMMUTABLE LANGUAGE plpgsql
+            AS $$DECLARE dept text := $1; BEGIN RETURN dept = 'legal'; END$$;
+        SELECT cqa_add_denial('emp', 'is_shut(dept)'); GRANT SELECT ON emp TO reader;
+    """)
+    reader.execute(f"""
+        {LOUD}; CREATE DOMAIN {schema}.text AS text CHECK (public.loud(VALUE) > '');
+        SET search_path = {schema}, pg_catalog, public; SELECT is_shut('first call'); RESET search_path;
+    """)
+    heard = notices(reader)
+    assert (outcome(reader, "SELECT cqa_holds('TABLE emp')"), heard) == ("42501", [])
+    with database.connect(user="reader") as again:
+        assert certain(again, DEPARTMENTS) == ["it", "sales"]
+
+
+@pytest.mark.parametrize(
+    "definition",
+    [
+        "SELECT * FROM plans p WHERE NOT EXISTS (SELECT FROM emp e WHERE e.name = p.name)",
+        "SELECT p.* FROM plans p LEFT JOIN emp e USING (name) WHERE e.name IS NULL",
+        "SELECT * FROM plans WHERE name IN (SELECT name FROM plans EXCEPT SELECT name FROM emp)",
+        "SELECT * FROM plans p WHERE (SELECT count(*) FROM emp e WHERE e.name = p.name) = 0",
+    ],
+)
+def test_a_barrier_shows_no_row_that_every_repair_hides(owner, reader, definition):
+    owner.execute(f"""
+        CREATE TABLE plans (name text, plan text); INSERT INTO plans VALUES ('Ann', 'hidden'), ('Cy', 'open');
+        CREATE VIEW shown WITH (security_barrier) AS {definition}; GRANT SELECT ON shown TO reader;
+    """)
+    reader.execute(LOUD)
+    heard = notices(reader)
+    query = "SELECT name FROM shown WHERE loud(plan) > '' LIMIT 5"
+    assert certain(reader, query) == ["Cy"]
+    for mode in ("certain", "repaired"):
+        reader.execute(f"SET cqa.mode = {mode}")
+        assert column(reader, query) == ["Cy"]
+    assert set(heard) == {"reader reads open"}
+
+
+def test_a_barrier_needs_no_enumeration_where_nothing_can_leak(owner, reader):
+    owner.execute("""
+        CREATE VIEW others WITH (security_barrier) AS SELECT dept FROM closed EXCEPT SELECT dept FROM emp;
+        CREATE VIEW staffed WITH (security_barrier) AS SELECT dept FROM closed WHERE dept IN (SELECT dept FROM emp);
+        GRANT SELECT ON others, staffed TO reader;
+    """)
+    for query in ("SELECT dept FROM others WHERE dept > 'a'", "SELECT upper(dept) FROM staffed"):
+        assert value(reader, "SELECT strategy FROM cqa_explain(%s)", query) == "hypergraph"

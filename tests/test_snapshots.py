@@ -178,3 +178,24 @@ def test_ones_own_change_does_not_hide_that_the_rows_are_gone(db, other):
     other.execute("TRUNCATE item")
     db.execute("GRANT SELECT ON item TO PUBLIC")
     assert outcome(db, "SELECT cqa_answers(%s)", PRICES) == "40001"
+
+
+def test_looking_at_a_table_counts_the_rows_that_its_index_lacks(database):
+    database.execute("""
+        CREATE TABLE account (name int UNIQUE); INSERT INTO account SELECT generate_series(1, 100);
+        SELECT cqa_add_key('account', 'name');
+        UPDATE pg_index SET indisready = false WHERE indrelid = 'account'::regclass;
+    """)
+    database.execute("INSERT INTO account VALUES (7), (0)")
+    database.execute("UPDATE pg_index SET indisready = true WHERE indrelid = 'account'::regclass")
+    with database.connect() as db:
+        db.execute("SET enable_seqscan = off")
+        assert value(db, "SELECT count(*) FROM account") == 100
+        assert value(db, "SELECT rows_in_conflict FROM cqa_suggest('account')") == 2
+
+
+def test_a_rewriting_misses_no_dropped_partition(db, other):
+    db.execute("SELECT cqa_add_fd('banned', '{}', 'price')")
+    begin(db)
+    other.execute("DROP TABLE banned_some")
+    assert outcome(db, "SELECT cqa_answers('TABLE banned')") == "40001"

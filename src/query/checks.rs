@@ -3,7 +3,10 @@
 use crate::pg::base::{patterns, settings, watch};
 use crate::pg::schema::lookup::{self, Function, Volatility};
 use crate::pg::tree::inspect::View;
-use crate::pg::tree::node::{EntryKind, Query};
+use crate::pg::tree::node::{
+    Entry, EntryKind, FromItem, FromKind, JoinKind, Link, Node, NodeKind, Query, SetItem, SetKind,
+    SetOperator,
+};
 use crate::pg::{Error, Oid, Relation};
 
 /// Refuses a query that writes, locks rows or calls a volatile function, itself or in any view. Returns whether
@@ -97,6 +100,69 @@ fn check_function(function: &Function) {
                 function.sql()
             ))
             .raise();
+    }
+}
+
+/// Whether the query, whose views are expanded, must run on real repairs only. Under other choices of rows, a
+/// security barrier that hides a row because of another would show it to an expression that can give it away.
+pub fn needs_real_repairs(root: Query) -> bool {
+    let barriers = root.levels().into_iter().flat_map(Query::entries).filter(|entry| entry.is_barrier());
+    barriers.into_iter().any(|entry| {
+        matches!(entry.kind(), EntryKind::Subquery(view) if !is_monotone(view) && root.may_leak_around(view))
+    })
+}
+
+fn reads_constrained(node: Node) -> bool {
+    node.relations().into_iter().any(|(oid, _)| super::is_constrained(oid))
+}
+
+/// Whether leaving out rows of constrained tables can only take rows away from its result.
+fn is_monotone(query: Query) -> bool {
+    let is_plain = |level: Query| {
+        let is_computed = |entry: Entry| matches!(entry.kind(), EntryKind::With | EntryKind::Computed);
+        !(level.is_grouped() || level.is_distinct_on() || level.limit().or(level.offset()).is_some())
+            && !level.entries().into_iter().any(is_computed)
+            && level.set_operations().is_none_or(has_no_except)
+            && !level.targets().iter().any(|target| {
+                reads_constrained(target.node)
+                    || target.node.contains(|part, _| matches!(part.kind(), NodeKind::Window(_)))
+            })
+            && only_requires_rows(level.from())
+    };
+    query.levels().into_iter().filter(|level| reads_constrained(level.node())).all(is_plain)
+}
+
+fn has_no_except(item: SetItem) -> bool {
+    watch::check_depth();
+    match item.kind() {
+        SetKind::Operation(operator, _, operands, _) => {
+            operator != SetOperator::Except && operands.into_iter().all(has_no_except)
+        }
+        SetKind::Entry(_) => true,
+    }
+}
+
+fn only_requires_rows(item: FromItem) -> bool {
+    fn is_positive(node: Node) -> bool {
+        watch::check_depth();
+        match node.kind() {
+            NodeKind::And(parts) | NodeKind::Or(parts) => parts.into_iter().all(is_positive),
+            NodeKind::Subquery(Link::Exists, _) => true,
+            NodeKind::Subquery(Link::Any(test), _) => !reads_constrained(test),
+            _ => !reads_constrained(node),
+        }
+    }
+    watch::check_depth();
+    match item.kind() {
+        FromKind::Entry(_) => true,
+        FromKind::List(items, test) => {
+            items.into_iter().all(only_requires_rows) && test.is_none_or(is_positive)
+        }
+        FromKind::Join(kind, left, right, test) => {
+            matches!(kind, JoinKind::Inner)
+                && [left, right].into_iter().all(only_requires_rows)
+                && test.is_none_or(is_positive)
+        }
     }
 }
 

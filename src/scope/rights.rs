@@ -158,10 +158,22 @@ fn foreign(functions: &[Oid]) -> Vec<Function> {
 /// index expression. A superuser's table never lends its owner, so there it is the functions' owner.
 pub fn runner(functions: &[Oid], relation: &Relation) -> Option<Oid> {
     let foreign = foreign(functions);
-    let first = foreign.first()?;
+    // An immutable expression can still have such a function in a domain's check.
+    let acting = functions.iter().copied().map(Function::get).find(Function::acts_on_orders);
     if !session::is_superuser(relation.owner) {
-        return Some(relation.owner).filter(|&owner| owner != session::user());
+        let is_needed = acting.is_some() || !foreign.is_empty();
+        return Some(relation.owner).filter(|&owner| is_needed && owner != session::user());
     }
+    if let Some(function) = acting.filter(|function| !checks::is_vouched_for(function)) {
+        Error::denied(format!(
+            "a condition or rank of \"{}\" calls function {}",
+            relation.name, function.name
+        ))
+        .detail("A domain's check calls it, and it would run with your privileges.")
+        .hint(format!("If you trust the domain, add {} to cqa.trusted_functions.", function.sql()))
+        .raise();
+    }
+    let first = foreign.first()?;
     if let Some(other) = foreign.iter().find(|function| function.owner != first.owner) {
         Error::denied(format!(
             "a condition, rank or column type of \"{}\" calls functions of several roles",

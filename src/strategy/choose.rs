@@ -8,6 +8,7 @@ use crate::exec::findings::Findings;
 use crate::pg::Error;
 use crate::pg::base::settings::{self, Forced};
 use crate::query::algebra::Obstacle;
+use crate::query::checks;
 use crate::repair::{Lists, RowId};
 
 /// The value of `cqa.strategy` that forces a strategy, when it is tried unforced, and the strategy.
@@ -51,13 +52,28 @@ pub fn deciding_rows(job: &mut Job) -> Lists<RowId> {
     first_of(FOR_BLAME, job).unwrap_or_else(|obstacle| uncertain::by_enumeration(job, &obstacle))
 }
 
+/// `checks::needs_real_repairs` of the job's query.
+pub(super) fn needs_real_repairs(job: &Job) -> bool {
+    struct Known(bool);
+    job.analysis.memo.get(0, || Known(checks::needs_real_repairs(job.analysis.expanded.root()))).0
+}
+
 /// The result of the first choice that has one, or else why the repairs must be enumerated.
-fn first_of<T>(choices: &[Choice<T>], job: &mut Job) -> Result<T, Obstacle> {
+fn first_of<T>(mut choices: &[Choice<T>], job: &mut Job) -> Result<T, Obstacle> {
     let (forced, mut obstacle) = (settings::strategy(), Obstacle::new("the setting cqa.strategy"));
+    if needs_real_repairs(job) {
+        (choices, obstacle) = (&[], Obstacle::new("a security barrier that hides rows because of others"));
+    }
     for &(name, applies, find) in choices {
         if if forced == Forced::Auto { applies(job) } else { forced == name } {
             match find(job) {
-                Ok(found) => return Ok(found),
+                Ok(found) => {
+                    // A strategy that looks for conflicts has made sure of this first.
+                    if job.started_context().is_none() {
+                        job.analysis.scope.require_rows();
+                    }
+                    return Ok(found);
+                }
                 Err(met) => obstacle = met,
             }
         }

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 
+use super::choose::needs_real_repairs;
 use super::enumerate::each_repair;
 use super::filtered::{Filtered, Variant};
 use crate::exec::Job;
@@ -26,7 +27,7 @@ pub fn undisturbed(job: &mut Job, emit: &mut dyn FnMut(Row)) -> bool {
         });
         return true;
     }
-    if complete && job.page.end().is_none() {
+    if (complete && job.page.end().is_none()) || needs_real_repairs(job) {
         return false;
     }
     let is_disturbed = || matches!(filtered.context.borrow().filter, RepairFilter::Disturbed);

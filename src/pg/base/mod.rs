@@ -1,5 +1,6 @@
 //! What all other code stands on: errors, memory, text, settings, roles and the server's version.
 
+mod borrowed;
 pub mod bytes;
 pub mod cache;
 pub(super) mod error;

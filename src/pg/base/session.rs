@@ -1,13 +1,13 @@
 //! Who is calling, and running code under other settings or as another role.
 
-use std::cell::Cell;
 use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::borrowed::Borrowed;
 use super::text;
+use crate::pg::Value;
 use crate::pg::schema::{lookup, names};
-use crate::pg::{Value, boundary};
 
 /// The role whose privileges apply now.
 #[inline]
@@ -74,7 +74,7 @@ pub fn row_security() -> bool {
 }
 
 /// Changes a setting as a function's `SET` clause does.
-fn set_for_level(name: &CStr, value: &str) {
+pub(super) fn set_for_level(name: &CStr, value: &str) {
     let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
     let (value, save) = (text::to_server(value), pg_sys::GucAction::GUC_ACTION_SAVE);
     // SAFETY: the name and the value are C strings.
@@ -156,48 +156,8 @@ pub(in crate::pg) fn resolving_as<T>(role: Oid, body: impl FnOnce() -> T) -> T {
 /// Runs `body` as `role`, unable to change the session, as the server runs an index expression. The search
 /// path is that role's own, so the caller cannot choose what its functions call.
 pub fn as_role<T>(role: Oid, body: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            IS_OTHER_ROLE.set(self.0);
-        }
-    }
-    if NEXT_HOOK.get().is_none() {
-        // SAFETY: a backend has one thread.
-        NEXT_HOOK.set(Some(unsafe { (&raw mut pg_sys::fmgr_hook).replace(Some(put_temporary_schema_last)) }));
-    }
-    let (path, _restore) = (default_search_path(role), Restore(IS_OTHER_ROLE.replace(true)));
+    let (path, _guard) = (default_search_path(role), Borrowed::start());
     resolving_as(role, || with_settings(&[(c"search_path", &path)], body))
-}
-
-thread_local! {
-    /// Whether `as_role` is running.
-    static IS_OTHER_ROLE: Cell<bool> = const { Cell::new(false) };
-    /// The hook before ours, once that is installed.
-    static NEXT_HOOK: Cell<Option<pg_sys::fmgr_hook_type>> = const { Cell::new(None) };
-}
-
-/// A function's own search path starts with the caller's temporary schema unless it names that. The server calls
-/// this once it has made the function's settings, and undoes ours with them.
-unsafe extern "C-unwind" fn put_temporary_schema_last(
-    event: pg_sys::FmgrHookEventType::Type,
-    call: *mut pg_sys::FmgrInfo,
-    state: *mut pg_sys::Datum,
-) {
-    // SAFETY: the setting is a C string, and the next hook gets what we were given.
-    unsafe {
-        if event == pg_sys::FmgrHookEventType::FHET_START && IS_OTHER_ROLE.get() {
-            boundary(|| {
-                let path = text::from_server(pg_sys::namespace_search_path);
-                if !names::split(&path, b',').into_iter().flatten().any(|name| name == "pg_temp") {
-                    set_for_level(c"search_path", &ending_in_temporary_schema(&path));
-                }
-            });
-        }
-        if let Some(Some(next)) = NEXT_HOOK.get() {
-            next(event, call, state);
-        }
-    }
 }
 
 /// The search path with which `role` connects, and last the caller's temporary schema.
@@ -219,7 +179,7 @@ fn default_search_path(role: Oid) -> String {
     ending_in_temporary_schema(&path)
 }
 
-fn ending_in_temporary_schema(path: &str) -> String {
+pub(super) fn ending_in_temporary_schema(path: &str) -> String {
     let schemas =
         names::split(path, b',').into_iter().flatten().filter(|name| !["", "pg_temp"].contains(&&**name));
     schemas.map(|schema| text::identifier(&schema) + ", ").collect::<String>() + "pg_temp"

@@ -161,6 +161,41 @@ impl<'a> Query<'a> {
     pub fn node(self) -> Node<'a> {
         Node::new(self.raw)
     }
+
+    /// Whether anything in it but the subquery `inner` may give away the values that it is run on, by an error or
+    /// otherwise. The server's own aggregates are taken not to.
+    pub fn may_leak_around(self, inner: Self) -> bool {
+        use NodeTag::*;
+        let (mut functions, mut leaks) = (Vec::<Oid>::new(), false);
+        // SAFETY: the nodes are part of a live tree, and its functions exist.
+        unsafe {
+            tree::walk(self.raw.cast(), |node, _| {
+                match tag(node) {
+                    Some(T_Aggref | T_WindowFunc) => leaks |= !called(node).is_some_and(lookup::is_built_in),
+                    Some(
+                        T_FuncExpr | T_OpExpr | T_DistinctExpr | T_NullIfExpr | T_ScalarArrayOpExpr
+                        | T_RowCompareExpr,
+                    ) => {
+                        pg_sys::check_functions_in_node(
+                            node,
+                            Some(note_function),
+                            (&raw mut functions).cast(),
+                        );
+                    }
+                    Some(
+                        T_Query | T_List | T_FromExpr | T_JoinExpr | T_RangeTblRef | T_TargetEntry | T_Var
+                        | T_Const | T_Param | T_BoolExpr | T_NullTest | T_BooleanTest | T_RelabelType
+                        | T_CollateExpr | T_CaseExpr | T_CaseTestExpr | T_CoalesceExpr | T_RowExpr
+                        | T_SubLink | T_SortGroupClause | T_SetOperationStmt | T_CommonTableExpr
+                        | T_SQLValueFunction,
+                    ) => {}
+                    _ => leaks = true,
+                }
+                node != inner.raw.cast()
+            });
+            leaks || functions.into_iter().any(|function| !pg_sys::get_func_leakproof(function))
+        }
+    }
 }
 
 /// `||` on text and any other type is declared stable, but is as immutable as that type's text form.
