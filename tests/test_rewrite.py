@@ -91,7 +91,7 @@ def test_a_key_that_may_be_null_is_named(both):
         ("", "SELECT k FROM r ORDER BY y", "ORDER BY"),
         ("", "SELECT count(*) FROM r", "aggregate"),
         ("cqa_add_key('r', '{y}')", "SELECT k FROM r", "more than one"),
-        ("cqa_add_denial('r', 'y < 0')", "SELECT k FROM r", "denial"),
+        ("cqa_add_denial('r a, r b', 'a.y = b.k + 1')", "SELECT k FROM r", "denial"),
         ("cqa_prefer('r', 'y')", "SELECT k FROM r", "preference"),
     ],
 )

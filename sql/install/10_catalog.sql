@@ -18,15 +18,17 @@ CREATE CAST (_cqa_relation AS bytea) WITHOUT FUNCTION AS IMPLICIT;
 
 CREATE TABLE _cqa_catalog (
     name       text COLLATE "C" NOT NULL, -- empty for a preference
-    kind       text NOT NULL CHECK (kind IN ('key', 'fd', 'denial', 'rank', 'order', 'majority')),
+    kind       text NOT NULL CHECK (kind IN (
+        'key', 'fd', 'denial', 'check', 'exclusion', 'foreign key', 'rank', 'order', 'majority')),
     relations  _cqa_relation[] NOT NULL,
     aliases    text[] NOT NULL, -- one for each relation of a denial; none if its only table has none
-    columns    text[] NOT NULL, -- a key, or the left side of a dependency
-    dependents text[] NOT NULL, -- the right side of a dependency
+    columns    text[] NOT NULL, -- a key, the left side of a dependency, or the columns that refer
+    dependents text[] NOT NULL, -- the right side of a dependency, or the columns that they refer to
     expression text NOT NULL,   -- a condition or a rank, as the server deparses it
     schemas    text[] NOT NULL, -- what the expression needs on the search path after pg_catalog
     session    bigint,          -- for temporary relations, the connection that they belong to
     callees    text[],          -- the signatures of the functions that the expression calls, if not built in
+    modifiers  text[] NOT NULL DEFAULT '{}', -- such as 'primary' or 'match full'
     PRIMARY KEY (name, relations)
 );
 COMMENT ON TABLE _cqa_catalog IS 'internal: read cqa_constraints and cqa_preferences instead';

@@ -37,7 +37,7 @@ fn graph(call: &Call) -> Value {
     let Some(max_rows @ 1..) = call.required(1, "max_rows").int4() else {
         Error::argument("argument \"max_rows\" must be at least 1").raise()
     };
-    Survey::of(call.argument(0).oid()).graph(max_rows as usize).as_str().into()
+    Survey::with_parents(call.argument(0).oid()).graph(max_rows as usize).as_str().into()
 }
 
 /// The relation whose row type the first argument of `function` has.

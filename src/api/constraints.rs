@@ -1,6 +1,6 @@
 //! Adding, listing and removing constraints.
 
-use crate::catalog::{Catalog, register};
+use crate::catalog::{Catalog, declare, register};
 use crate::pg::schema::table::require_writable;
 use crate::pg::{Call, Code, Error, Oid, Type, Value};
 
@@ -8,6 +8,8 @@ crate::sql_functions! {
     cqa_add_key => add_key,
     cqa_add_fd => add_fd,
     cqa_add_denial => add_denial,
+    cqa_add_constraint => add_constraint,
+    cqa_import => import,
     cqa_drop_constraint => drop_constraint,
     _cqa_constraints => list,
 }
@@ -32,6 +34,13 @@ fn column_names(call: &Call, index: usize, argument: &str) -> Vec<String> {
     names.unwrap_or_else(|| Error::argument(format!("argument \"{argument}\" must not contain NULL")).raise())
 }
 
+/// The last arguments from position `first` on: a name, an option, or both.
+fn name_and_option(call: &Call, first: usize, option: &str) -> (Option<String>, bool) {
+    let (last, is_option) = (call.count() - 1, |index| call.argument_type(index).oid == Type::BOOL.oid);
+    let name = (!is_option(first)).then(|| call.argument(first).text()).flatten();
+    (name, is_option(last) && call.required(last, option).is_true())
+}
+
 fn add_key(call: &Call) -> Value {
     require_writable(c"cqa_add_key()");
     register::key(relation(call), &column_names(call, 1, "columns"), call.argument(2).text()).as_str().into()
@@ -41,14 +50,28 @@ fn add_fd(call: &Call) -> Value {
     require_writable(c"cqa_add_fd()");
     let (relation, left, right) =
         (relation(call), column_names(call, 1, "lhs"), column_names(call, 2, "rhs"));
-    register::dependency(relation, &left, &right, call.argument(3).text()).as_str().into()
+    let (name, ignore_nulls) = name_and_option(call, 3, "ignore_nulls");
+    register::dependency(relation, &left, &right, name, ignore_nulls).as_str().into()
 }
 
 fn add_denial(call: &Call) -> Value {
     require_writable(c"cqa_add_denial()");
-    register::denial(&call.text(0, "tables"), &call.text(1, "condition"), call.argument(2).text())
-        .as_str()
-        .into()
+    let (name, distinct_rows) = name_and_option(call, 2, "distinct_rows");
+    register::denial(&call.text(0, "tables"), &call.text(1, "condition"), name, distinct_rows).as_str().into()
+}
+
+fn add_constraint(call: &Call) -> Value {
+    require_writable(c"cqa_add_constraint()");
+    declare::constraint(&call.text(0, "statement"), call.argument(1).text()).as_str().into()
+}
+
+fn import(call: &Call) -> Value {
+    require_writable(c"cqa_import()");
+    let mut output = call.values(Type::TEXT);
+    declare::import(call.argument(0).oid())
+        .iter()
+        .for_each(|name| output.push_values([name.as_str().into()]));
+    Value::NULL
 }
 
 fn drop_constraint(call: &Call) -> Value {

@@ -1,7 +1,9 @@
 //! The stored format: a row of `_cqa_catalog`.
 
+use std::collections::BTreeSet;
+
 use super::Expression;
-use crate::pg::base::{session, text};
+use crate::pg::base::session;
 use crate::pg::schema::table::OwnTable;
 use crate::pg::schema::{lookup, names};
 use crate::pg::tree::expression::{ExpressionUse, Variable};
@@ -14,14 +16,26 @@ pub enum Declaration {
     Key,
     Dependency,
     Denial,
+    Check,
+    Exclusion,
+    ForeignKey,
     Rank,
     Order,
     Majority,
 }
 
 impl Declaration {
-    const ALL: [Self; 6] =
-        [Self::Key, Self::Dependency, Self::Denial, Self::Rank, Self::Order, Self::Majority];
+    const ALL: [Self; 9] = [
+        Self::Key,
+        Self::Dependency,
+        Self::Denial,
+        Self::Check,
+        Self::Exclusion,
+        Self::ForeignKey,
+        Self::Rank,
+        Self::Order,
+        Self::Majority,
+    ];
 
     /// The word for it in the table and in the views.
     pub fn label(self) -> &'static str {
@@ -29,6 +43,9 @@ impl Declaration {
             Self::Key => "key",
             Self::Dependency => "fd",
             Self::Denial => "denial",
+            Self::Check => "check",
+            Self::Exclusion => "exclusion",
+            Self::ForeignKey => "foreign key",
             Self::Rank => "rank",
             Self::Order => "order",
             Self::Majority => "majority",
@@ -39,6 +56,35 @@ impl Declaration {
     pub fn is_preference(self) -> bool {
         matches!(self, Self::Rank | Self::Order | Self::Majority)
     }
+}
+
+/// What changes the meaning of a constraint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Modifier {
+    /// It does not bind the tables that inherit from its relations. It still binds partitions.
+    Only,
+    /// A NULL in the key violates it.
+    Primary,
+    /// Its condition ends with a `WHERE` for either row.
+    Partial,
+    /// A NULL on the right of the dependency disagrees with nothing.
+    IgnoreNulls,
+    /// No stored row stands for two aliases.
+    DistinctRows,
+    /// The foreign key has `MATCH FULL`.
+    MatchFull,
+}
+
+impl Modifier {
+    /// Each with its word in the table.
+    const LABELS: [(Self, &str); 6] = [
+        (Self::Only, "only"),
+        (Self::Primary, "primary"),
+        (Self::Partial, "partial"),
+        (Self::IgnoreNulls, "ignore nulls"),
+        (Self::DistinctRows, "distinct rows"),
+        (Self::MatchFull, "match full"),
+    ];
 }
 
 /// A value of the type `_cqa_relation`. It is stored as text: an OID's digits, or a qualified name.
@@ -84,7 +130,7 @@ impl Reference {
         }
     }
 
-    fn oid(&self) -> Option<Oid> {
+    pub(super) fn oid(&self) -> Option<Oid> {
         match self {
             Self::Oid(oid) => Some(*oid),
             Self::Missing(_) => None,
@@ -106,6 +152,7 @@ pub struct Entry {
     pub schemas: Vec<String>,
     pub session: Option<i64>,
     pub callees: Option<Vec<String>>,
+    pub modifiers: BTreeSet<Modifier>,
 }
 
 impl Entry {
@@ -123,6 +170,7 @@ impl Entry {
             schemas: Vec::new(),
             session: relations.iter().any(is_temporary).then(session::identity),
             callees: None,
+            modifiers: BTreeSet::new(),
         }
     }
 
@@ -131,6 +179,9 @@ impl Entry {
         let elements = |column| row.get(column).elements().unwrap_or_default().into_iter();
         let strings = |column| elements(column).map(|value| value.text().unwrap_or_default()).collect();
         let label = string(1);
+        let words: Vec<String> = if row.width() > 10 { strings(10) } else { Vec::new() };
+        let modifiers =
+            Modifier::LABELS.into_iter().filter(|(_, label)| words.iter().any(|word| word == label));
         Self {
             name: string(0),
             kind: Declaration::ALL
@@ -145,6 +196,7 @@ impl Entry {
             schemas: strings(7),
             session: row.get(8).int8(),
             callees: (row.width() > 9 && !row.get(9).is_null()).then(|| strings(9)),
+            modifiers: modifiers.map(|(modifier, _)| modifier).collect(),
         }
     }
 
@@ -152,7 +204,11 @@ impl Entry {
         let strings =
             |items: &[String]| Value::array(Type::TEXT, items.iter().map(|item| item.as_str().into()));
         let stored = Relation::open(table.0);
-        if self.kind == Declaration::Order && stored.column("callees").is_none() {
+        let modifiers =
+            Modifier::LABELS.into_iter().filter(|(modifier, _)| self.modifiers.contains(modifier));
+        if (self.kind == Declaration::Order || !self.modifiers.is_empty())
+            && stored.column("callees").is_none()
+        {
             Error::outdated().raise();
         }
         let reference = stored.column("relations").and_then(|column| column.ty.element());
@@ -170,6 +226,7 @@ impl Entry {
             strings(&self.schemas),
             self.session.into(),
             self.callees.as_deref().map(strings).into(),
+            Value::array(Type::TEXT, modifiers.map(|(_, label)| label.into())),
         ];
         // Before `ALTER EXTENSION … UPDATE`, the table lacks the last columns.
         table.insert(values.into_iter().take(stored.attributes.len()).collect::<RowBuffer>().row());
@@ -217,6 +274,14 @@ impl Entry {
         self.relations.iter().filter_map(Reference::oid).collect()
     }
 
+    /// The relations whose rows it binds. A foreign key does not bind the one that it refers to.
+    pub fn bound_oids(&self) -> Vec<Oid> {
+        self.oids()
+            .into_iter()
+            .take(if self.kind == Declaration::ForeignKey { 1 } else { usize::MAX })
+            .collect()
+    }
+
     /// Its relations, with their aliases.
     pub fn variables(&self) -> Vec<Variable> {
         let variable = |(index, relation)| Variable { relation, alias: self.aliases.get(index).cloned() };
@@ -226,7 +291,8 @@ impl Entry {
     /// Its condition or rank.
     pub(super) fn expression(&self) -> Option<Expression> {
         let purpose = match self.kind {
-            Declaration::Denial => ExpressionUse::Condition,
+            Declaration::Denial | Declaration::Check | Declaration::Exclusion => ExpressionUse::Condition,
+            Declaration::Key if !self.aliases.is_empty() => ExpressionUse::Condition,
             Declaration::Rank => ExpressionUse::Rank,
             Declaration::Order => ExpressionUse::Order,
             _ => return None,
@@ -247,24 +313,5 @@ impl Entry {
     /// Whether the caller owns each of its relations or may read from it.
     pub fn is_visible(&self) -> bool {
         self.oids().into_iter().all(|oid| session::is_owner(oid) || session::may_read_some(oid))
-    }
-
-    /// A constraint in words, with its relations named as the search path allows.
-    pub fn definition(&self) -> String {
-        let list =
-            |names: &[String]| names.iter().map(|name| text::identifier(name)).collect::<Vec<_>>().join(", ");
-        let table = |variable: Variable| {
-            let name = Value::from(variable.relation).print(Type::REGCLASS).unwrap_or_default();
-            let alias = variable.alias.map(|alias| text::identifier(&alias)).filter(|alias| *alias != name);
-            alias.map_or(name.clone(), |alias| format!("{name} {alias}"))
-        };
-        let tables = self.variables().into_iter().map(table).collect::<Vec<_>>().join(", ");
-        match self.kind {
-            Declaration::Key => format!("{tables} ({})", list(&self.columns)),
-            Declaration::Dependency => {
-                format!("{tables} ({}) -> ({})", list(&self.columns), list(&self.dependents))
-            }
-            _ => format!("{tables} WHERE {}", self.expression),
-        }
     }
 }

@@ -20,8 +20,8 @@ use crate::pg::{self, Code, Error, Oid, Relation, Tree, Type};
 /// An entry, in a form that no rename changes.
 struct Resolved {
     entry: Entry,
-    /// Its relation's columns by number.
-    columns: Vec<Option<String>>,
+    /// By number, the columns of the relations that `Entry::columns` and `Entry::dependents` name.
+    columns: [Vec<Option<String>>; 2],
     tree: Option<Tree>,
 }
 
@@ -101,9 +101,17 @@ fn resolve_affected(event: &Event, change: &Change) -> Vec<Resolved> {
     Catalog::current().entries.iter().filter(|entry| is_affected(entry)).filter_map(Resolved::new).collect()
 }
 
-fn column_names(relation: Oid) -> Option<Vec<Option<String>>> {
-    let attributes = Relation::try_open(relation)?.attributes;
-    Some(attributes.into_iter().map(|attribute| attribute.map(|column| column.name)).collect())
+/// The relations of an entry's `columns` and of its `dependents`, which differ for a foreign key.
+fn ends(entry: &Entry) -> [Option<&Reference>; 2] {
+    [entry.relations.first(), entry.relations.last()]
+}
+
+fn column_names(entry: &Entry) -> Option<[Vec<Option<String>>; 2]> {
+    let [first, last] = ends(entry).map(|reference| {
+        let attributes = Relation::try_open(reference?.oid()?)?.attributes;
+        Some(attributes.into_iter().map(|attribute| attribute.map(|column| column.name)).collect())
+    });
+    Some([first?, last?])
 }
 
 /// The entry as it is stored now.
@@ -120,21 +128,21 @@ impl Resolved {
             Some(expression) => Some(pg::attempt(|| expression.read())?),
             None => None,
         };
-        Some(Self { columns: column_names(entry.oids()[0])?, entry, tree })
+        Some(Self { columns: column_names(&entry)?, entry, tree })
     }
 
     fn renamed(&self) -> Option<Entry> {
         if let Some(tree) = &self.tree {
             return pg::attempt(|| self.entry.with_expression(tree));
         }
-        let now = column_names(self.entry.oids()[0])?;
-        let follow = |name: &String| {
-            let number = self.columns.iter().position(|column| column.as_ref() == Some(name));
-            number.and_then(|number| now.get(number)?.clone()).unwrap_or_else(|| name.clone())
+        let now = column_names(&self.entry)?;
+        let follow = |end: usize, name: &String| {
+            let number = self.columns[end].iter().position(|column| column.as_ref() == Some(name));
+            number.and_then(|number| now[end].get(number)?.clone()).unwrap_or_else(|| name.clone())
         };
         let (columns, dependents) = (
-            self.entry.columns.iter().map(follow).collect(),
-            self.entry.dependents.iter().map(follow).collect(),
+            self.entry.columns.iter().map(|name| follow(0, name)).collect(),
+            self.entry.dependents.iter().map(|name| follow(1, name)).collect(),
         );
         Some(Entry { columns, dependents, ..self.entry.clone() })
     }
@@ -194,7 +202,7 @@ fn retype(table: &str, columns: &[String]) {
         };
         let callees = entry.callees.as_ref().map(|_| top(&tree).signatures());
         if wider != *entry {
-            Resolved { entry: entry.clone(), columns: Vec::new(), tree: Some(tree) }.rewrite();
+            Resolved { entry: entry.clone(), columns: Default::default(), tree: Some(tree) }.rewrite();
         } else if callees != entry.callees && entry.delete(catalog.storage()) {
             Entry { callees, ..wider }.insert(catalog.storage());
         }
@@ -216,8 +224,9 @@ fn uses_column(entry: &Entry, relation: Oid, column: &String) -> bool {
     let read =
         |stored: Expression| pg::attempt(|| expression::column_references(stored.text(), stored.purpose));
     let references = || entry.expression().and_then(read).unwrap_or_default();
-    entry.columns.contains(column)
-        || entry.dependents.contains(column)
+    let [first, last] = ends(entry);
+    (first == Some(&Reference::Oid(relation)) && entry.columns.contains(column))
+        || (last == Some(&Reference::Oid(relation)) && entry.dependents.contains(column))
         || (mentions(entry, column) && references().iter().any(is_it))
 }
 

@@ -2,16 +2,20 @@
 //!
 //! Each is an `entry`, a row of the table `_cqa_catalog`, which `pg_dump` dumps. Relations are kept by
 //! OID; columns and expressions are kept as text, because no other form survives a restore and an
-//! upgrade. `register` adds and removes entries, `follow` keeps their text in step with DDL, and
-//! `model` is what the engine reads.
+//! upgrade. `register` adds and removes entries, `declare` makes them of SQL statements, `follow` keeps
+//! their text in step with DDL, and `model` is what the engine reads.
 
 mod columns;
+pub mod declare;
+mod definition;
 mod entry;
 mod expression;
 pub mod follow;
 mod model;
+mod pairing;
 pub mod register;
 
-pub use entry::{Declaration, Entry, Reference};
+pub use definition::IndexText;
+pub use entry::{Declaration, Entry, Modifier, Reference};
 pub use expression::Expression;
 pub use model::{Catalog, Constraint, Preference, Rule};

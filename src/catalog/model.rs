@@ -1,9 +1,10 @@
 //! Constraints and preferences as the engine sees them.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use super::{Declaration, Entry, Expression};
+use super::{Declaration, Entry, Expression, Modifier};
 use crate::pg::base::cache;
 use crate::pg::schema::lookup;
 use crate::pg::schema::table::{self, OwnTable};
@@ -63,17 +64,28 @@ impl Catalog {
     fn add(&mut self, entry: Entry) {
         let relations = entry.oids();
         let rule = match entry.kind {
-            Declaration::Key => Some(Rule::Key(entry.columns.clone())),
+            Declaration::Key => {
+                Some(entry.expression().map_or(Rule::Key(entry.columns.clone()), Rule::UniqueIndex))
+            }
             Declaration::Dependency => {
                 Some(Rule::Dependency(entry.columns.clone(), entry.dependents.clone()))
             }
-            Declaration::Denial => entry.expression().map(Rule::Denial),
+            Declaration::ForeignKey => {
+                Some(Rule::ForeignKey(entry.columns.clone(), entry.dependents.clone()))
+            }
+            Declaration::Denial | Declaration::Check | Declaration::Exclusion => {
+                entry.expression().map(Rule::Denial)
+            }
             Declaration::Rank | Declaration::Order | Declaration::Majority => None,
         };
         match rule {
-            Some(rule) => {
-                self.constraints.push(Rc::new(Constraint { name: entry.name.clone(), relations, rule }))
-            }
+            Some(rule) => self.constraints.push(Rc::new(Constraint {
+                name: entry.name.clone(),
+                kind: entry.kind,
+                relations,
+                rule,
+                modifiers: entry.modifiers.clone(),
+            })),
             None => self
                 .preferences
                 .push(Rc::new(Preference { relation: relations[0], rank: entry.expression() })),
@@ -96,10 +108,25 @@ impl Catalog {
 pub struct Constraint {
     /// Its name.
     pub name: String,
-    /// Its relation; for a denial, the relation of each alias, in order.
+    /// What it was declared as.
+    pub kind: Declaration,
+    /// Its relation. For a condition, that of each alias; for a foreign key, the child and then the parent.
     pub relations: Vec<Oid>,
     /// What it forbids.
     pub rule: Rule,
+    modifiers: BTreeSet<Modifier>,
+}
+
+impl Constraint {
+    /// Whether its rule is meant with this modifier.
+    pub fn has(&self, modifier: Modifier) -> bool {
+        self.modifiers.contains(&modifier)
+    }
+
+    /// The relations whose rows it binds. A foreign key does not bind the one that it refers to.
+    pub fn bound_relations(&self) -> &[Oid] {
+        if self.kind == Declaration::ForeignKey { &self.relations[..1] } else { &self.relations }
+    }
 }
 
 /// What a constraint forbids. Columns are given by their exact names.
@@ -108,8 +135,12 @@ pub enum Rule {
     Key(Vec<String>),
     /// Two rows that agree on the first columns but not on the second.
     Dependency(Vec<String>, Vec<String>),
-    /// Rows for which this condition is true.
+    /// Two different rows that a unique index on expressions, or a partial one, calls equal by this condition.
+    UniqueIndex(Expression),
+    /// Rows for which this condition is true: a denial, a check or an exclusion.
     Denial(Expression),
+    /// A row without a parent that has, in the second columns, what it has in the first.
+    ForeignKey(Vec<String>, Vec<String>),
 }
 
 /// Which of a relation's rows to believe.

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use super::columns::{repeated, resolve, unquoted};
 use super::expression::{check, top};
-use super::{Catalog, Declaration, Entry};
+use super::{Catalog, Declaration, Entry, Modifier, pairing};
 use crate::pg::base::session::is_owner;
 use crate::pg::schema::{lookup, names, relation};
 use crate::pg::tree::expression::{self, ExpressionUse, Variable};
@@ -20,25 +20,34 @@ const MAX_NAME: usize = 200;
 pub fn key(relation: Oid, columns: &[String], name: Option<String>) -> String {
     let relation = open_own(relation);
     let columns = resolve(&relation, columns, Some("columns"));
-    add(Entry { columns, ..Entry::new(Declaration::Key, &[relation.oid]) }, name)
+    add(Entry { columns, ..Entry::new(Declaration::Key, &[relation.oid]) }, name, None)
 }
 
 /// Adds a functional dependency, and returns its name.
-pub fn dependency(relation: Oid, left: &[String], right: &[String], name: Option<String>) -> String {
+pub fn dependency(
+    relation: Oid,
+    left: &[String],
+    right: &[String],
+    name: Option<String>,
+    ignore_nulls: bool,
+) -> String {
     let relation = open_own(relation);
     let (columns, dependents) = (resolve(&relation, left, None), resolve(&relation, right, Some("rhs")));
-    add(Entry { columns, dependents, ..Entry::new(Declaration::Dependency, &[relation.oid]) }, name)
+    let modifiers = BTreeSet::from_iter(ignore_nulls.then_some(Modifier::IgnoreNulls));
+    add(
+        Entry { columns, dependents, modifiers, ..Entry::new(Declaration::Dependency, &[relation.oid]) },
+        name,
+        None,
+    )
 }
 
 /// Adds a denial, and returns its name.
-pub fn denial(tables: &str, condition: &str, name: Option<String>) -> String {
+pub fn denial(tables: &str, condition: &str, name: Option<String>, distinct_rows: bool) -> String {
     let variables = expression::variables(tables);
     let relations: Vec<Oid> = variables.iter().map(|variable| open_own(variable.relation).oid).collect();
     let mut entry = Entry::new(Declaration::Denial, &relations);
-    if relations.iter().any(|&oid| Entry::new(Declaration::Denial, &[oid]).session != entry.session) {
-        let message = "a constraint on a temporary relation may involve only temporary relations";
-        Error::new(Code::ERRCODE_INVALID_TABLE_DEFINITION, message).raise();
-    }
+    refuse_mixed_persistence(&entry);
+    entry.modifiers.extend((distinct_rows && relations.len() > 1).then_some(Modifier::DistinctRows));
     if !matches!(variables[..], [Variable { alias: None, .. }]) {
         entry.aliases = variables.iter().map(Variable::name).collect();
     }
@@ -47,7 +56,19 @@ pub fn denial(tables: &str, condition: &str, name: Option<String>) -> String {
             .hint("Give each table an alias of its own, as in 'emp e, emp m'.")
             .raise();
     }
-    add(with_expression(&entry, &variables, condition, ExpressionUse::Condition), name)
+    let tree = expression::analyse(&variables, condition, ExpressionUse::Condition, &[]);
+    let entry = with_tree(&entry, &tree, ExpressionUse::Condition);
+    if !distinct_rows {
+        pairing::warn(&variables, top(&tree));
+    }
+    add(entry, name, None)
+}
+
+pub(super) fn refuse_mixed_persistence(entry: &Entry) {
+    if entry.oids().into_iter().any(|oid| Entry::new(entry.kind, &[oid]).session != entry.session) {
+        let message = "a constraint on a temporary relation may involve only temporary relations";
+        Error::new(Code::ERRCODE_INVALID_TABLE_DEFINITION, message).raise();
+    }
 }
 
 /// The name of the one constraint that `typed` stands for, apart from quotes, spaces and letter case.
@@ -62,11 +83,11 @@ pub fn meant(typed: &str) -> Option<String> {
     }
 }
 
-/// Removes a constraint, and says whether there was one. The owner of any of its relations may.
+/// Removes a constraint, and says whether there was one. The owner of any relation that it binds may.
 pub fn drop_constraint(name: &str) -> bool {
     let catalog = Catalog::current();
     let Some(entry) = constraint(&catalog, name) else { return false };
-    let relations = entry.oids();
+    let relations = entry.bound_oids();
     require_owner(relations.iter().copied().find(|&oid| is_owner(oid)).unwrap_or(relations[0]));
     entry.delete(catalog.storage())
 }
@@ -75,10 +96,12 @@ pub fn drop_constraint(name: &str) -> bool {
 pub fn prefer(relation: Oid, kind: Declaration, text: Option<&str>) {
     let entry = Entry::new(kind, &[open_own(relation).oid]);
     let purpose = if kind == Declaration::Order { ExpressionUse::Order } else { ExpressionUse::Rank };
-    match text {
-        Some(text) => replace(&with_expression(&entry, &entry.variables(), text, purpose)),
-        None => _ = entry.delete(Catalog::current().storage()),
-    }
+    let Some(text) = text else {
+        entry.delete(Catalog::current().storage());
+        return;
+    };
+    let tree = expression::analyse(&entry.variables(), text, purpose, &[]);
+    replace(&with_tree(&Entry { expression: text.to_owned(), ..entry }, &tree, purpose));
 }
 
 /// Ranks a relation's rows by majority.
@@ -95,10 +118,16 @@ fn require_owner(relation: Oid) {
 }
 
 /// Locks a relation that the caller may constrain.
-fn open_own(oid: Oid) -> Relation {
+pub(super) fn open_own(oid: Oid) -> Relation {
+    relation::lock(oid);
+    require_owner(oid);
+    open_constrainable(oid)
+}
+
+/// Locks a relation that a constraint can name.
+pub(super) fn open_constrainable(oid: Oid) -> Relation {
     let relation = Relation::open(oid);
     let name = &relation.name;
-    require_owner(oid);
     if relation.kind == RelationKind::Other {
         Error::new(Code::ERRCODE_WRONG_OBJECT_TYPE, format!("\"{name}\" is not a table or a view"))
             .hint("Name a table, a partitioned table, a foreign table, a materialized view or a view.")
@@ -113,21 +142,20 @@ fn open_own(oid: Oid) -> Relation {
     relation
 }
 
-/// Resolves the user's text as the user, and makes sure that its stored form can be read back.
-fn with_expression(entry: &Entry, variables: &[Variable], text: &str, purpose: ExpressionUse) -> Entry {
-    let tree = expression::analyse(variables, text, purpose, &[]);
-    check(&tree, purpose).unwrap_or_else(|error| error.raise());
+/// Stores an expression that was resolved as the user, and makes sure that it can be read back.
+pub(super) fn with_tree(entry: &Entry, tree: &Tree, purpose: ExpressionUse) -> Entry {
+    check(tree, purpose).unwrap_or_else(|error| error.raise());
     if purpose != ExpressionUse::Condition
-        && !top(&tree).contains(|part, _| matches!(part.kind(), NodeKind::Column(..)))
+        && !top(tree).contains(|part, _| matches!(part.kind(), NodeKind::Column(..)))
     {
         Error::new(Code::ERRCODE_WARNING, format!("the {} is the same for every row", purpose.noun()))
             .detail("It names no column, so it decides no conflict within the table.")
             .hint("Name a column, without single quotes around it.")
             .warning();
     }
-    let entry = Entry { expression: text.to_owned(), ..entry.clone() }.with_expression(&tree);
+    let entry = entry.with_expression(tree);
     let stored = entry.expression().map(|expression| expression.read());
-    if stored.is_none_or(|stored| !has_same_code(&stored, &tree)) {
+    if stored.is_none_or(|stored| !has_same_code(&stored, tree)) {
         Error::unsupported(format!("the {} cannot be stored with its meaning", purpose.noun()))
             .detail(format!("Read back, {} calls other functions.", entry.expression))
             .hint("Write its operators with their schemas, as in OPERATOR(schema.=).")
@@ -147,11 +175,22 @@ fn constraint<'a>(catalog: &'a Catalog, name: &str) -> Option<&'a Entry> {
 /// Whether two constraints differ at most in their names, their aliases and the order of their columns.
 fn is_same_rule(one: &Entry, other: &Entry) -> bool {
     let same_set = |a: &[String], b: &[String]| BTreeSet::from_iter(a) == BTreeSet::from_iter(b);
+    let pairs =
+        |entry: &Entry| BTreeSet::from_iter(entry.columns.iter().cloned().zip(entry.dependents.clone()));
+    let modifiers = |entry: &Entry| {
+        let has_heirs =
+            |oid| relation::kind(oid) != RelationKind::Partitioned && relation::descendants(oid).len() > 1;
+        let matters =
+            |modifier: &Modifier| *modifier != Modifier::Only || entry.oids().into_iter().any(has_heirs);
+        Vec::from_iter(entry.modifiers.iter().copied().filter(matters))
+    };
     let same_tree = || {
         let (one, other) = (one.expression()?, other.expression()?);
         pg::attempt(|| top(&one.read()).same_as(top(&other.read())))
     };
     (one.kind, &one.relations) == (other.kind, &other.relations)
+        && modifiers(one) == modifiers(other)
+        && (one.kind != Declaration::ForeignKey || pairs(one) == pairs(other))
         && same_set(&one.columns, &other.columns)
         && same_set(&one.dependents, &other.dependents)
         && match one.aliases == other.aliases {
@@ -167,7 +206,8 @@ fn is_same_rule(one: &Entry, other: &Entry) -> bool {
         }
 }
 
-fn add(mut entry: Entry, name: Option<String>) -> String {
+/// Without a `name`, one is made up of these words and a label, or else of the columns and the kind.
+pub(super) fn add(mut entry: Entry, name: Option<String>, parts: Option<(Vec<String>, &str)>) -> String {
     if name.as_ref().is_some_and(|name| !(1..=MAX_NAME).contains(&name.chars().count())) {
         Error::argument(format!("a constraint's name must have from 1 to {MAX_NAME} characters"))
             .hint("Pass NULL to have one made up.")
@@ -177,7 +217,7 @@ fn add(mut entry: Entry, name: Option<String>) -> String {
     // Whoever adds the same constraint at the same time waits here, and then finds ours.
     table.lock_key(&entry.relations, true);
     let catalog = Catalog::current();
-    entry.oids().into_iter().for_each(|oid| refuse_constrained_view(&catalog, oid));
+    entry.bound_oids().into_iter().for_each(|oid| refuse_constrained_view(&catalog, oid));
     let refuse_name = |name: &str| -> ! {
         Error::new(Code::ERRCODE_DUPLICATE_OBJECT, format!("constraint \"{name}\" already exists"))
             .detail("It has another definition.")
@@ -206,10 +246,10 @@ fn add(mut entry: Entry, name: Option<String>) -> String {
         }
     } else {
         let relation = Relation::open(entry.oids()[0]).name;
+        let (words, label) = parts.unwrap_or((entry.columns.clone(), entry.kind.label()));
         for number in 0.. {
             let suffix = if number == 0 { String::new() } else { number.to_string() };
-            entry.name =
-                names::make_up(&relation, &entry.columns, &format!("{}{suffix}", entry.kind.label()));
+            entry.name = names::make_up(&relation, &words, &format!("{label}{suffix}"));
             if is_free(&entry, false) {
                 break;
             }
@@ -249,7 +289,7 @@ fn refuse_constrained_view(catalog: &Catalog, view: Oid) {
             let read = if only { vec![table] } else { relation::descendants(table) };
             let family: Vec<Oid> = read.into_iter().flat_map(relation::ancestors).collect();
             let binds = |oid: &Oid| *oid != view && family.contains(oid);
-            if catalog.constraints.iter().any(|constraint| constraint.relations.iter().any(binds)) {
+            if catalog.constraints.iter().any(|constraint| constraint.bound_relations().iter().any(binds)) {
                 let (view, table) = (Relation::open(view).name, Relation::open(table).name);
                 Error::unsupported(format!(
                     "view \"{view}\" and a relation under it cannot both have constraints"

@@ -1,5 +1,6 @@
 //! Grouping rows by the left side of keys and dependencies.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use super::repeats::perhaps_repeated;
@@ -8,9 +9,10 @@ use crate::pg::base::bytes::{self, Blobs, Interner};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::{Normaliser, PerfectHash};
 use crate::pg::{Row, Type};
-use crate::query::rule::{Dependency, Term, Typed};
+use crate::query::rule::{Term, Typed};
+use crate::query::shape::Dependency;
 use crate::repair::Lists;
-use crate::repair::{Conflicts, ConstraintId, RowId};
+use crate::repair::{Conflicts, ConstraintId};
 
 /// Some adjacent columns of a result, and their types.
 type Columns = (Range<usize>, Vec<Type>);
@@ -19,7 +21,12 @@ type Columns = (Range<usize>, Vec<Type>);
 #[derive(Clone)]
 pub struct SideColumns {
     left: Columns,
-    rights: Vec<(ConstraintId, Option<Columns>)>,
+    /// The positions on the left at which a NULL keeps a row out of every group, unless that is all of them.
+    strict: Option<Vec<usize>>,
+    /// The primary keys among the constraints.
+    primary: Vec<ConstraintId>,
+    /// Each constraint, whether it ignores NULLs on its right side, and that side.
+    rights: Vec<(ConstraintId, bool, Option<Columns>)>,
 }
 
 impl SideColumns {
@@ -30,11 +37,21 @@ impl SideColumns {
             (list.len() - side.len()..list.len(), side.iter().map(|&(_, ty)| ty).collect())
         };
         let left = add(&constraints[0].1.left);
+        let Dependency { left: terms, nulls_agree, .. } = constraints[0].1;
+        let strict = (0..terms.len()).filter(|at| !nulls_agree.contains(at));
         Self {
             left,
+            strict: (!nulls_agree.is_empty()).then(|| strict.collect()),
+            primary: constraints
+                .iter()
+                .filter(|(_, dependency)| dependency.primary)
+                .map(|&(id, _)| id)
+                .collect(),
             rights: constraints
                 .iter()
-                .map(|(id, dependency)| (*id, dependency.right.as_deref().map(&mut add)))
+                .map(|(id, dependency)| {
+                    (*id, dependency.ignore_nulls, dependency.right.as_deref().map(&mut add))
+                })
                 .collect(),
         }
     }
@@ -67,6 +84,18 @@ enum Left {
     Bytes(Side),
 }
 
+/// What tells the rows of a group apart under one constraint.
+enum Right {
+    /// Under a key, every row differs from the others.
+    Rows,
+    Whole(Side),
+    /// Where NULLs are ignored, each column by itself.
+    Columns(Vec<Side>),
+}
+
+/// How a `Normaliser` writes one NULL.
+const NULL: &[u8] = &[0];
+
 /// Collects groups from a stream of rows. Most rows that are alone in their group never enter a hash table.
 pub struct Grouper {
     places: Vec<Place>,
@@ -74,20 +103,36 @@ pub struct Grouper {
     hashes: Vec<u64>,
     columns: Range<usize>,
     left: Left,
-    rights: Vec<(ConstraintId, Option<Side>)>,
+    strict: Option<Vec<usize>>,
+    rights: Vec<(ConstraintId, Right)>,
+    primary: Vec<ConstraintId>,
+    /// The rows with a NULL on the left, if there is a primary key.
+    keyless: Vec<Place>,
 }
 
 impl Grouper {
     /// A grouper with room for so many rows.
     pub fn new(layout: &SideColumns, room: usize) -> Self {
-        let rights = layout.rights.iter().map(|(id, columns)| (*id, columns.as_ref().map(Side::new)));
+        let right = |ignores_nulls, columns: &Option<Columns>| match columns {
+            None => Right::Rows,
+            Some((range, types)) if ignores_nulls => Right::Columns(
+                range.clone().zip(types).map(|(at, &ty)| Side::new(&(at..at + 1, vec![ty]))).collect(),
+            ),
+            Some(columns) => Right::Whole(Side::new(columns)),
+        };
+        let rights =
+            layout.rights.iter().map(|(id, ignores_nulls, columns)| (*id, right(*ignores_nulls, columns)));
         Self {
             places: Vec::with_capacity(room),
             hashes: Vec::with_capacity(room),
             columns: layout.left.0.clone(),
             left: PerfectHash::new(&layout.left.1)
+                .filter(|_| layout.strict.is_none())
                 .map_or_else(|| Left::Bytes(Side::new(&layout.left)), Left::Hash),
+            strict: layout.strict.clone(),
             rights: rights.collect(),
+            primary: layout.primary.clone(),
+            keyless: Vec::new(),
         }
     }
 
@@ -95,22 +140,33 @@ impl Grouper {
     #[inline]
     pub fn push(&mut self, place: Place, row: Row) {
         let left = row.slice(self.columns.clone());
-        if !left.has_null() {
-            self.places.push(place);
-            self.hashes.push(match &mut self.left {
-                Left::Hash(hash) => hash.of(left),
-                Left::Bytes(side) => bytes::hash(side.push(row)),
-            });
-            self.rights
-                .iter_mut()
-                .filter_map(|(_, right)| right.as_mut())
-                .for_each(|right| _ = right.push(row));
+        if left.has_null()
+            && self.strict.as_ref().is_none_or(|strict| strict.iter().any(|&at| left.get(at).is_null()))
+        {
+            return self.keyless.extend((!self.primary.is_empty()).then_some(place));
+        }
+        self.places.push(place);
+        self.hashes.push(match &mut self.left {
+            Left::Hash(hash) => hash.of(left),
+            Left::Bytes(side) => bytes::hash(side.push(row)),
+        });
+        for (_, right) in &mut self.rights {
+            match right {
+                Right::Rows => {}
+                Right::Whole(side) => _ = side.push(row),
+                Right::Columns(sides) => sides.iter_mut().for_each(|side| _ = side.push(row)),
+            }
         }
     }
 
-    /// Adds the groups that have more than one class.
-    pub(super) fn finish(self, conflicts: &mut Conflicts, ids: &mut RowIds) {
-        let Self { places, hashes, left, rights, .. } = self;
+    /// Adds the groups that have more than one class. Where NULLs are ignored, there may be one for each column
+    /// on the right. With `to_show`, all their rows make one group instead, of which the classes mean nothing.
+    pub(super) fn finish(self, conflicts: &mut Conflicts, ids: &mut RowIds, to_show: bool) {
+        let Self { places, hashes, left, rights, primary, keyless, .. } = self;
+        for (&key, &place) in primary.iter().flat_map(|key| keyless.iter().map(move |place| (key, place))) {
+            watch::check();
+            conflicts.add_edge(key, &[ids.id(place)]);
+        }
         bytes::require_room(places.len());
         let (rows, mut groups) = (perhaps_repeated(&hashes), Interner::default());
         let group_of = |&row: &u32| {
@@ -127,27 +183,54 @@ impl Grouper {
             numbers.iter().map(|&group| group as usize).zip(rows.iter().copied()),
             super::WATCH,
         );
-        ids.reserve(if rights.iter().any(|(_, right)| right.is_none()) { rows.len() } else { 0 });
-        let mut members: Vec<(RowId, u32)> = Vec::new();
-        let mut classes: hashbrown::HashMap<&[u8], u32> = hashbrown::HashMap::new();
+        ids.reserve(if rights.iter().any(|(_, right)| matches!(right, Right::Rows)) {
+            rows.len()
+        } else {
+            0
+        });
+        let (mut members, mut classes) = (Vec::new(), hashbrown::HashMap::new());
         for group in buckets.iter().filter(|group| group.len() > 1) {
             for (constraint, right) in &rights {
                 watch::check();
-                let right = right.as_ref().map(|right| &right.bytes);
-                if right.is_some_and(|right| group.iter().all(|&row| right.get(row) == right.get(group[0]))) {
-                    continue;
+                for (rows, values) in right.violated(group, to_show) {
+                    classes.clear();
+                    classes.shrink_to(4 * rows.len().max(16));
+                    members.clear();
+                    for (position, &row) in (0..).zip(rows.iter()) {
+                        watch::check();
+                        let class = values
+                            .map_or(position, |values| *classes.entry(values.get(row)).or_insert(position));
+                        members.push((ids.id(places[row as usize]), class));
+                    }
+                    conflicts.add_group(*constraint, &members);
                 }
-                classes.clear();
-                classes.shrink_to(4 * group.len().max(16));
-                members.clear();
-                for (position, &row) in (0..).zip(group) {
-                    watch::check();
-                    let class =
-                        right.map_or(position, |right| *classes.entry(right.get(row)).or_insert(position));
-                    members.push((ids.id(places[row as usize]), class));
-                }
-                conflicts.add_group(*constraint, &members);
             }
         }
+    }
+}
+
+impl Right {
+    /// The rows of a group that conflict, with the values that are their classes, unless each is its own.
+    fn violated<'a, 'g>(
+        &'a self,
+        group: &'g [u32],
+        to_show: bool,
+    ) -> impl Iterator<Item = (Cow<'g, [u32]>, Option<&'a Blobs>)> {
+        let differ =
+            |rows: &[u32], values: &Blobs| rows.iter().any(|&row| values.get(row) != values.get(rows[0]));
+        let (whole, columns) = match self {
+            Self::Rows => (Some(None), &[][..]),
+            Self::Whole(side) => (differ(group, &side.bytes).then_some(Some(&side.bytes)), &[][..]),
+            Self::Columns(sides) => (None, &sides[..]),
+        };
+        let by_column = columns.iter().filter_map(move |Side { bytes, .. }| {
+            let rows: Vec<u32> = group.iter().copied().filter(|&row| bytes.get(row) != NULL).collect();
+            differ(&rows, bytes).then(|| (if to_show { group.into() } else { rows.into() }, Some(bytes)))
+        });
+        whole.map(|values| (group.into(), values)).into_iter().chain(by_column.take(if to_show {
+            1
+        } else {
+            usize::MAX
+        }))
     }
 }

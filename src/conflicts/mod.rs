@@ -1,9 +1,11 @@
 //! Finding the conflicts of a scope: all at once by scans, or one row's at a time by probes.
 
+mod cycle;
 mod groups;
 mod ids;
 mod probe;
 mod ranks;
+mod references;
 mod repeats;
 mod scan;
 mod sweep;
@@ -192,7 +194,8 @@ impl ConflictDetector {
         self.clusters.iter().map(|(_, conflicts)| conflicts).collect()
     }
 
-    /// The row's number if it is in a conflict. All that is connected to it is then known too.
+    /// The row's number if it is in a conflict, or a repair may lack its parents. All that bears on it is then
+    /// known too.
     #[inline]
     pub fn lookup(&mut self, place: Place) -> Option<RowId> {
         let number = self.scope.cluster_of(place);
@@ -228,7 +231,8 @@ impl ConflictDetector {
             paths if paths.contains(&Path::Search) => Effort::Search,
             _ => Effort::Cheapest,
         };
-        Decider::new(Hypergraph::new(self.rows(), &self.conflicts(), ranks.as_deref(), WATCH), effort, WATCH)
+        let graph = Hypergraph::try_new(self.rows(), &self.conflicts(), ranks.as_deref(), WATCH);
+        Decider::new(graph.unwrap_or_else(|cycle| self.refuse(cycle)), effort, WATCH)
     }
 
     /// Evaluates `terms` on those rows of `read` that are `wanted`, as `runner` if there is one.

@@ -6,15 +6,17 @@ use std::rc::Rc;
 use hashbrown::HashSet;
 
 use super::groups::{Grouper, SideColumns};
+use super::references::{self, ProbedReference};
 use super::{Place, RowIds, render, scan, select};
 use crate::pg::base::settings::{self, Path};
 use crate::pg::run::probe::{Finder, IndexSearch};
 use crate::pg::run::statement::Plan;
 use crate::pg::run::store::Stores;
 use crate::pg::run::trust::Trust;
+use crate::pg::tree::generated::operator_sql;
 use crate::pg::{Context, Oid, Row, Sql, Type};
 use crate::query::Address;
-use crate::query::rule::{Dependency, Shape};
+use crate::query::shape::{Dependency, ForeignKey, Shape};
 use crate::repair::{Conflicts, ConstraintId};
 use crate::scope::{BoundConstraint, Scope};
 
@@ -44,6 +46,8 @@ enum Way {
     Group(Sql, Address<usize>, SideColumns),
     /// The edges in which the row stands for one alias.
     Edges(Sql, ConstraintId, Vec<Address<usize>>),
+    /// If the row needs a parent, each of them, or one line of NULLs for none. The first column says which.
+    Parents(Sql, ConstraintId, Option<Address<usize>>),
 }
 
 impl Probe {
@@ -66,6 +70,7 @@ impl Probe {
             };
             match &bound.form.shape {
                 Shape::Dependency(dependency) => probes.push(probe(0, group(scope, bound, (id, dependency)))),
+                Shape::ForeignKey(key) => probes.push(probe(0, parents(scope, bound, id, key))),
                 _ => probes.extend((0..bound.reads.len()).map(|alias| {
                     let (sql, addresses) = scan::join(scope, bound, is_the_row(scope, bound, alias, alias));
                     probe(alias, Way::Edges(for_a_row(sql), id, addresses))
@@ -106,12 +111,51 @@ fn group(
     let address = source.address_of("t0").select(&mut list);
     let mut conditions = is_the_row(scope, bound, 0, 1);
     conditions.extend(dependency.filters.iter().flat_map(|filter| [render(filter, 0), render(filter, 1)]));
-    conditions.extend(
-        dependency.left.iter().filter_map(|(term, ty)| ty.equal_sql(&render(term, 0), &render(term, 1))),
-    );
+    for (at, (term, ty)) in dependency.left.iter().enumerate() {
+        let [one, other] = [0, 1].map(|alias| render(term, alias));
+        // Written out like this, an index can serve both halves.
+        let both_null = dependency
+            .nulls_agree
+            .contains(&at)
+            .then(|| format!("{} AND {}", is_null(&one), is_null(&other)));
+        conditions.push(Vec::from_iter(ty.equal_sql(&one, &other).into_iter().chain(both_null)).join(" OR "));
+    }
     let from = [0, 1].map(|alias| format!("{} t{alias}", source.from));
-    let sql = Sql::new(select(&list, &from, &conditions));
+    let mut text = select(&list, &from, &conditions);
+    if dependency.primary {
+        let nulls = Vec::from_iter(dependency.left.iter().map(|(term, _)| is_null(&render(term, 0))));
+        let conditions = [is_the_row(scope, bound, 0, 0), vec![nulls.join(" OR ")]].concat();
+        text += &format!(" UNION ALL {}", select(&list, &from[..1], &conditions));
+    }
+    let sql = Sql::new(text);
     Way::Group(for_a_row(sql), address, layout)
+}
+
+/// Unlike `IS NULL`, this does not look inside a value that is a row.
+fn is_null(sql: &str) -> String {
+    format!("({sql}) IS NOT DISTINCT FROM NULL")
+}
+
+fn parents(scope: &Scope, bound: &BoundConstraint, id: ConstraintId, key: &ForeignKey) -> Way {
+    let [child, parent] = [0, 1].map(|side| scope.source_for(&bound.reads[side], None));
+    let (mut equalities, mut present) = (Vec::new(), Vec::new());
+    for pair in &key.pairs {
+        let [own, referenced] = [0, 1].map(|side| render(&pair.columns[side].0, side));
+        let collation = pair.ty.collation_suffix();
+        present.push(format!("NOT {}", is_null(&own)));
+        equalities.extend(match pair.operator {
+            Some(operator) => Some(operator_sql(operator, &referenced, &(own + &collation))),
+            None => {
+                pair.ty.equal_sql(&render(&pair.compared(1), 1), &(render(&pair.compared(0), 0) + &collation))
+            }
+        });
+    }
+    let mut list = vec![is_null(&render(&key.pairs[0].columns[1].0, 1))];
+    let address = scope.tracks(&bound.reads[1].leaves).then(|| parent.address_of("t1").select(&mut list));
+    let from = format!("{} t0 LEFT JOIN {} t1 ON {}", child.from, parent.from, equalities.join(" AND "));
+    let mut conditions = is_the_row(scope, bound, 0, 0);
+    conditions.push(present.join(if key.match_full { " OR " } else { " AND " }));
+    Way::Parents(for_a_row(Sql::new(select(&list, &[from], &conditions))), id, address)
 }
 
 /// The conditions that `t<alias>`, which makes the constraint's read number `read`, is the probed row.
@@ -129,6 +173,8 @@ pub(super) struct Prober {
     budget: f64,
     /// The probes that have been run, or that would find nothing new, with their rows.
     done: HashSet<(usize, Place)>,
+    /// The references of the rows that are being explored.
+    references: Vec<ProbedReference>,
     scratch: Context,
 }
 
@@ -143,12 +189,13 @@ impl Prober {
             searches: probes.iter().map(open).collect(),
             budget,
             done: HashSet::new(),
+            references: Vec::new(),
             scratch: Context::default(),
             probes,
         }
     }
 
-    /// Finds all conflicts that are connected to `start`, or returns false when the budget runs out.
+    /// Finds all conflicts that bear on `start`, or returns false when the budget runs out.
     pub fn explore(
         &mut self,
         scope: &Scope,
@@ -158,21 +205,25 @@ impl Prober {
         count: &mut u64,
     ) -> bool {
         let probes = self.probes.clone();
-        let mut next = ids.places.len();
-        let mut current = Some(start);
-        while let Some(place) = current {
+        let (mut numbered, mut referring) = (ids.places.len(), 0);
+        let mut pending = vec![start];
+        while let Some(place) = pending.pop() {
             let table = scope.table_of(place);
             for (number, probe) in probes.iter().enumerate() {
                 if probe.tables.contains(&table) && self.done.insert((number, place)) {
-                    let run = || self.run(scope, (number, &probe.way), place, conflicts, ids);
+                    let run = || self.run(scope, (number, probe), place, conflicts, ids);
                     *count += u64::from(scope.constraints[probe.constraint].evaluate(run));
                     if self.budget < 0.0 {
                         return false;
                     }
                 }
             }
-            current = ids.places.get(next).copied();
-            next += 1;
+            pending.extend(self.references[referring..].iter().flat_map(|reference| &reference.parents));
+            pending.extend(&ids.places[numbered..]);
+            (numbered, referring) = (ids.places.len(), self.references.len());
+        }
+        if !self.references.is_empty() {
+            references::link_probed(&std::mem::take(&mut self.references), conflicts, ids);
         }
         true
     }
@@ -181,16 +232,16 @@ impl Prober {
     fn run(
         &mut self,
         scope: &Scope,
-        (number, way): (usize, &Way),
+        (number, Probe { way, constraint, .. }): (usize, &Probe),
         place: Place,
         conflicts: &mut Conflicts,
         ids: &mut RowIds,
     ) -> bool {
-        let Self { plans, searches, budget, done, scratch, .. } = self;
+        let Self { plans, searches, budget, done, references, scratch, .. } = self;
         scratch.scratch(|| {
             let plan = match way {
                 Way::Search(..) => None,
-                Way::Group(sql, ..) | Way::Edges(sql, ..) => {
+                Way::Group(sql, ..) | Way::Edges(sql, ..) | Way::Parents(sql, ..) => {
                     Some(&*plans[number].get_or_insert_with(|| sql.prepare(Stores::NONE).general_plan()))
                 }
             };
@@ -227,13 +278,35 @@ impl Prober {
                     scope.place_in(row, address).into_iter().for_each(|member| add(layout, member, row));
                     charge()
                 }),
-                Way::Edges(_, constraint, addresses) => rows(&mut |row| {
-                    let places = addresses.iter().filter_map(|address| scope.place_in(row, address));
-                    conflicts.add_edge(*constraint, &places.map(|place| ids.id(place)).collect::<Vec<_>>());
+                Way::Edges(_, id, addresses) => rows(&mut |row| {
+                    let places =
+                        Vec::from_iter(addresses.iter().filter_map(|address| scope.place_in(row, address)));
+                    if scope.constraints[*constraint].admits(&places) {
+                        conflicts
+                            .add_edge(*id, &Vec::from_iter(places.into_iter().map(|place| ids.id(place))));
+                    }
                     charge()
                 }),
+                Way::Parents(_, id, address) => {
+                    let mut parents: Option<Vec<Place>> = None;
+                    rows(&mut |row| {
+                        let parent = address.as_ref().and_then(|address| scope.place_in(row, address));
+                        // The row itself, or a parent that no constraint binds, is there whenever it is needed.
+                        if !row.get(0).is_true() && parent.is_none_or(|parent| parent == place) {
+                            parents = None;
+                            return ControlFlow::Break(());
+                        }
+                        parents.get_or_insert_default().extend(parent);
+                        charge()
+                    });
+                    references.extend(parents.map(|parents| ProbedReference {
+                        constraint: *id,
+                        child: place,
+                        parents,
+                    }));
+                }
             }
-            grouper.into_iter().for_each(|grouper| grouper.finish(conflicts, ids));
+            grouper.into_iter().for_each(|grouper| grouper.finish(conflicts, ids, false));
             true
         })
     }

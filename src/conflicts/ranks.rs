@@ -12,22 +12,24 @@ use crate::scope::{Rank, Ranking};
 /// Each row's rank, if any cluster has a preference. Equal ranks mean the same as no preference.
 pub(super) fn of(detector: &ConflictDetector) -> Option<Vec<u64>> {
     let scope = &detector.scope;
-    if detector.rows() == 0 || scope.clusters.iter().all(|cluster| matches!(cluster.ranking, Ranking::None)) {
+    if detector.rows() == 0 || scope.clusters.iter().all(|cluster| cluster.rankings.is_empty()) {
         return None;
     }
     watch::enter_phase("ranks");
     let mut ranks = vec![0; detector.rows()];
-    for (number, (cluster, conflicts)) in scope.clusters.iter().zip(detector.conflicts()).enumerate() {
-        match &cluster.ranking {
-            Ranking::None => {}
-            Ranking::Majority => {
-                for (row, count) in (0..).zip(violations(detector.rows(), &[conflicts], WATCH)) {
-                    if scope.cluster_of(detector.place_of(RowId(row))) == number {
-                        ranks[row as usize] = u64::MAX - count;
+    for (cluster, conflicts) in scope.clusters.iter().zip(detector.conflicts()) {
+        for ranking in &cluster.rankings {
+            match ranking {
+                Ranking::Majority(tables) => {
+                    let tables: hashbrown::HashSet<_> = tables.iter().collect();
+                    for (row, count) in (0..).zip(violations(detector.rows(), &[conflicts], WATCH)) {
+                        if tables.contains(&scope.table_of(detector.place_of(RowId(row)))) {
+                            ranks[row as usize] = u64::MAX - count;
+                        }
                     }
                 }
+                Ranking::By(keys, expressions) => by_expression(detector, keys, expressions, &mut ranks),
             }
-            Ranking::By(keys, expressions) => by_expression(detector, keys, expressions, &mut ranks),
         }
     }
     Some(ranks)

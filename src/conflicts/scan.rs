@@ -1,71 +1,108 @@
 //! Finding all conflicts of a cluster.
 
+use std::ops::Range;
+
 use super::groups::{Grouper, SideColumns};
-use super::{RowIds, render, select, sweep};
+use super::references::{self, Matcher};
+use super::{Place, RowIds, render, select, sweep};
 use crate::pg::base::watch;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::{Row, Sql};
 use crate::query::Address;
-use crate::query::rule::{Dependency, Shape};
+use crate::query::rule::Term;
+use crate::query::shape::{Dependency, ForeignKey, Shape};
 use crate::repair::{Conflicts, ConstraintId};
-use crate::scope::{BoundConstraint, Scope};
+use crate::scope::{BoundConstraint, Purpose, Read, Scope};
 
 /// The most columns that one scan for several constraints returns.
 const MAX_WIDTH: usize = 1000;
 
+/// One pass over a relation, for all the constraints that only read its columns, or for one with a condition.
+struct SharedScan<'a> {
+    /// The first of those constraints.
+    bound: &'a BoundConstraint,
+    read: &'a Read,
+    width: usize,
+    dependencies: Vec<(ConstraintId, &'a Dependency)>,
+    /// Each foreign key with the number of its matcher, and 0 for its children or 1 for its parents.
+    keys: Vec<(&'a ForeignKey, usize, usize)>,
+}
+
+/// The scan that can give `width` more columns for one alias of a constraint.
+fn scan_for<'s, 'a>(
+    scans: &'s mut Vec<SharedScan<'a>>,
+    (bound, alias): (&'a BoundConstraint, usize),
+    width: usize,
+) -> &'s mut SharedScan<'a> {
+    let read = &bound.reads[alias];
+    let fits = |scan: &SharedScan| {
+        [bound, scan.bound].iter().all(|bound| bound.form.condition.is_none())
+            && (scan.read.relation.oid, scan.read.reader, &scan.read.leaves)
+                == (read.relation.oid, read.reader, &read.leaves)
+            && scan.width + width <= MAX_WIDTH
+    };
+    let at = scans.iter().position(fits).unwrap_or_else(|| {
+        scans.push(SharedScan { bound, read, width: 0, dependencies: Vec::new(), keys: Vec::new() });
+        scans.len() - 1
+    });
+    scans[at].width += width;
+    &mut scans[at]
+}
+
 pub(super) fn cluster(scope: &Scope, number: usize, stores: &Stores, ids: &mut RowIds) -> Conflicts {
-    let mut conflicts = Conflicts::default();
-    let mut shared: Vec<(&BoundConstraint, Vec<(ConstraintId, &Dependency)>)> = Vec::new();
+    let (mut conflicts, mut scans, mut matchers) = (Conflicts::default(), Vec::new(), Vec::new());
+    let mut edge = Vec::new();
     for &index in &scope.clusters[number].constraints {
         let (id, bound) = (ConstraintId(index as u32), &scope.constraints[index]);
+        let mut add_edge = |places: &[Place]| {
+            edge.clear();
+            edge.extend(places.iter().map(|&place| ids.id(place)));
+            conflicts.add_edge(id, &edge);
+        };
         match &bound.form.shape {
             Shape::Dependency(dependency) => {
-                let width = |dependency: &Dependency| {
-                    dependency.left.len() + dependency.right.as_ref().map_or(0, Vec::len)
-                };
-                let fits = |(other, members): &&mut (&BoundConstraint, Vec<(ConstraintId, &Dependency)>)| {
-                    [bound, other].iter().all(|bound| bound.form.condition.is_none())
-                        && other.constraint.relations == bound.constraint.relations
-                        && members.iter().map(|(_, member)| width(member)).sum::<usize>() + width(dependency)
-                            <= MAX_WIDTH
-                };
-                match shared.iter_mut().find(fits) {
-                    Some((_, members)) => members.push((id, dependency)),
-                    None => shared.push((bound, vec![(id, dependency)])),
-                }
+                let width = dependency.left.len() + dependency.right.as_ref().map_or(0, Vec::len);
+                scan_for(&mut scans, (bound, 0), width).dependencies.push((id, dependency));
             }
-            Shape::Inequalities(shape) => bound.evaluate(|| {
-                sweep::edges(scope, bound, shape, stores, |pair| {
-                    conflicts.add_edge(id, &pair.map(|place| ids.id(place)))
-                });
-            }),
-            Shape::General => {
-                let (sql, addresses) = join(scope, bound, Vec::new());
-                let mut edge = Vec::new();
+            Shape::ForeignKey(key) => {
+                for side in 0..2 {
+                    scan_for(&mut scans, (bound, side), key.pairs.len()).keys.push((
+                        key,
+                        matchers.len(),
+                        side,
+                    ));
+                }
+                matchers.push(Matcher::new(id, key));
+            }
+            Shape::Inequalities(shape) => {
+                bound.evaluate(|| sweep::edges(scope, bound, shape, stores, add_edge))
+            }
+            Shape::General(_) => {
+                let ((sql, addresses), mut places) = (join(scope, bound, Vec::new()), Vec::new());
                 bound.evaluate(|| {
                     sql.scan(&[], stores, |row| {
-                        edge.clear();
-                        edge.extend(
-                            addresses
-                                .iter()
-                                .filter_map(|address| scope.place_in(row, address))
-                                .map(|place| ids.id(place)),
-                        );
-                        conflicts.add_edge(id, &edge);
+                        places.clear();
+                        places.extend(addresses.iter().filter_map(|address| scope.place_in(row, address)));
+                        if bound.admits(&places) {
+                            add_edge(&places);
+                        }
                     });
                 });
             }
         }
     }
-    for (bound, members) in shared {
-        let groupers = bound.evaluate(|| groups(scope, bound, &members, stores));
-        groupers.into_iter().for_each(|grouper| grouper.finish(&mut conflicts, ids));
+    for scan in scans {
+        let groupers = scan.bound.evaluate(|| scan.run(scope, stores, &mut matchers));
+        let shows_groups = scope.purpose == Purpose::Survey;
+        groupers.into_iter().for_each(|grouper| grouper.finish(&mut conflicts, ids, shows_groups));
     }
+    references::link(scope, matchers, &mut conflicts, ids);
     conflicts
 }
 
-/// The statement that lists a denial's edges that meet further `conditions`, and where it has each row.
+/// The statement that lists a denial's edges that meet further `conditions`, and where it has each row. It also
+/// lists those that the constraint does not admit.
 pub(super) fn join(
     scope: &Scope,
     bound: &BoundConstraint,
@@ -78,36 +115,46 @@ pub(super) fn join(
         from.push(format!("{} t{alias}", source.from));
     }
     conditions.extend(bound.form.condition.iter().map(|condition| render(&condition.term, 0)));
+    if let Shape::General(implied) = &bound.form.shape {
+        conditions.extend(implied.iter().map(|term| render(term, 0)));
+    }
     (Sql::new(select(&list, &from, &conditions)), addresses)
 }
 
-/// Groups the relation of `bound` for all `constraints` in one scan.
-fn groups(
-    scope: &Scope,
-    bound: &BoundConstraint,
-    constraints: &[(ConstraintId, &Dependency)],
-    stores: &Stores,
-) -> Vec<Grouper> {
-    let mut sides: Vec<Vec<(ConstraintId, &Dependency)>> = Vec::new();
-    for &constraint in constraints {
-        match sides.iter_mut().find(|side| side[0].1.left == constraint.1.left) {
-            Some(side) => side.push(constraint),
-            None => sides.push(vec![constraint]),
+impl SharedScan<'_> {
+    /// Hands the rows to the matchers, and to a grouper for each left side.
+    fn run(&self, scope: &Scope, stores: &Stores, matchers: &mut [Matcher]) -> Vec<Grouper> {
+        let mut sides: Vec<Vec<(ConstraintId, &Dependency)>> = Vec::new();
+        for &constraint in &self.dependencies {
+            match sides.iter_mut().find(|side| side[0].1.left == constraint.1.left) {
+                Some(side) => side.push(constraint),
+                None => sides.push(vec![constraint]),
+            }
         }
+        let mut terms: Vec<Term> = Vec::new();
+        let rows: f64 = self.read.leaves.iter().map(|&leaf| relation::estimated_rows(leaf)).sum();
+        let room = (1.05 * rows).min(watch::headroom() as f64 / 64.0 / sides.len() as f64) as usize;
+        let mut groupers: Vec<Grouper> =
+            sides.iter().map(|side| Grouper::new(&SideColumns::new(side, &mut terms), room)).collect();
+        let mut keys: Vec<(usize, usize, Range<usize>)> = Vec::new();
+        for &(key, matcher, side) in &self.keys {
+            keys.push((matcher, side, terms.len()..terms.len() + key.pairs.len()));
+            terms.extend(key.pairs.iter().map(|pair| pair.compared(side)));
+        }
+        let source = scope.source_for(self.read, self.bound.runner);
+        let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
+        let address = scope.tracks(&self.read.leaves).then(|| source.address_of("t0").select(&mut list));
+        let filters = self.dependencies.first().into_iter().flat_map(|(_, dependency)| &dependency.filters);
+        let filters: Vec<String> = filters.map(|filter| render(filter, 0)).collect();
+        Sql::new(select(&list, &[format!("{} t0", source.from)], &filters)).scan(&[], stores, |row: Row| {
+            let place = address.as_ref().and_then(|address| scope.place_in(row, address));
+            if let Some(place) = place {
+                groupers.iter_mut().for_each(|grouper| grouper.push(place, row));
+            }
+            for (matcher, side, columns) in &keys {
+                matchers[*matcher].push(*side, place, row.slice(columns.clone()));
+            }
+        });
+        groupers
     }
-    let mut terms = Vec::new();
-    let rows: f64 = bound.reads[0].leaves.iter().map(|&leaf| relation::estimated_rows(leaf)).sum();
-    let room = (1.05 * rows).min(watch::headroom() as f64 / 64.0 / sides.len() as f64) as usize;
-    let mut groupers: Vec<Grouper> =
-        sides.iter().map(|side| Grouper::new(&SideColumns::new(side, &mut terms), room)).collect();
-    let mut push = |place, row: Row| groupers.iter_mut().for_each(|grouper| grouper.push(place, row));
-    let source = scope.source_for(&bound.reads[0], bound.runner);
-    let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
-    let address = source.address_of("t0").select(&mut list);
-    let filters: Vec<String> = constraints[0].1.filters.iter().map(|filter| render(filter, 0)).collect();
-    let text = select(&list, &[format!("{} t0", source.from)], &filters);
-    Sql::new(text).scan(&[], stores, |row| {
-        scope.place_in(row, &address).into_iter().for_each(|place| push(place, row));
-    });
-    groupers
 }

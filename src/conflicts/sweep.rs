@@ -1,113 +1,292 @@
-//! Edges of a denial that only compares two rows' values, found by sorting instead of pairing.
+//! Edges of a denial that compares two rows' values, found by sorting instead of pairing.
 //!
-//! Each compared value is replaced by its rank. Within the rows that agree on the equalities, two of
-//! the inequalities then ask for the pairs of points of which one dominates the other.
+//! Each compared value is replaced by a number in the same order, and an overlap becomes two inequalities
+//! between the ends. Within the rows that agree on the equalities, two of the inequalities then ask for the
+//! pairs of points of which one dominates the other.
 
-use super::WATCH;
-use super::{Place, render, select};
+use super::{Place, WATCH, render, select};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::{Keys, RowSet};
 use crate::pg::datum::sort;
 use crate::pg::run::store::Stores;
-use crate::pg::{Sql, Test, Type};
-use crate::query::rule::Inequalities;
-use crate::repair::Lists;
-use crate::repair::dominated_pairs;
+use crate::pg::{Context, Row, RowBuffer, Sql, Test, Type, Value};
+use crate::query::shape::{Inequalities, PairTest, PairTestKind};
+use crate::repair::{Lists, dominated_pairs};
 use crate::scope::{BoundConstraint, Scope};
 
-/// The rows of one alias.
-#[derive(Default)]
-struct Side {
-    places: Vec<Place>,
-    partitions: Vec<u32>,
-    /// Row by row, the number of its value for each inequality.
-    values: Vec<u32>,
+/// The most pairs that one statement checks against the whole condition.
+const BATCH: usize = 50_000;
+
+/// A value's place in its order, times [`STEP`], plus a little for an open end of a range.
+type Point = i128;
+
+/// Leaves room for the points just before and just after a value.
+const STEP: Point = 4;
+
+/// Beyond every value. NULL is the negative of it.
+const ENDLESS: Point = 1 << 100;
+
+/// Turns the operands of one test into points.
+struct Scale<'a> {
+    test: &'a PairTest,
+    /// Unless the type's values are numbers already, those that have been met. Until `rank`, a point
+    /// holds a value's number here.
+    values: Option<RowSet>,
+    buffer: RowBuffer,
 }
 
-fn holds(test: Test, left: u32, right: u32) -> bool {
-    match test {
-        Test::Less => left < right,
-        Test::AtMost => left <= right,
-        Test::Equal => left == right,
-        Test::AtLeast => left >= right,
-        Test::Greater => left > right,
-        Test::Unequal => left != right,
+impl Scale<'_> {
+    fn point(&mut self, value: Value) -> Option<Point> {
+        let number = match &mut self.values {
+            _ if value.is_null() => return None,
+            Some(values) => values.intern(self.buffer.set([value])).0.into(),
+            None => value.count()?,
+        };
+        Some(STEP * Point::from(number))
+    }
+
+    /// A row's lower and upper point, which differ only for an overlap. `None` if it passes with no row.
+    fn points(&mut self, operands: Row) -> Option<[Point; 2]> {
+        Some(match self.test.kind {
+            PairTestKind::Ranges => {
+                let [lower, upper] = operands.get(0).range_ends()?;
+                [
+                    self.point(lower.value).map_or(-ENDLESS, |point| point + Point::from(!lower.inclusive)),
+                    self.point(upper.value).map_or(ENDLESS, |point| point - Point::from(!upper.inclusive)),
+                ]
+            }
+            // A period lacks its later end, unless it is an instant. With one end NULL, it overlaps only
+            // the periods that have the other end strictly inside.
+            PairTestKind::Periods => match [0, 1].map(|end| self.point(operands.get(end))) {
+                [Some(one), Some(other)] => [one.min(other), one.max(other) - Point::from(one != other)],
+                [one, other] => one.or(other).map(|only| [only, only - 1])?,
+            },
+            PairTestKind::Different => [self.point(operands.get(0)).unwrap_or(-ENDLESS); 2],
+            PairTestKind::Strict(_) | PairTestKind::Same => [self.point(operands.get(0))?; 2],
+        })
+    }
+
+    /// Replaces the numbers of values by their ranks.
+    fn rank<'p>(&self, points: impl Iterator<Item = &'p mut Point>) {
+        let Some(ranks) = self.values.as_ref().map(|values| sort::ranks(values, self.test.ty)) else {
+            return;
+        };
+        for point in points.filter(|point| point.abs() != ENDLESS) {
+            let number = (*point + 1) / STEP;
+            *point += STEP * (Point::from(ranks[number as usize]) - number);
+        }
     }
 }
 
-/// A coordinate such that the test holds exactly when the first alias's is below the second one's.
-fn coordinate(test: Test, alias: usize, rank: u32) -> i64 {
-    let direction = if matches!(test, Test::Less | Test::AtMost) { 2 } else { -2 };
-    direction * i64::from(rank) + i64::from(alias == 1 && matches!(test, Test::AtMost | Test::AtLeast))
+/// An inequality between a point of the first alias's row and one of the second's.
+#[derive(Clone, Copy)]
+struct Axis {
+    test: Test,
+    /// The position of its scale.
+    scale: usize,
+    /// For each alias, 0 for the lower point and 1 for the upper one.
+    ends: [usize; 2],
 }
 
+/// The inequalities of these tests, the most selective first.
+fn axes(scales: &[Scale]) -> Vec<Axis> {
+    let mut axes = Vec::new();
+    for (scale, kind) in scales.iter().map(|scale| scale.test.kind).enumerate() {
+        let axis = |test, ends| Axis { test, scale, ends };
+        axes.extend(match kind {
+            PairTestKind::Strict(test) => vec![axis(test, [0, 0])],
+            PairTestKind::Different => vec![axis(Test::Unequal, [0, 0])],
+            _ => vec![axis(Test::AtMost, [0, 1]), axis(Test::AtLeast, [1, 0])],
+        });
+    }
+    axes.sort_by_key(|axis| (axis.ends == [0, 0], axis.test == Test::Unequal));
+    axes
+}
+
+/// A coordinate such that the test holds exactly when the first alias's is below the second one's.
+fn coordinate(test: Test, alias: usize, point: Point) -> Point {
+    let direction = if matches!(test, Test::Less | Test::AtMost) { 2 } else { -2 };
+    direction * point + Point::from(alias == 1 && matches!(test, Test::AtMost | Test::AtLeast))
+}
+
+/// The rows of one alias.
+#[derive(Default)]
+struct AliasRows {
+    places: Vec<Place>,
+    partitions: Vec<u32>,
+    /// Row by row, its points on each scale.
+    points: Vec<[Point; 2]>,
+}
+
+struct Sweep<'a> {
+    equalities: Vec<&'a PairTest>,
+    partitions: Keys,
+    scales: Vec<Scale<'a>>,
+    /// One for each alias, or one for both.
+    sides: Vec<AliasRows>,
+}
+
+impl<'a> Sweep<'a> {
+    fn read(scope: &Scope, bound: &BoundConstraint, shape: &'a Inequalities, stores: &Stores) -> Self {
+        let (equalities, others): (Vec<_>, Vec<_>) = shape.tests.iter().partition(|test| test.is_equality());
+        let scale = |test: &'a PairTest| Scale {
+            test,
+            values: (!test.ty.is_counted()).then(|| RowSet::by_equality(&[test.ty])),
+            buffer: RowBuffer::default(),
+        };
+        let mut sweep = Self {
+            partitions: Keys::by_equality(&equalities.iter().map(|test| test.ty).collect::<Vec<Type>>()),
+            equalities,
+            scales: others.into_iter().map(scale).collect(),
+            sides: Vec::new(),
+        };
+        let is_symmetric = shape.is_symmetric() && bound.reads[0].relation.oid == bound.reads[1].relation.oid;
+        for alias in 0..if is_symmetric { 1 } else { 2 } {
+            let source = scope.source_for(&bound.reads[alias], bound.runner);
+            let tests = sweep.equalities.iter().copied().chain(sweep.scales.iter().map(|scale| scale.test));
+            let mut list: Vec<String> =
+                tests.flat_map(|test| &test.terms[alias]).map(|term| render(term, 0)).collect();
+            let address = source.address_of("t0").select(&mut list);
+            let filters: Vec<String> = shape.filters[alias].iter().map(|filter| render(filter, 0)).collect();
+            let mut side = AliasRows::default();
+            Sql::new(select(&list, &[format!("{} t0", source.from)], &filters)).scan(&[], stores, |row| {
+                scope.place_in(row, &address).into_iter().for_each(|place| sweep.push(&mut side, place, row));
+            });
+            sweep.sides.push(side);
+        }
+        let width = sweep.scales.len();
+        for (position, scale) in sweep.scales.iter().enumerate() {
+            let points =
+                sweep.sides.iter_mut().flat_map(|side| side.points.iter_mut().skip(position).step_by(width));
+            scale.rank(points.flatten());
+        }
+        sweep
+    }
+
+    fn push(&mut self, side: &mut AliasRows, place: Place, row: Row) {
+        let fails =
+            |(at, test): (usize, &&PairTest)| test.kind != PairTestKind::Same && row.get(at).is_null();
+        if self.equalities.iter().enumerate().any(fails) {
+            return;
+        }
+        let (start, mut column) = (side.points.len(), self.equalities.len());
+        for scale in &mut self.scales {
+            let operands = row.slice(column..column + scale.test.terms[0].len());
+            column += operands.width();
+            let Some(points) = scale.points(operands) else { return side.points.truncate(start) };
+            side.points.push(points);
+        }
+        side.places.push(place);
+        side.partitions.push(self.partitions.intern(row).0);
+    }
+
+    /// Calls `found` with each pair of rows that passes the tests, a row with itself included.
+    fn pairs(&self, mut found: impl FnMut([Place; 2])) {
+        let (axes, sides) = (axes(&self.scales), [&self.sides[0], &self.sides[self.sides.len() - 1]]);
+        let point = |alias: usize, row: u32, axis: &Axis| {
+            sides[alias].points[row as usize * self.scales.len() + axis.scale][axis.ends[alias]]
+        };
+        // `<>` is `<` or `>`, and a missing second inequality is always true.
+        let cases = |index: usize| match axes.get(index) {
+            Some(&axis) if axis.test == Test::Unequal => {
+                [Test::Less, Test::Greater].map(|test| Some(Axis { test, ..axis })).to_vec()
+            }
+            other => vec![other.copied()],
+        };
+        let planes: Vec<[Option<Axis>; 2]> =
+            cases(0).into_iter().flat_map(|x| cases(1).into_iter().map(move |y| [x, y])).collect();
+        let buckets = sides.map(|side| {
+            Lists::bucket(
+                self.partitions.count(),
+                side.partitions.iter().map(|&at| at as usize).zip(0u32..),
+                WATCH,
+            )
+        });
+        for partition in 0..self.partitions.count() {
+            watch::check();
+            let rows = buckets.each_ref().map(|buckets| &buckets[partition]);
+            for plane in planes.iter().filter(|_| rows.iter().all(|rows| !rows.is_empty())) {
+                let [left, right] = [0, 1].map(|alias| {
+                    let along = |row, axis: &Option<Axis>| {
+                        axis.map_or(alias as Point, |axis| {
+                            coordinate(axis.test, alias, point(alias, row, &axis))
+                        })
+                    };
+                    rows[alias]
+                        .iter()
+                        .map(|&row| (along(row, &plane[0]), along(row, &plane[1])))
+                        .collect::<Vec<_>>()
+                });
+                dominated_pairs(&left, &right, WATCH, |first, second| {
+                    let (first, second) = (rows[0][first], rows[1][second]);
+                    let holds =
+                        |axis: &Axis| axis.test.accepts(point(0, first, axis).cmp(&point(1, second, axis)));
+                    if axes.iter().skip(2).all(holds) {
+                        found([sides[0].places[first as usize], sides[1].places[second as usize]]);
+                    }
+                });
+            }
+        }
+    }
+}
+
+/// Calls `found` with the rows of each edge.
 pub(super) fn edges(
     scope: &Scope,
     bound: &BoundConstraint,
     shape: &Inequalities,
     stores: &Stores,
-    mut found: impl FnMut([Place; 2]),
+    mut found: impl FnMut(&[Place]),
 ) {
-    let (equal, mut other): (Vec<_>, Vec<_>) =
-        shape.tests.iter().partition(|(test, ..)| *test == Test::Equal);
-    other.sort_by_key(|(test, ..)| *test == Test::Unequal);
-    let mut partitions = Keys::by_equality(&equal.iter().map(|&&(_, ty, _)| ty).collect::<Vec<Type>>());
-    let mut values: Vec<RowSet> = other.iter().map(|&&(_, ty, _)| RowSet::by_equality(&[ty])).collect();
-    let sides = [0, 1].map(|alias| {
-        let source = scope.source_for(&bound.reads[alias], bound.runner);
-        let mut list: Vec<String> =
-            equal.iter().chain(&other).map(|(_, _, terms)| render(&terms[alias], 0)).collect();
-        let address = source.address_of("t0").select(&mut list);
-        let filters: Vec<String> = shape.filters[alias].iter().map(|filter| render(filter, 0)).collect();
-        let sql = Sql::new(select(&list, &[format!("{} t0", source.from)], &filters));
-        let mut side = Side::default();
-        sql.scan(&[], stores, |row| {
-            if let Some(place) = scope.place_in(row, &address).filter(|_| !row.has_null()) {
-                side.places.push(place);
-                side.partitions.push(partitions.intern(row).0);
-                side.values.extend(
-                    (equal.len()..).zip(&mut values).map(|(at, set)| set.intern(row.slice(at..at + 1)).0),
-                );
-            }
-        });
-        side
-    });
-    let ranks: Vec<Vec<u32>> =
-        values.iter().zip(&other).map(|(set, &&(_, ty, _))| sort::ranks(set, ty)).collect();
-    let rank = |alias: usize, row: u32, test: usize| {
-        ranks[test][sides[alias].values[row as usize * other.len() + test] as usize]
-    };
-
-    // `<>` is `<` or `>`, and a missing second inequality is always true.
-    let cases = |index: usize| match other.get(index) {
-        Some((Test::Unequal, ..)) => vec![Some(Test::Less), Some(Test::Greater)],
-        found => vec![found.map(|&&(test, ..)| test)],
-    };
-    let pairs_of_cases: Vec<[Option<Test>; 2]> = cases(0)
-        .into_iter()
-        .flat_map(|first| cases(1).into_iter().map(move |second| [first, second]))
-        .collect();
-    let buckets = sides.each_ref().map(|side| {
-        Lists::bucket(partitions.count(), side.partitions.iter().map(|&at| at as usize).zip(0u32..), WATCH)
-    });
-    for partition in 0..partitions.count() {
-        watch::check();
-        let rows = buckets.each_ref().map(|buckets| &buckets[partition]);
-        for tests in pairs_of_cases.iter().filter(|_| rows.iter().all(|rows| !rows.is_empty())) {
-            let [left, right] = [0, 1].map(|alias| {
-                let along = |row, axis: usize| {
-                    tests[axis].map_or(alias as i64, |test| coordinate(test, alias, rank(alias, row, axis)))
-                };
-                rows[alias].iter().map(|&row| (along(row, 0), along(row, 1))).collect::<Vec<_>>()
-            });
-            dominated_pairs(&left, &right, WATCH, |first, second| {
-                let (first, second) = (rows[0][first], rows[1][second]);
-                if (2..other.len())
-                    .all(|test| holds(other[test].0, rank(0, first, test), rank(1, second, test)))
-                {
-                    found([sides[0].places[first as usize], sides[1].places[second as usize]]);
-                }
-            });
+    let mut batch = Vec::new();
+    Sweep::read(scope, bound, shape, stores).pairs(|pair| {
+        match () {
+            () if !bound.admits(&pair) => {}
+            () if shape.has_more => batch.push(pair),
+            () => found(&pair),
         }
+        if batch.len() == BATCH {
+            check(scope, bound, stores, &std::mem::take(&mut batch), &mut found);
+        }
+    });
+    if !batch.is_empty() {
+        check(scope, bound, stores, &batch, &mut found);
     }
 }
+
+/// Calls `found` with those of the `pairs` that make the whole condition true.
+fn check(
+    scope: &Scope,
+    bound: &BoundConstraint,
+    stores: &Stores,
+    pairs: &[[Place; 2]],
+    found: &mut impl FnMut(&[Place]),
+) {
+    let (mut from, mut conditions) = (vec![PAIRS.to_owned()], Vec::new());
+    for (alias, read) in bound.reads.iter().enumerate() {
+        let source = scope.source_for(read, bound.runner);
+        let address = source.address_of(&format!("t{alias}"));
+        conditions.push(format!(
+            "{} = pair.table{alias} AND {} = pair.tid{alias}",
+            address.table_sql(),
+            address.tid
+        ));
+        from.push(format!("{} t{alias}", source.from));
+    }
+    // Inside CASE, no part of the condition can tempt the planner to join the tables first.
+    let whole = bound.form.condition.iter().map(|condition| render(&condition.term, 0));
+    conditions.extend(whole.map(|whole| format!("CASE WHEN pair.number > 0 THEN {whole} END")));
+    let parameters = [Type::OID_ARRAY, Type::TID_ARRAY].repeat(2);
+    let sql = Sql { parameters, ..Sql::new(select(&["pair.number".to_owned()], &from, &conditions)) };
+    Context::default().run(|| {
+        let arguments = [0, 1].map(|alias| {
+            let tables = Value::array(Type::OID, pairs.iter().map(|pair| scope.table_of(pair[alias]).into()));
+            [tables, Value::array(Type::TID, pairs.iter().map(|pair| pair[alias].tid()))]
+        });
+        sql.scan(arguments.as_flattened(), stores, |row| {
+            row.get(0).int8().into_iter().for_each(|number| found(&pairs[number as usize - 1]));
+        });
+    });
+}
+
+const PAIRS: &str = "unnest($1, $2, $3, $4) WITH ORDINALITY pair(table0, tid0, table1, tid1, number)";

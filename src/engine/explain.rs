@@ -32,18 +32,15 @@ impl Prepared {
         details.constraints = scope.constraints.iter().map(|bound| bound.constraint.name.clone()).collect();
         details.enforced_by_index.clone_from(&scope.enforced);
         details.missing_indexes = scope.missing_indexes();
-        for cluster in &scope.clusters {
-            let first = &scope.constraints[cluster.constraints[0]].reads[0].relation.name;
-            details
-                .preferences
-                .extend(matches!(cluster.ranking, Ranking::Majority).then(|| format!("{first} by majority")));
-            details.preferences.extend(
-                cluster
-                    .ranking
-                    .ranks()
-                    .iter()
-                    .map(|rank| format!("{} by {}", rank.read.relation.name, rank.text)),
-            );
+        for ranking in scope.clusters.iter().flat_map(|cluster| &cluster.rankings) {
+            if let Ranking::Majority(tables) = ranking {
+                let mut reads = scope.constraints.iter().flat_map(|bound| &bound.reads);
+                let first = reads.find(|read| read.overlaps(tables)).map(|read| &read.relation.name);
+                details.preferences.extend(first.map(|first| format!("{first} by majority")));
+            }
+            let by =
+                ranking.ranks().iter().map(|rank| format!("{} by {}", rank.read.relation.name, rank.text));
+            details.preferences.extend(by);
         }
         if !details.preferences.is_empty() {
             report.reason += &format!(

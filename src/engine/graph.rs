@@ -5,7 +5,7 @@ use hashbrown::{HashMap, HashSet};
 use super::survey::Survey;
 use crate::pg::base::{text, watch};
 use crate::pg::{Column, Row};
-use crate::repair::{Conflict, RowId};
+use crate::repair::{Conflict, ParentsId, RowId, RowReference};
 
 /// The most bytes of one value in a label.
 const MAX_VALUE: usize = 28;
@@ -18,6 +18,9 @@ const MAX_JOINED: usize = 4;
 
 /// The fills that tell a group's classes apart.
 const FILLS: [&str; 6] = ["#dbeafe", "#fef3c7", "#dcfce7", "#fce7f3", "#ede9fe", "#ffedd5"];
+
+/// How a reference differs from a conflict.
+const ARROW: &str = r##"dir=forward, style=dashed, color="#64748b", fontcolor="#475569""##;
 
 const PREAMBLE: &str = r##"graph conflicts {
   graph [fontname="Helvetica", fontsize=11, fontcolor="#475569", pad=0.2, nodesep=0.4, ranksep=0.6, rankdir=LR];
@@ -107,8 +110,14 @@ impl Drawing {
 impl Survey {
     /// The graph, with at most `max_rows` rows.
     pub fn graph(&self, max_rows: usize) -> String {
-        let conflicts = self.conflicts();
-        let total = conflicts.iter().flat_map(|conflict| conflict.rows).collect::<HashSet<_>>().len();
+        let references = self.references();
+        let parents: HashSet<RowId> =
+            references.iter().flat_map(|(_, parents)| parents.iter().copied()).collect();
+        let conflicts = self
+            .conflicts_where(|rows| self.is_in_focus(rows) || rows.iter().any(|row| parents.contains(row)));
+        let children = references.iter().map(|(reference, _)| &reference.child);
+        let total =
+            conflicts.iter().flat_map(|conflict| conflict.rows).chain(children).collect::<HashSet<_>>().len();
         let (mut shown, mut drawing) = (HashSet::new(), Drawing::default());
         for conflict in &conflicts {
             watch::check();
@@ -125,6 +134,7 @@ impl Survey {
                 _ => {}
             }
         }
+        self.draw_references(&references, &mut drawing, &mut shown, max_rows);
         let mut nodes = Vec::new();
         self.detector.visit_rows(
             |row| shown.contains(&row),
@@ -152,6 +162,66 @@ impl Survey {
             nodes.into_iter().map(|(_, node)| node).collect::<String>(),
             drawing.text
         )
+    }
+
+    /// The references that lead on from the rows in focus, each with its parents, by where its child is stored.
+    fn references(&self) -> Vec<(&RowReference, &[RowId])> {
+        let Some(&conflicts) = self.detector.conflicts().first() else { return Vec::new() };
+        let mut of_child: HashMap<RowId, Vec<&RowReference>> = HashMap::new();
+        conflicts
+            .references()
+            .iter()
+            .for_each(|reference| of_child.entry(reference.child).or_default().push(reference));
+        let mut pending: Vec<RowId> =
+            of_child.keys().copied().filter(|&row| self.is_in_focus(&[row])).collect();
+        let (mut found, mut followed) = (Vec::new(), HashSet::new());
+        while let Some(row) = pending.pop() {
+            watch::check();
+            for reference in of_child.remove(&row).unwrap_or_default() {
+                let parents = conflicts.parents(reference.parents);
+                found.push((reference, parents));
+                if followed.insert(reference.parents) {
+                    pending.extend(parents);
+                }
+            }
+        }
+        found.sort_by_key(|(reference, _)| (self.detector.place_of(reference.child), reference.constraint.0));
+        found
+    }
+
+    /// An arrow to each shown row from each of its children, as many of those as fit.
+    fn draw_references(
+        &self,
+        references: &[(&RowReference, &[RowId])],
+        drawing: &mut Drawing,
+        shown: &mut HashSet<RowId>,
+        max_rows: usize,
+    ) {
+        let mut to_parents: HashMap<ParentsId, Vec<&RowReference>> = HashMap::new();
+        let mut sets_of: HashMap<RowId, Vec<ParentsId>> = HashMap::new();
+        for &(reference, parents) in references {
+            watch::check();
+            let known = to_parents.entry(reference.parents).or_default();
+            if known.is_empty() {
+                parents.iter().for_each(|&parent| sets_of.entry(parent).or_default().push(reference.parents));
+            }
+            known.push(reference);
+        }
+        let mut pending = Vec::from_iter(shown.iter().copied());
+        pending.sort_unstable_by_key(|&row| std::cmp::Reverse(self.detector.place_of(row)));
+        while let Some(parent) = pending.pop() {
+            for reference in sets_of.get(&parent).into_iter().flatten().flat_map(|set| &to_parents[set]) {
+                watch::check();
+                let child = reference.child;
+                pending.extend((shown.len() < max_rows && shown.insert(child)).then_some(child));
+                if shown.contains(&child) {
+                    let name = escape(
+                        &self.detector.scope.constraints[reference.constraint.0 as usize].constraint.name,
+                    );
+                    drawing.line(&format!(r#"r{} -- r{} [label="{name}", {ARROW}];"#, child.0, parent.0));
+                }
+            }
+        }
     }
 
     /// Shows as much of a conflict as fits: an edge whole or not at all, and of a group any rows.

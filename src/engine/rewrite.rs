@@ -39,7 +39,7 @@ impl Prepared {
 
 fn no_rewriting(Obstacle(construct): &Obstacle) -> ! {
     Error::unsupported(format!("the query has no SQL rewriting, because of {construct}"))
-        .detail("A rewriting exists for one table under one key or dependency, and for some joins of distinct tables under keys.")
+        .detail("A rewriting exists for one table under checks and one key or dependency, and for some joins of distinct tables under keys.")
         .hint("Use cqa_answers(), which has other strategies.")
         .raise()
 }

@@ -12,7 +12,7 @@ use crate::pg::schema::relation;
 use crate::pg::{Code, Context, Error, Oid, Relation, RelationKind, RowBuffer, Sql, Type, Value};
 use crate::query::constraints_on;
 use crate::repair::{Conflict, RowId};
-use crate::scope::{BoundConstraint, Scope, is_readable, readable_columns, shown_rows};
+use crate::scope::{BoundConstraint, Scope, bearing_on, is_readable, readable_columns, shown_rows};
 
 /// About what an edge takes when it is held. A denial's group is listed only if its edges would fit in
 /// memory, so that a result which grows with the square of the table cannot fill the disk.
@@ -92,6 +92,21 @@ impl Survey {
     /// Finds the conflicts in which a relation has rows, or else those of all constraints for which
     /// the caller may read what they need.
     pub fn of(relation: Option<Oid>) -> Self {
+        Self::reaching(relation, |_, own| own)
+    }
+
+    /// The same, and the conflicts in the tables that the relation's foreign keys lead to.
+    pub fn with_parents(relation: Option<Oid>) -> Self {
+        Self::reaching(relation, |catalog, own| {
+            let has_parents = own.iter().any(|constraint| matches!(constraint.rule, Rule::ForeignKey(..)));
+            if has_parents { bearing_on(catalog, own) } else { own }
+        })
+    }
+
+    fn reaching(
+        relation: Option<Oid>,
+        reach: fn(&Catalog, Vec<Rc<Constraint>>) -> Vec<Rc<Constraint>>,
+    ) -> Self {
         let (budget, catalog) = (Budget::start(), Catalog::current());
         let Some(oid) = relation else {
             let (open, closed): (Vec<_>, Vec<_>) =
@@ -106,7 +121,7 @@ impl Survey {
             return Self::new(open, None, budget);
         };
         let relation = open_readable(oid);
-        let constraints = constraints_on(&catalog, oid, false);
+        let constraints = reach(&catalog, constraints_on(&catalog, oid, false));
         refuse_view_over_constraints(&relation);
         Self::new(constraints, Some(relation), budget)
     }
@@ -122,15 +137,20 @@ impl Survey {
         &self.detector.scope.constraints[conflict.constraint.0 as usize]
     }
 
-    fn is_in_focus(&self, rows: &[RowId]) -> bool {
+    pub(super) fn is_in_focus(&self, rows: &[RowId]) -> bool {
         let table = |&row: &RowId| self.detector.scope.table_of(self.detector.place_of(row));
         self.focus.as_ref().is_none_or(|focus| rows.iter().any(|row| focus.contains(&table(row))))
     }
 
     /// The groups and edges, by constraint, and then by where their first rows are stored.
     pub(super) fn conflicts(&self) -> Vec<Conflict<'_>> {
+        self.conflicts_where(|rows| self.is_in_focus(rows))
+    }
+
+    /// Those whose rows are `wanted`, in the same order.
+    pub(super) fn conflicts_where(&self, wanted: impl Fn(&[RowId]) -> bool) -> Vec<Conflict<'_>> {
         let all = self.detector.conflicts().into_iter().flat_map(|conflicts| conflicts.iter());
-        let mut conflicts: Vec<Conflict> = all.filter(|conflict| self.is_in_focus(conflict.rows)).collect();
+        let mut conflicts: Vec<Conflict> = all.filter(|conflict| wanted(conflict.rows)).collect();
         conflicts.sort_by_cached_key(|conflict| {
             watch::check();
             (conflict.constraint.0, conflict.rows.iter().map(|&row| self.detector.place_of(row)).min())

@@ -10,6 +10,7 @@ mod one_row;
 mod reach;
 pub mod rewriting;
 pub mod rule;
+pub mod shape;
 mod source;
 pub mod witness;
 

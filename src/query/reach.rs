@@ -20,11 +20,12 @@ pub fn kin(oid: Oid, only: bool) -> Vec<Oid> {
     kin
 }
 
-/// The constraints that speak of any of the relation's own rows. A view's are only those on the view.
+/// The constraints that bind any of the relation's own rows. A view's are only those on the view.
 pub fn constraints_on(catalog: &Catalog, oid: Oid, only: bool) -> Vec<Rc<Constraint>> {
     let kin = kin(oid, only);
-    let binds =
-        |constraint: &&Rc<Constraint>| constraint.relations.iter().any(|relation| kin.contains(relation));
+    let binds = |constraint: &&Rc<Constraint>| {
+        constraint.bound_relations().iter().any(|relation| kin.contains(relation))
+    };
     catalog.constraints.iter().filter(binds).cloned().collect()
 }
 

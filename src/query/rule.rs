@@ -1,13 +1,13 @@
-//! Constraints and ranks as expressions over their relations, and the shapes of denial whose
-//! conflicts can be found without a join.
+//! Constraints and ranks as expressions over their relations.
 
 use super::algebra::Expr;
-use super::lower::{comparison, whole_row};
-use crate::catalog::{Constraint, Expression, Rule};
+use super::lower::whole_row;
+use super::shape::{Dependency, ForeignKey, ReferringColumn, Shape};
+use crate::catalog::{Constraint, Declaration, Expression, Modifier, Rule};
 use crate::pg::schema::relation;
 use crate::pg::tree::node::{Node, NodeKind};
-use crate::pg::tree::template::{self, Piece};
-use crate::pg::{Code, Error, Oid, Relation, Test, Type};
+use crate::pg::tree::template;
+use crate::pg::{Code, Error, Oid, Relation, Type};
 
 /// An expression whose columns are given by the alias's position and their names.
 pub type Term = Expr<(usize, String)>;
@@ -26,42 +26,11 @@ pub struct StoredTerm {
     pub functions: Vec<Oid>,
 }
 
-/// Rows that agree on `left` conflict unless they agree on `right` too. All terms use alias zero.
-#[derive(Clone)]
-pub struct Dependency {
-    /// The conditions that a row must meet to take part.
-    pub filters: Vec<Term>,
-    /// A row with a NULL here takes no part.
-    pub left: Vec<Typed>,
-    /// `None` for a key, under which no two rows agree. NULL is a value like any other.
-    pub right: Option<Vec<Typed>>,
-}
-
-/// A denial over two aliases that only compares the values of one with those of the other.
-#[derive(Clone)]
-pub struct Inequalities {
-    /// For each alias, the conditions that its rows must meet.
-    pub filters: [Vec<Term>; 2],
-    /// The tests, each of the first alias's term against the second one's.
-    pub tests: Vec<(Test, Type, [Term; 2])>,
-}
-
-/// How a constraint's conflicts can be found.
-#[derive(Clone)]
-pub enum Shape {
-    /// By grouping.
-    Dependency(Dependency),
-    /// By sorting.
-    Inequalities(Inequalities),
-    /// By a join on the condition.
-    General,
-}
-
 /// A constraint, read against its relations as they are now.
 pub struct ConstraintForm {
     /// The relation of each alias.
     pub relations: Vec<Relation>,
-    /// A denial's condition.
+    /// Its condition, unless it only names columns.
     pub condition: Option<StoredTerm>,
     /// Its shape.
     pub shape: Shape,
@@ -73,28 +42,69 @@ impl ConstraintForm {
         let relations: Vec<Relation> = constraint.relations.iter().copied().map(Relation::open).collect();
         let columns =
             |names: &[String]| names.iter().map(|name| column(constraint, &relations[0], name)).collect();
-        let dependency = |left, right| Shape::Dependency(Dependency { filters: Vec::new(), left, right });
         let (condition, shape) = match &constraint.rule {
-            Rule::Key(left) => (None, dependency(columns(left), None)),
-            Rule::Dependency(left, right) => (None, dependency(columns(left), Some(columns(right)))),
-            Rule::Denial(condition) => with_node(condition, |node| {
-                let shape = (recognise && relations.len() == 2).then(|| shape_of(node, &relations)).flatten();
-                (Some(StoredTerm::of_node(node, &relations)), shape.unwrap_or(Shape::General))
+            Rule::Key(left) => {
+                let primary = constraint.has(Modifier::Primary);
+                (
+                    None,
+                    Shape::Dependency(Dependency { left: columns(left), primary, ..Dependency::default() }),
+                )
+            }
+            Rule::Dependency(left, right) => {
+                let (left, right) = (columns(left), Some(columns(right)));
+                let ignore_nulls = constraint.has(Modifier::IgnoreNulls);
+                (None, Shape::Dependency(Dependency { left, right, ignore_nulls, ..Dependency::default() }))
+            }
+            Rule::UniqueIndex(condition) | Rule::Denial(condition) => with_node(condition, |node| {
+                let shape = match recognise || constraint.kind == Declaration::Key {
+                    true => Shape::of_denial(node, &relations, constraint.has(Modifier::DistinctRows)),
+                    false => Shape::General(Vec::new()),
+                };
+                (Some(StoredTerm::of_node(node, &relations)), shape)
             }),
+            Rule::ForeignKey(own, referenced) => {
+                let pair = |(own, referenced): (&String, &String)| {
+                    referring(constraint, &relations, [own, referenced])
+                };
+                let pairs = own.iter().zip(referenced).map(pair).collect();
+                (
+                    None,
+                    Shape::ForeignKey(ForeignKey { pairs, match_full: constraint.has(Modifier::MatchFull) }),
+                )
+            }
         };
         Self { relations, condition, shape }
     }
 
     /// The columns that it reads, by alias, with repeats.
-    pub fn columns(&self) -> Vec<&(usize, String)> {
+    pub fn columns(&self) -> Vec<(usize, String)> {
         match (&self.condition, &self.shape) {
-            (Some(condition), _) => condition.term.columns().collect(),
-            (None, Shape::Dependency(Dependency { left, right, .. })) => {
-                left.iter().chain(right.iter().flatten()).flat_map(|(term, _)| term.columns()).collect()
+            (Some(condition), _) => condition.term.columns().cloned().collect(),
+            (None, Shape::Dependency(Dependency { left, right, .. })) => left
+                .iter()
+                .chain(right.iter().flatten())
+                .flat_map(|(term, _)| term.columns())
+                .cloned()
+                .collect(),
+            (None, Shape::ForeignKey(key)) => {
+                let sides = key.pairs.iter().flat_map(|pair| pair.columns.iter().enumerate());
+                sides
+                    .flat_map(|(side, (term, _))| term.columns().map(move |(_, name)| (side, name.clone())))
+                    .collect()
             }
             (None, _) => Vec::new(),
         }
     }
+}
+
+fn referring(constraint: &Constraint, relations: &[Relation], names: [&String; 2]) -> ReferringColumn {
+    let columns = [0, 1].map(|side| column(constraint, &relations[side], names[side]));
+    let [own, key] = [0, 1].map(|side| relations[side].require_column(names[side]).1);
+    let (ty, operator) = own.compared_with_key(key).unwrap_or_else(|error| {
+        let error = error.within(&format!("constraint \"{}\" no longer fits", constraint.name));
+        error.hint("Drop the constraint with cqa_drop_constraint().").raise()
+    });
+    ReferringColumn { columns, ty, operator }
 }
 
 fn column(constraint: &Constraint, relation: &Relation, name: &str) -> Typed {
@@ -135,7 +145,7 @@ impl StoredTerm {
     }
 }
 
-fn term(node: Node, relations: &[Relation]) -> Term {
+pub(super) fn term(node: Node, relations: &[Relation]) -> Term {
     Term::filled(template::expression(node, &mut |node, _| {
         let NodeKind::Column(_, entry, attribute) = node.kind() else { return None };
         let (alias, relation) = (entry - 1, &relations[entry - 1]);
@@ -150,77 +160,4 @@ fn term(node: Node, relations: &[Relation]) -> Term {
             _ => Term::column((alias, relation::attribute_name(relation.oid, attribute))),
         })
     }))
-}
-
-/// The one alias that a term uses.
-fn alias_of(term: &Term) -> Option<usize> {
-    let first = term.columns().next()?.0;
-    term.columns().all(|(alias, _)| *alias == first).then_some(first)
-}
-
-/// The same term over alias zero.
-fn over_first(term: &Term) -> Term {
-    let piece = |piece: &Piece<(usize, String)>| match piece {
-        Piece::Gap((_, name)) => Piece::Gap((0, name.clone())),
-        text => text.clone(),
-    };
-    Expr(term.0.iter().map(piece).collect())
-}
-
-fn shape_of(condition: Node, relations: &[Relation]) -> Option<Shape> {
-    let mut found = Inequalities { filters: [Vec::new(), Vec::new()], tests: Vec::new() };
-    let (mut distinct, mut pending) = (Vec::new(), vec![condition]);
-    while let Some(node) = pending.pop() {
-        let whole = term(node, relations);
-        let (operator, nodes, collation) = match (node.kind(), alias_of(&whole)) {
-            (NodeKind::And(parts), _) => {
-                pending.extend(parts.into_iter().rev());
-                continue;
-            }
-            (_, Some(alias)) => {
-                found.filters[alias].push(over_first(&whole));
-                continue;
-            }
-            (
-                NodeKind::Operator(operator, nodes, collation)
-                | NodeKind::Distinct(operator, nodes, collation),
-                _,
-            ) => (operator, nodes, collation),
-            _ => return None,
-        };
-        let (test, ty) = comparison(operator, nodes, collation)?;
-        let [left, right] = nodes.map(|node| term(node, relations).cast(ty));
-        let (test, terms) = match (alias_of(&left)?, alias_of(&right)?) {
-            (0, _) => (test, [left, over_first(&right)]),
-            _ => (test.flipped(), [right, over_first(&left)]),
-        };
-        if matches!(node.kind(), NodeKind::Distinct(..)) { &mut distinct } else { &mut found.tests }
-            .push((test, ty, terms));
-    }
-    let same_rows =
-        relations[0].oid == relations[1].oid && found.filters[0].iter().all(|f| found.filters[1].contains(f));
-    let symmetric = same_rows
-        && found.filters[1].iter().all(|filter| found.filters[0].contains(filter))
-        && found.tests.iter().chain(&distinct).all(|(_, _, [left, right])| left == right);
-    let (equal, other): (Vec<_>, Vec<_>) = found.tests.iter().partition(|(test, ..)| *test == Test::Equal);
-    let typed = |(_, ty, [term, _]): &(Test, Type, [Term; 2])| (term.clone(), *ty);
-    let dependency = |filters, right| {
-        Shape::Dependency(Dependency {
-            filters,
-            left: equal.iter().copied().map(typed).collect(),
-            right: Some(vec![typed(right)]),
-        })
-    };
-    match (&other[..], &distinct[..]) {
-        ([], [right @ (Test::Equal, ..)]) if symmetric => Some(dependency(found.filters[0].clone(), right)),
-        // An edge is a set of rows, so < and > give the same edges as <>. None is true of a NULL.
-        ([right @ (Test::Unequal | Test::Less | Test::Greater, _, [term, _])], []) if symmetric => {
-            Some(dependency(
-                [&found.filters[0][..], &[term.clone().between("(", " IS NOT NULL)")]].concat(),
-                right,
-            ))
-        }
-        ([_, ..], []) => Some(Shape::Inequalities(found.clone())),
-        _ => None,
-    }
 }

@@ -1,29 +1,38 @@
 //! What the user's indexes mean for a constraint: those that enforce it, and those that would help.
 
 use super::{BoundConstraint, Read, Scope};
-use crate::catalog::Rule;
+use crate::catalog::{IndexText, Rule};
 use crate::pg::base::text;
 use crate::pg::run::snapshot;
 use crate::pg::schema::{lookup, relation};
 use crate::pg::{Code, Error, Oid, Relation, RelationKind};
-use crate::query::rule::Shape;
+use crate::query::shape::{Dependency, Shape};
 
 impl Scope {
-    /// For each key or dependency whose groups no index can find, the statement that would make one.
+    /// For each key, dependency or foreign key whose rows no index can find, the statement that would make one.
     pub fn missing_indexes(&self) -> Vec<String> {
         let missing = |bound: &BoundConstraint| {
-            let (Rule::Key(columns) | Rule::Dependency(columns, _)) = &bound.constraint.rule else {
+            let relation = &bound.reads.last()?.relation;
+            if !matches!(relation.kind, RelationKind::Stored | RelationKind::Partitioned) {
                 return None;
+            }
+            let (list, filter) = match &bound.constraint.rule {
+                Rule::Key(columns) | Rule::Dependency(columns, _) | Rule::ForeignKey(_, columns) => {
+                    let serves = |index: &relation::Index| {
+                        index.columns[0].as_ref().is_some_and(|first| columns.contains(first))
+                    };
+                    let is_missing = !columns.is_empty() && !relation.indexes().iter().any(serves);
+                    is_missing.then(|| {
+                        (Vec::from_iter(columns.iter().map(|name| text::identifier(name))), String::new())
+                    })?
+                }
+                Rule::UniqueIndex(condition) => {
+                    let IndexText { elements, filter, .. } = condition.unindexed()?;
+                    (elements.into_iter().map(|(value, _)| format!("({value})")).collect(), filter)
+                }
+                Rule::Denial(_) => return None,
             };
-            let relation = &bound.reads[0].relation;
-            let serves = |index: &relation::Index| {
-                index.columns[0].as_ref().is_some_and(|first| columns.contains(first))
-            };
-            let can_have = matches!(relation.kind, RelationKind::Stored | RelationKind::Partitioned)
-                && !columns.is_empty();
-            let list: Vec<String> = columns.iter().map(|column| text::identifier(column)).collect();
-            (can_have && !relation.indexes().iter().any(serves))
-                .then(|| format!("CREATE INDEX ON {} ({})", relation.sql, list.join(", ")))
+            Some(format!("CREATE INDEX ON {} ({}){filter}", relation.sql, list.join(", ")))
         };
         let mut statements: Vec<String> = self.constraints.iter().filter_map(missing).collect();
         statements.sort_unstable();
@@ -34,7 +43,7 @@ impl Scope {
 
 /// Each table of a key or dependency, with a unique index that leaves it no conflict.
 pub(super) fn enforcing_indexes(bound: &BoundConstraint) -> Option<Vec<(Oid, Oid)>> {
-    let (Shape::Dependency(_), Rule::Key(left) | Rule::Dependency(left, _)) =
+    let (Shape::Dependency(Dependency { primary: false, .. }), Rule::Key(left) | Rule::Dependency(left, _)) =
         (&bound.form.shape, &bound.constraint.rule)
     else {
         return None;

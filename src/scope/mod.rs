@@ -2,6 +2,7 @@
 //!
 //! A scope holds no data, so it can be kept between calls of the same role until the catalogs change.
 
+mod clusters;
 mod copies;
 mod families;
 mod indexes;
@@ -13,6 +14,7 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
+pub use clusters::bearing_on;
 pub use copies::Copies;
 use families::Families;
 use indexes::{are_reliable, enforcing_indexes};
@@ -21,7 +23,7 @@ pub use ranking::{Rank, Ranking};
 use rights::Access;
 pub use rights::{is_readable, shown_rows};
 
-use crate::catalog::{Catalog, Constraint};
+use crate::catalog::{Catalog, Constraint, Declaration, Modifier};
 use crate::pg::base::cache::Memo;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::{session, text};
@@ -32,6 +34,7 @@ use crate::pg::tree::inspect::View;
 use crate::pg::{Error, Oid, Relation, RelationKind};
 use crate::query::algebra::Table;
 use crate::query::rule::ConstraintForm;
+use crate::query::shape::Shape;
 use crate::query::{Source, constraints_on};
 
 /// A use of a relation, by the query or by a constraint.
@@ -90,12 +93,33 @@ pub struct BoundConstraint {
     pub runner: Option<Oid>,
 }
 
-/// Constraints that are linked by shared rows. No conflict spans two clusters.
+impl BoundConstraint {
+    /// Whether all rows of each of its groups have one value of the columns that the foreign key `other`
+    /// refers to. Such a group always leaves one of them, so it makes no parent doubtful.
+    pub fn keeps_a_parent_for(&self, other: &BoundConstraint) -> bool {
+        let (Shape::Dependency(dependency), Shape::ForeignKey(key)) = (&self.form.shape, &other.form.shape)
+        else {
+            return false;
+        };
+        let is_on_the_left = |column| dependency.left.contains(column);
+        key.pairs.iter().all(|pair| is_on_the_left(&pair.columns[1]))
+            && self.reads[0].leaves.iter().all(|leaf| other.reads[1].leaves.contains(leaf))
+    }
+
+    /// Whether these rows may stand for its aliases.
+    #[inline]
+    pub fn admits(&self, rows: &[Place]) -> bool {
+        let is_repeated = |at: usize| rows[..at].contains(&rows[at]);
+        !(1..rows.len()).any(is_repeated) || !self.constraint.has(Modifier::DistinctRows)
+    }
+}
+
+/// Constraints that are linked by shared rows or by foreign keys. No conflict or reference spans two clusters.
 pub struct Cluster {
     /// Their positions in `Scope::constraints`.
     pub constraints: Vec<usize>,
-    /// How the rows are ranked.
-    pub ranking: Ranking,
+    /// How the rows are ranked. Tables that only a foreign key links are ranked apart, or not at all.
+    pub rankings: Vec<Ranking>,
     /// About what it costs to find all conflicts, in the planner's units.
     pub scan_cost: f64,
 }
@@ -149,18 +173,16 @@ impl Scope {
     pub fn of_query(reads: Vec<Read>, purpose: Purpose) -> Self {
         let catalog = Catalog::current();
         let direct = reads.iter().flat_map(|read| constraints_on(&catalog, read.relation.oid, read.only));
-        Self::new(&catalog, linked(&catalog, direct.collect()), reads, purpose)
+        let all = bearing_on(&catalog, direct.collect());
+        let clusters = clusters::linked(&catalog, &Vec::from_iter(&all));
+        let cluster = |positions: Vec<usize>| positions.into_iter().map(|at| all[at].clone()).collect();
+        Self::new(&catalog, clusters.into_iter().map(cluster).collect(), reads, purpose)
     }
 
     /// The scope of a survey of one list of constraints. `named` is the relation that the caller asked about.
     pub fn of_survey(constraints: Vec<Rc<Constraint>>, named: Option<Relation>) -> Self {
         let named = named.map(|relation| Read::new(relation, false, Vec::new()));
         Self::new(&Catalog::current(), vec![constraints], Vec::from_iter(named), Purpose::Survey)
-    }
-
-    /// The same where the caller named no relation.
-    pub fn of_constraints(constraints: Vec<Rc<Constraint>>) -> Self {
-        Self::of_survey(constraints, None)
     }
 
     fn new(
@@ -193,13 +215,10 @@ impl Scope {
                 .into_iter()
                 .map(|constraint| bind(constraint, &access, &mut scope.needs_watching))
                 .collect();
-            let ranking = if purpose == Purpose::Survey {
-                Ranking::None
-            } else {
-                Ranking::of(catalog, &bounds, &access)
-            };
+            let rankings =
+                if purpose == Purpose::Survey { Vec::new() } else { Ranking::all(catalog, &bounds, &access) };
             tables.extend(bounds.iter().flat_map(|bound| &bound.reads).flat_map(|read| read.leaves.clone()));
-            scope.add_cluster(bounds, ranking, purpose);
+            scope.add_cluster(bounds, rankings, purpose);
         }
         tables.sort_unstable_by_key(|oid| oid.to_u32());
         tables.dedup();
@@ -217,7 +236,7 @@ impl Scope {
             if bound.runner.is_some() { &mut private } else { &mut reads }
                 .extend(bound.reads.iter().cloned());
         }
-        for rank in scope.clusters.iter().flat_map(|cluster| cluster.ranking.ranks()) {
+        for rank in scope.clusters.iter().flat_map(|cluster| &cluster.rankings).flat_map(Ranking::ranks) {
             if rank.runner.is_some() { &mut private } else { &mut reads }.push(rank.read.clone());
         }
         if purpose != Purpose::Survey {
@@ -228,7 +247,7 @@ impl Scope {
         scope
     }
 
-    fn add_cluster(&mut self, bounds: Vec<BoundConstraint>, ranking: Ranking, purpose: Purpose) {
+    fn add_cluster(&mut self, bounds: Vec<BoundConstraint>, rankings: Vec<Ranking>, purpose: Purpose) {
         let (first, mut scan_cost) = (self.constraints.len(), 0.0);
         for bound in bounds {
             if let Some(indexes) = enforcing_indexes(&bound)
@@ -241,8 +260,11 @@ impl Scope {
                     continue;
                 }
             }
-            for &leaf in bound.reads.iter().flat_map(|read| &read.leaves) {
-                scan_cost += 0.02 * relation::estimated_rows(leaf);
+            let leaves = bound.reads.iter().flat_map(|read| &read.leaves);
+            scan_cost += leaves.map(|&leaf| 0.02 * relation::estimated_rows(leaf)).sum::<f64>();
+            for &leaf in
+                bound.reads[..bound.constraint.bound_relations().len()].iter().flat_map(|read| &read.leaves)
+            {
                 if !self.leaf_numbers.contains_key(&leaf) {
                     let number = u16::try_from(self.leaves.len()).unwrap_or_else(|_| {
                         Error::limit("a call can reach at most 65536 constrained tables or partitions")
@@ -256,7 +278,7 @@ impl Scope {
         }
         if self.constraints.len() > first {
             let constraints = (first..self.constraints.len()).collect();
-            self.clusters.push(Cluster { constraints, ranking, scan_cost });
+            self.clusters.push(Cluster { constraints, rankings, scan_cost });
         }
     }
 
@@ -277,11 +299,14 @@ impl Scope {
 
     /// Raises `40001` if rows that the constraints bind in the call's snapshot are gone from their tables.
     pub fn require_rows(&self) {
-        self.leaves.iter().for_each(|&(leaf, _)| snapshot::require_rows(leaf));
+        let keys = self.constraints.iter().filter(|bound| bound.constraint.kind == Declaration::ForeignKey);
+        let parents = keys.flat_map(|key| &key.reads[1].leaves);
+        self.leaves.iter().map(|(leaf, _)| leaf).chain(parents).copied().for_each(snapshot::require_rows);
         self.families.require_children();
     }
 
-    fn tracks(&self, leaves: &[Oid]) -> bool {
+    /// Whether a constraint binds any of these tables, so that its rows have places.
+    pub fn tracks(&self, leaves: &[Oid]) -> bool {
         leaves.iter().any(|leaf| self.leaf_numbers.contains_key(leaf))
     }
 
@@ -331,33 +356,16 @@ impl Scope {
     }
 }
 
-/// The clusters that hold the `seeds`, each in the order of its constraints' names.
-fn linked(catalog: &Catalog, seeds: Vec<Rc<Constraint>>) -> Vec<Vec<Rc<Constraint>>> {
-    let (mut clusters, mut seen, mut visited) =
-        (Vec::new(), hashbrown::HashSet::new(), hashbrown::HashSet::new());
-    for seed in seeds {
-        let (mut cluster, mut pending) = (Vec::new(), vec![seed]);
-        while let Some(constraint) = pending.pop() {
-            if seen.insert(Rc::as_ptr(&constraint)) {
-                for &oid in constraint.relations.iter().filter(|&&oid| visited.insert(oid)) {
-                    pending.extend(constraints_on(catalog, oid, false));
-                }
-                cluster.push(constraint);
-            }
-        }
-        cluster.sort_by(|a, b| a.name.cmp(&b.name));
-        clusters.extend((!cluster.is_empty()).then_some(cluster));
-    }
-    clusters
-}
-
 /// Checks that the call may evaluate a constraint.
 fn bind(constraint: Rc<Constraint>, access: &Access, needs_watching: &mut bool) -> BoundConstraint {
     let form = ConstraintForm::of(&constraint, !settings::forces(Path::Pairs));
     let columns = form.columns();
     let read = |(alias, relation): (usize, &Relation)| {
         let own = columns.iter().filter(|(of, _)| *of == alias).map(|(_, name)| name.clone());
-        let read = access.read(relation.clone(), own.collect(), "A constraint");
+        let mut read = access.read(relation.clone(), own.collect(), "A constraint");
+        if constraint.has(Modifier::Only) && relation.kind == RelationKind::Stored {
+            (read.only, read.leaves) = (true, vec![relation.oid]);
+        }
         if let Some(view) = View::get(relation.oid) {
             view.refuse_double_constraints(relation);
             *needs_watching |= crate::query::checks::check(view.tree.root());

@@ -2,20 +2,18 @@
 
 use std::rc::Rc;
 
-use super::{Access, BoundConstraint, Read, rights};
-use crate::catalog::{Catalog, Expression, Preference};
+use super::{Access, BoundConstraint, Read, clusters, rights};
+use crate::catalog::{Catalog, Declaration, Expression, Preference};
 use crate::pg::datum::sort::Direction;
 use crate::pg::schema::relation;
 use crate::pg::tree::inspect;
 use crate::pg::{Error, Oid, Relation, Type};
 use crate::query::rule::StoredTerm;
 
-/// How the rows of a cluster are ranked.
+/// How the rows of tables that conflicts link are ranked.
 pub enum Ranking {
-    /// Not at all.
-    None,
-    /// By their numbers of violations.
-    Majority,
+    /// The rows of these tables, by their numbers of violations.
+    Majority(Vec<Oid>),
     /// By lists of expressions, each compared in its type. The row that sorts first wins.
     By(Vec<(Type, Direction)>, Vec<Rank>),
 }
@@ -43,12 +41,23 @@ fn misfit(table: Oid, problem: &str, other: Oid) -> ! {
 }
 
 impl Ranking {
+    /// The rankings of a cluster. A foreign key asks for no ranks, and links none.
+    pub fn all(catalog: &Catalog, cluster: &[BoundConstraint], access: &Access) -> Vec<Self> {
+        if catalog.preferences.is_empty() {
+            return Vec::new();
+        }
+        let bounds =
+            Vec::from_iter(cluster.iter().filter(|bound| bound.constraint.kind != Declaration::ForeignKey));
+        let sets = clusters::linked(catalog, &Vec::from_iter(bounds.iter().map(|bound| &bound.constraint)));
+        let ranking = |set: Vec<usize>| {
+            Self::of(catalog, &Vec::from_iter(set.into_iter().map(|at| bounds[at])), access)
+        };
+        sets.into_iter().filter_map(ranking).collect()
+    }
+
     /// The ranking of the tables of linked constraints. Each follows its own preference, or else
     /// that of its nearest ancestor.
-    pub fn of(catalog: &Catalog, constraints: &[BoundConstraint], access: &Access) -> Self {
-        if catalog.preferences.is_empty() {
-            return Self::None;
-        }
+    fn of(catalog: &Catalog, constraints: &[&BoundConstraint], access: &Access) -> Option<Self> {
         let (mut ranked, mut unranked): (Vec<(&Rc<Preference>, Vec<Oid>)>, _) = (Vec::new(), None);
         let mut seen = hashbrown::HashSet::new();
         let tables = constraints.iter().flat_map(|bound| &bound.reads).flat_map(|read| &read.leaves);
@@ -64,7 +73,8 @@ impl Ranking {
                 }
             }
         }
-        let Some(&(first, _)) = ranked.first() else { return Self::None };
+        let &(first, _) = ranked.first()?;
+        let all_tables = ranked.iter().flat_map(|(_, tables)| tables).copied().collect();
         if let Some(table) = unranked {
             misfit(table, "has no preference, but is linked to the ranked table", first.relation);
         }
@@ -82,7 +92,7 @@ impl Ranking {
             Some(Rank { read, terms, text: expression.text().to_owned(), tables, runner: None })
         };
         let Some(mut ranks) = ranked.into_iter().map(rank).collect::<Option<Vec<Rank>>>() else {
-            return Self::Majority;
+            return Some(Self::Majority(all_tables));
         };
         let common_type = |position: usize| {
             let types: Vec<Type> = ranks.iter().map(|rank| rank.terms[position].ty).collect();
@@ -104,7 +114,15 @@ impl Ranking {
                 terms.iter().flat_map(|stored| stored.functions.clone()).chain(casts).collect();
             *runner = rights::runner(&functions, &read.relation);
         }
-        Self::By(keys, ranks)
+        Some(Self::By(keys, ranks))
+    }
+
+    /// The tables whose rows it ranks.
+    pub fn tables(&self) -> Vec<Oid> {
+        match self {
+            Self::Majority(tables) => tables.clone(),
+            Self::By(_, ranks) => ranks.iter().flat_map(|rank| &rank.tables).copied().collect(),
+        }
     }
 
     /// The expressions, if it has any.

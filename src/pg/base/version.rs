@@ -317,3 +317,14 @@ pub(in crate::pg) unsafe fn hook_executor_run() {
     #[cfg(feature = "pg18")]
     hook!(direction: pg_sys::ScanDirection::Type, count: u64);
 }
+
+/// Whether a parsed constraint has `WITHOUT OVERLAPS` or `PERIOD`, which came with version 18.
+pub(in crate::pg) fn has_period(constraint: &pg_sys::Constraint) -> bool {
+    #[cfg(feature = "pg18")]
+    return constraint.without_overlaps || constraint.fk_with_period || constraint.pk_with_period;
+    #[cfg(not(feature = "pg18"))]
+    {
+        let _ = constraint;
+        false
+    }
+}

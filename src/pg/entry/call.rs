@@ -140,6 +140,11 @@ impl Call {
         self.output(descriptor, columns.iter().map(Option::is_some).collect(), Vec::new())
     }
 
+    /// Starts the result of a function that returns a set of single values.
+    pub fn values(&self, ty: Type) -> ResultSet {
+        self.output(types::descriptor(&[Column { name: "value".into(), ty }]), vec![true], Vec::new())
+    }
+
     /// Starts a `SETOF record` result with these columns, or with the caller's column list, to which
     /// each row is then cast.
     pub fn records(&self, columns: &[Column]) -> ResultSet {

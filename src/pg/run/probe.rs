@@ -170,13 +170,18 @@ struct Scan {
 
 impl IndexSearch {
     /// If other rows equal the one at `tid` in the first columns, none of them NULL, hands over all
-    /// these rows until `visit` breaks. Returns false if the search cannot be used any more.
+    /// these rows until `visit` breaks. A row with a NULL there is handed over alone. Returns false if the
+    /// search cannot be used any more.
     pub fn group(&mut self, tid: u64, mut visit: impl FnMut(u64, Row) -> ControlFlow<()>) -> bool {
         // SAFETY: a backend has one thread. Under another owner, a pin could end before the scan does.
         let usable = self.scan.take_if(|scan| scan.owner == unsafe { pg_sys::CurrentResourceOwner });
         let Some(mut scan) = usable else { return false };
         let (finder, mut buffer) = (&self.finder, RowBuffer::default());
         let mut own = self.context.run(|| scan.start(&self.finder, tid));
+        let has_null = |row: &mut Row| finder.keys.iter().any(|key| row.get(key.0).is_null());
+        if let Some(row) = own.take_if(has_null) {
+            _ = visit(tid, buffer.set(finder.attributes.iter().map(|&at| row.get(at))));
+        }
         let mut is_open = own.is_some();
         while is_open && let Some(other) = self.context.run(|| scan.next(finder, tid)) {
             watch::check_row();
@@ -193,7 +198,7 @@ impl IndexSearch {
 }
 
 impl Scan {
-    /// Fetches the row at `tid` and starts the search for its key, unless there is none. The row lasts
+    /// Fetches the row at `tid` and starts the search for its key, unless that has a NULL. The row lasts
     /// until the next start.
     fn start<'a>(&mut self, finder: &Finder, tid: u64) -> Option<Row<'a>> {
         let mut address = [(tid >> 32) as u16, (tid >> 16) as u16, tid as u16];
@@ -208,7 +213,10 @@ impl Scan {
                 .then(|| deformed(self.slots[0], finder.width()))
             })?;
             for (key, &(at, ..)) in self.keys.iter_mut().zip(&finder.keys) {
-                key.sk_argument = Some(row.get(at)).filter(|value| !value.is_null())?.datum;
+                if row.get(at).is_null() {
+                    return Some(row);
+                }
+                key.sk_argument = row.get(at).datum;
             }
             let count = self.keys.len() as c_int;
             pg_sys::index_rescan(self.descriptor, self.keys.as_mut_ptr(), count, null_mut(), 0);

@@ -2,6 +2,7 @@
 
 pub mod lookup;
 pub mod names;
+pub mod operators;
 mod primary_key;
 pub mod relation;
 pub mod table;

@@ -137,6 +137,16 @@ impl Relation {
         self.attributes.iter().flatten()
     }
 
+    /// The column with exactly this name, and its number. Raises an error if there is none.
+    pub fn require_column(&self, name: &str) -> (i16, &Column) {
+        let mut numbered =
+            (1..).zip(&self.attributes).filter_map(|(number, column)| Some((number, column.as_ref()?)));
+        numbered.find(|(_, column)| column.name == name).unwrap_or_else(|| {
+            let message = format!("column \"{name}\" of relation \"{}\" does not exist", self.name);
+            Error::new(Code::ERRCODE_UNDEFINED_COLUMN, message).raise()
+        })
+    }
+
     /// The column with exactly this name.
     pub fn column(&self, name: &str) -> Option<&Column> {
         self.columns().find(|column| column.name == name)

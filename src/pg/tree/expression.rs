@@ -176,68 +176,92 @@ pub fn analyse(
     purpose: ExpressionUse,
     signatures: &[String],
 ) -> Tree {
+    let sql = source(expression, purpose);
+    // SAFETY: these are the analyser's own steps for a SELECT.
+    let analyse = |state: *mut pg_sys::ParseState| unsafe {
+        let raw = parse(sql, purpose).unwrap_or_else(|| refuse_form(purpose));
+        let mut deferred = Deferred::default();
+        if !signatures.is_empty() {
+            callees::pin(raw, signatures, &mut deferred);
+            Deferred::install(state, (&raw mut deferred).cast());
+        }
+        let node = pg_sys::transformExpr(state, raw, pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET);
+        refuse_constructs(&*state, purpose);
+        let row = resolve::as_node::<pg_sys::RowExpr>(node, NodeTag::T_RowExpr);
+        if let Some(row) = row.filter(|_| purpose == ExpressionUse::Order) {
+            if list::cells(row.args).len() != directions(expression).len() {
+                Error::argument("the order must name its columns, not *").raise();
+            }
+            let typed = |field: *mut pg_sys::Node| match pg_sys::exprType(field) {
+                pg_sys::UNKNOWNOID => resolve::cast(state, field, Type::TEXT),
+                _ => field,
+            };
+            row.args = list::of(list::pointers(row.args).into_iter().map(typed));
+        }
+        match (purpose, pg_sys::exprType(node)) {
+            (ExpressionUse::Condition, _) => {
+                pg_sys::coerce_to_boolean(state, node, c"cqa_add_denial".as_ptr())
+            }
+            (_, pg_sys::UNKNOWNOID) => {
+                pg_sys::coerce_to_specific_type(state, node, Type::TEXT.oid, c"cqa_prefer".as_ptr())
+            }
+            _ => node,
+        }
+    };
+    in_query(sql, || build(variables, sql, analyse))
+}
+
+fn refuse_form(purpose: ExpressionUse) -> ! {
+    let form = if purpose == ExpressionUse::Order { "a list of expressions" } else { "a single expression" };
+    let hint = match purpose {
+        ExpressionUse::Condition => "Write it as it would stand after WHERE, without other clauses.",
+        ExpressionUse::Rank => {
+            "Higher wins, so leave out DESC. For a list as ORDER BY takes it, use cqa_prefer_first()."
+        }
+        ExpressionUse::Order => "Write it as it would stand after ORDER BY, without USING or other clauses.",
+    };
+    Error::argument(format!("the {} must be {form}", purpose.noun())).hint(hint).raise()
+}
+
+/// The analyser's state for an expression of `sql` over these relations, which stay locked.
+pub(super) fn parse_state(variables: &[Variable], sql: *const std::ffi::c_char) -> *mut pg_sys::ParseState {
+    // SAFETY: these are the analyser's own steps for a FROM clause.
+    unsafe {
+        let state = pg_sys::make_parsestate(null_mut());
+        (*state).p_sourcetext = sql;
+        for variable in variables {
+            let lock = pg_sys::AccessShareLock as i32;
+            let relation = pg_sys::relation_open(crate::pg::Relation::open(variable.relation).oid, lock);
+            let alias = variable.alias.as_deref();
+            let alias = alias.map_or(null_mut(), |a| pg_sys::makeAlias(text::to_server(a), null_mut()));
+            let item = pg_sys::addRangeTableEntryForRelation(state, relation, lock, alias, true, true);
+            pg_sys::addNSItemToQuery(state, item, true, true, true);
+            pg_sys::relation_close(relation, pg_sys::NoLock as i32);
+        }
+        state
+    }
+}
+
+/// The tree of `SELECT expression FROM variables`, for the analysed expression that `analyse` makes.
+pub(super) fn build(
+    variables: &[Variable],
+    sql: *const std::ffi::c_char,
+    analyse: impl FnOnce(*mut pg_sys::ParseState) -> *mut pg_sys::Node,
+) -> Tree {
     let context = Context::default();
-    let query = context.run(|| {
-        let sql = source(expression, purpose);
-        // SAFETY: these are the analyser's own steps for a SELECT, and the relations stay locked.
-        in_query(sql, || unsafe {
-            let raw = parse(sql, purpose).unwrap_or_else(|| {
-let form = if purpose == ExpressionUse::Order { "a list of expressions" } else { "a single expression" };
-Error::argument(format!("the {} must be {form}", purpose.noun()))
-                    .hint(match purpose {
-                        ExpressionUse::Condition => {
-                            "Write it as it would stand after WHERE, without other clauses."
-                        }
-                        ExpressionUse::Rank => {
-                            "Higher wins, so leave out DESC. For a list as ORDER BY takes it, use cqa_prefer_first()."
-}
-ExpressionUse::Order => "Write it as it would stand after ORDER BY, without USING or other clauses.",
-                    })
-                    .raise()
-            });
-            let state = pg_sys::make_parsestate(null_mut());
-            (*state).p_sourcetext = sql;
-let mut deferred = Deferred::default();
-if !signatures.is_empty() {
-callees::pin(raw, signatures, &mut deferred);
-Deferred::install(state, (&raw mut deferred).cast());
-}
-            for variable in variables {
-                let lock = pg_sys::AccessShareLock as i32;
-                let relation = pg_sys::relation_open(crate::pg::Relation::open(variable.relation).oid, lock);
-                let alias = variable.alias.as_deref();
-                let alias = alias.map_or(null_mut(), |a| pg_sys::makeAlias(text::to_server(a), null_mut()));
-                let item = pg_sys::addRangeTableEntryForRelation(state, relation, lock, alias, true, true);
-                pg_sys::addNSItemToQuery(state, item, true, true, true);
-                pg_sys::relation_close(relation, pg_sys::NoLock as i32);
-            }
-            let mut node = pg_sys::transformExpr(state, raw, pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET);
-            refuse_constructs(&*state, purpose);
-            if purpose == ExpressionUse::Condition {
-                node = pg_sys::coerce_to_boolean(state, node, c"cqa_add_denial".as_ptr());
-            } else if pg_sys::exprType(node) == pg_sys::UNKNOWNOID {
-                node = pg_sys::coerce_to_specific_type(state, node, Type::TEXT.oid, c"cqa_prefer".as_ptr());
-            }
-if let Some(row) = resolve::as_node::<pg_sys::RowExpr>(node, NodeTag::T_RowExpr).filter(|_| purpose == ExpressionUse::Order) {
-if list::cells(row.args).len() != directions(expression).len() {
-Error::argument("the order must name its columns, not *").raise();
-}
-let typed = |field: *mut pg_sys::Node| match pg_sys::exprType(field) {
-pg_sys::UNKNOWNOID => resolve::cast(state, field, Type::TEXT),
-_ => field,
-};
-row.args = list::of(list::pointers(row.args).into_iter().map(typed));
-}
-            pg_sys::assign_expr_collations(state, node);
-            let query = tree::make::<pg_sys::Query>(NodeTag::T_Query);
-            (*query).commandType = pg_sys::CmdType::CMD_SELECT;
-            (*query).canSetTag = true;
-            version::take_range_table(query, state);
-            (*query).jointree = pg_sys::makeFromExpr((*state).p_joinlist, null_mut());
-            let name = text::to_server(purpose.noun());
-            (*query).targetList = list::of([pg_sys::makeTargetEntry(node.cast(), 1, name, false)]);
-            query
-        })
+    // SAFETY: these are the analyser's own last steps for a SELECT.
+    let query = context.run(|| unsafe {
+        let state = parse_state(variables, sql);
+        let node = analyse(state);
+        pg_sys::assign_expr_collations(state, node);
+        let query = tree::make::<pg_sys::Query>(NodeTag::T_Query);
+        (*query).commandType = pg_sys::CmdType::CMD_SELECT;
+        (*query).canSetTag = true;
+        version::take_range_table(query, state);
+        (*query).jointree = pg_sys::makeFromExpr((*state).p_joinlist, null_mut());
+        (*query).targetList =
+            list::of([pg_sys::makeTargetEntry(node.cast(), 1, text::to_server("value"), false)]);
+        query
     });
     Tree { context, query, parameters: Vec::new() }
 }

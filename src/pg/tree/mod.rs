@@ -3,6 +3,7 @@
 mod amend;
 mod analyse;
 mod callees;
+pub mod declared;
 pub mod edit;
 pub mod expression;
 pub mod generated;

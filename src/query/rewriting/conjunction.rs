@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Blocks, Clauses, named, require_order};
+use super::{Blocks, Clauses, Constrained, named, require_order};
 use crate::pg::base::watch;
 use crate::pg::tree::node::SetOperator;
 use crate::pg::tree::template::Piece;
@@ -60,12 +60,13 @@ pub(super) struct Conjunction<'a> {
     pub atoms: Vec<Atom>,
     pub conditions: Vec<Conjunct>,
     pub outputs: Vec<(Expr, Type)>,
+    pub has_subqueries: bool,
     definitions: HashMap<ColId, Expr>,
     inspected: BTreeSet<ColId>,
     tracked: Vec<crate::pg::Oid>,
 }
 
-type Describe<'f> = &'f dyn Fn(&Table) -> Result<Blocks, Obstacle>;
+type Describe<'f> = &'f dyn Fn(&Table) -> Result<Constrained, Obstacle>;
 
 impl<'a> Conjunction<'a> {
     pub fn of(algebra: &'a Algebra, select: &Select, blocks: Describe) -> Result<Self, Obstacle> {
@@ -74,6 +75,7 @@ impl<'a> Conjunction<'a> {
             atoms: Vec::new(),
             conditions: Vec::new(),
             outputs: Vec::new(),
+            has_subqueries: false,
             definitions: HashMap::new(),
             inspected: select.rel.inspected(),
             tracked: Vec::new(),
@@ -135,7 +137,9 @@ impl<'a> Conjunction<'a> {
 
     fn add_table(&mut self, table: &Table, blocks: Describe) -> Result<(), Obstacle> {
         let relation = Relation::open(table.oid);
-        let blocks = table.tracked.then(|| blocks(table)).transpose()?;
+        let Constrained { subquery, blocks } =
+            table.tracked.then(|| blocks(table)).transpose()?.unwrap_or_default();
+        self.has_subqueries |= subquery.is_some();
         if let Some(blocks) = &blocks {
             if self.tracked.contains(&table.oid) {
                 return Err(Obstacle::new(format!("a self-join of \"{}\"", relation.name)));
@@ -153,7 +157,7 @@ impl<'a> Conjunction<'a> {
             }
         }
         self.atoms.push(Atom {
-            from: Source::direct(&relation, table.only, table.reader, false).from,
+            from: subquery.unwrap_or_else(|| Source::direct(&relation, table.only, table.reader, false).from),
             name: format!("\"{}\"", relation.name),
             column_list: String::new(),
             columns: table.columns.clone(),

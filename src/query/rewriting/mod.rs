@@ -24,6 +24,15 @@ pub struct Blocks {
     pub is_remote: bool,
 }
 
+/// What the constraints on a table come to.
+#[derive(Default)]
+pub struct Constrained {
+    /// What to read in its place, if it has rows that no repair keeps, or lacks columns that `blocks` names.
+    pub subquery: Option<String>,
+    /// `None` if every repair keeps the same rows.
+    pub blocks: Option<Blocks>,
+}
+
 /// The SQL for a query's answers. Each statement returns the columns `c1`, `c2`, …, and may repeat a row.
 pub struct Rewriting {
     /// Statements for the certain answers, of which any one will do.
@@ -32,13 +41,15 @@ pub struct Rewriting {
     pub possible: String,
     /// Whether it reads a single table, by Theorem 2.
     pub is_single: bool,
+    /// Whether it reads a table through a `Constrained::subquery`.
+    pub has_subqueries: bool,
 }
 
 /// Rewrites `select`, whose first `visible` columns make the answer. `blocks` describes a tracked table.
 pub fn rewriting(
     algebra: &Algebra,
     (select, visible): (&Select, usize),
-    blocks: &dyn Fn(&Table) -> Result<Blocks, Obstacle>,
+    blocks: &dyn Fn(&Table) -> Result<Constrained, Obstacle>,
 ) -> Result<Rewriting, Obstacle> {
     let mut query = Conjunction::of(algebra, select, blocks)?;
     let possible = query.possible();
@@ -49,7 +60,7 @@ pub fn rewriting(
         [atom] => (atom.blocks.iter().flat_map(|blocks| single::certain(&query, blocks)).collect(), true),
         _ => (vec![join::certain(&query)?], false),
     };
-    Ok(Rewriting { certain, possible, is_single })
+    Ok(Rewriting { certain, possible, is_single, has_subqueries: query.has_subqueries })
 }
 
 /// A rewriting groups and sorts by its outputs, its keys and what it joins on.
@@ -111,10 +122,14 @@ fn as_base(sql: &str, ty: Type) -> String {
 }
 
 /// Compares two values whose types have the same equality.
-fn equal((left, left_type): (&str, Type), (right, right_type): (&str, Type)) -> String {
+pub fn equal((left, left_type): (&str, Type), (right, right_type): (&str, Type)) -> String {
     let mut right = as_base(right, right_type);
     if left_type.collation != right_type.collation {
         right += &left_type.collation_suffix();
+    }
+    if left_type.is_integer() && left_type.base() != right_type.base() {
+        // Each pair of widths has an operator, which an index on either side serves.
+        return format!("({} OPERATOR(pg_catalog.=) {right})", as_base(left, left_type));
     }
     let equality = Type::of(left_type.base()).equal_sql(&as_base(left, left_type), &right);
     equality.expect("a type that sorts has an equality")

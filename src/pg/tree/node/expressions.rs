@@ -103,6 +103,29 @@ impl<'a> Node<'a> {
         unsafe { pg_sys::equal(self.raw.cast(), other.raw.cast()) }
     }
 
+    /// Whether two expressions are the same once these two range table entries are taken for one.
+    pub fn same_but_for(self, other: Self, entries: [usize; 2]) -> bool {
+        // SAFETY: both are expressions, and only their copies are changed.
+        let [one, other] = [self, other].map(|node| unsafe {
+            let copy = tree::copy(node.raw);
+            pg_sys::ChangeVarNodes(copy, entries[1] as i32, entries[0] as i32, 0);
+            Node::new(copy)
+        });
+        one.same_as(other)
+    }
+
+    /// The operands of this `AND` and of those nested in it, or else the expression itself.
+    pub fn conjuncts(self) -> Vec<Self> {
+        let (mut conjuncts, mut pending) = (Vec::new(), vec![self]);
+        while let Some(node) = pending.pop() {
+            match node.kind() {
+                NodeKind::And(parts) => pending.extend(parts.into_iter().rev()),
+                _ => conjuncts.push(node),
+            }
+        }
+        conjuncts
+    }
+
     /// Its value, if that is the same in every statement.
     pub fn constant(self) -> Option<Value> {
         // SAFETY: the node is an expression; folding works on a copy.

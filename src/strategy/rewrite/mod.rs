@@ -1,9 +1,10 @@
 //! Strategy `rewrite`: PostgreSQL runs one statement that returns the certain answers.
 
+mod tables;
+
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
-use crate::catalog::Rule;
 use crate::exec::findings::Findings;
 use crate::exec::report::Strategy;
 use crate::exec::{Analysis, Job, Wanted};
@@ -13,11 +14,10 @@ use crate::pg::run::statement::Plan;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::tree::node::{FromKind, Link, NodeKind, Query};
-use crate::pg::{Column, Relation, RelationKind, Sql, Value};
-use crate::query::algebra::{Body, Obstacle, Table};
+use crate::pg::{RelationKind, Sql, Value};
+use crate::query::algebra::{Body, Obstacle};
 use crate::query::lower::Form;
-use crate::query::rewriting::{self, Blocks, Rewriting};
-use crate::scope::{BoundConstraint, Ranking, Read, Scope};
+use crate::query::rewriting::{self, Rewriting};
 
 /// A plan below this cost is taken without planning the other forms of the rewriting.
 const CHEAP_PLAN: f64 = 100.0;
@@ -40,6 +40,7 @@ pub struct Rewritten {
     possible: Sql,
     /// Whether it reads a single table, by Theorem 2.
     is_single: bool,
+    has_subqueries: bool,
     is_remote: bool,
     /// About how many rows its constrained tables have.
     rows: f64,
@@ -56,57 +57,16 @@ pub fn rival(job: &Job) -> Option<Rc<Rewritten>> {
     (is_enough && settings::strategy() == Forced::Auto).then(|| rewritten(job).ok())?
 }
 
-/// Whether Theorem 2's rewriting applies, and would not group all of a large table.
+/// Whether Theorem 2's rewriting applies to the table as it is, so that its indexes serve, and would not group all of a large table.
 pub fn is_quickest(job: &Job) -> bool {
-    rival(job).is_some_and(|rewritten| rewritten.is_single && !rewritten.loses_to_a_scan(job.arguments))
+    rival(job).is_some_and(|rewritten| {
+        rewritten.is_single && !rewritten.has_subqueries && !rewritten.loses_to_a_scan(job.arguments)
+    })
 }
 
 /// Answers the job, unless the query has no rewriting.
 pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
     rewritten(job)?.find(job)
-}
-
-/// The one key or dependency of a table. Several with the same left side make one.
-fn blocks(scope: &Scope, table: &Table) -> Result<Blocks, Obstacle> {
-    let Read { relation, leaves, .. } = Read::new(Relation::open(table.oid), table.only, Vec::new());
-    let refusal = |what: &str| Obstacle::new(format!("{what} \"{}\"", relation.name));
-    let binds = |&number: &usize| scope.constraints[number].reads.iter().any(|read| read.overlaps(&leaves));
-    let (mut left, mut right): (Option<&[String]>, _) = (None, Some(Vec::new()));
-    for cluster in scope.clusters.iter().filter(|cluster| cluster.constraints.iter().any(binds)) {
-        if !matches!(cluster.ranking, Ranking::None) {
-            return Err(refusal("the preference of"));
-        }
-        for BoundConstraint { constraint, reads, .. } in
-            cluster.constraints.iter().map(|&number| &scope.constraints[number])
-        {
-            let (own_left, own_right) = match &constraint.rule {
-                Rule::Key(columns) => (columns, None),
-                Rule::Dependency(columns, dependents) => (columns, Some(dependents)),
-                Rule::Denial(_) => return Err(refusal("a denial constraint on")),
-            };
-            if reads[0].relation.oid != relation.oid || reads[0].leaves != leaves {
-                return Err(refusal("a constraint on other rows than those of"));
-            }
-            let first = *left.get_or_insert(own_left);
-            if first.len() != own_left.len() || !first.iter().all(|name| own_left.contains(name)) {
-                return Err(refusal("more than one key or dependency on"));
-            }
-            right = right.zip(own_right).map(|(known, more)| [&known[..], more].concat());
-        }
-    }
-    let columns = |names: &[String]| -> Vec<Column> {
-        names.iter().filter_map(|name| relation.column(name)).cloned().collect()
-    };
-    let mut not_null: Vec<String> = relation.columns().map(|column| column.name.clone()).collect();
-    for leaf in leaves.iter().copied().map(Relation::open) {
-        not_null.retain(|name| leaf.kind == RelationKind::Stored && leaf.not_null.contains(name));
-    }
-    Ok(Blocks {
-        left: columns(left.unwrap_or_default()),
-        right: right.as_deref().map(columns),
-        not_null,
-        is_remote: leaves.iter().any(|&leaf| relation::kind(leaf) == RelationKind::Foreign),
-    })
 }
 
 /// Whether the query is `SELECT EXISTS (…)` and no more.
@@ -123,8 +83,10 @@ impl Rewritten {
         let algebra = analysis.lowered(if wraps { Form::Truth } else { form })?;
         let Body::Rows(select) = &algebra.body else { return Err(Obstacle::new("an aggregate")) };
         let visible = select.columns.len().min(analysis.columns.len());
-        let Rewriting { mut certain, mut possible, is_single } =
-            rewriting::rewriting(&algebra, (select, visible), &|table| blocks(&analysis.scope, table))?;
+        let Rewriting { mut certain, mut possible, is_single, has_subqueries } =
+            rewriting::rewriting(&algebra, (select, visible), &|table| {
+                tables::constrained(&analysis.scope, table)
+            })?;
         if wraps {
             let unless = |sql: &str| format!("SELECT false AS c1 WHERE NOT EXISTS ({sql})");
             let both = |sql: &str, other: &str| {
@@ -138,6 +100,7 @@ impl Rewritten {
             certain: certain.into_iter().map(|text| analysis.sql(text)).collect(),
             possible: analysis.sql(possible),
             is_single,
+            has_subqueries,
             is_remote: leaves().any(|leaf| relation::kind(leaf) == RelationKind::Foreign),
             rows: leaves().map(relation::estimated_rows).sum(),
         })
@@ -209,6 +172,7 @@ impl Rewritten {
             Strategy::Rewrite,
             match self.is_single {
                 true => "The query reads one table under one key or dependency, so one SQL statement gives its certain answers.",
+                false if self.has_subqueries => "One SQL statement leaves out the rows that no repair keeps, and gives the certain answers of the others.",
                 false => "The query joins distinct tables under keys, and its attack graph has no cycle, so one SQL statement gives its certain answers.",
             },
         );
