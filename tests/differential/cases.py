@@ -84,6 +84,8 @@ def candidates(seed: int, features: Sequence[str] = ()) -> Iterator[Case]:
         weights |= {"key_join": 18, "theorem_2": 3}
     elif "one_dependency_each" in instance_features:
         weights |= {"theorem_2": 12}
+    elif instance_features & {"declared_keys", "referenced_keys"}:
+        weights |= {"key_join": 6, "theorem_2": 10}
     kind = dice.weighted(weights)
     forcing = dice.chance(0.8)
     paths = tuple(dice.choice(line) for line in PATHS if forcing and dice.chance(0.3 * len(line)))

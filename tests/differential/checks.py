@@ -11,8 +11,8 @@ import psycopg
 from differential.cleaning import blame, clean, dropped
 from differential.modes import on_uncertain, repaired, views
 from differential.query import Role
-from differential.repairs import RowSet, conflicts, edges, repairs
-from differential.schema import Constraint, literal
+from differential.repairs import RowSet, conflicts, edges, references, repairs
+from differential.schema import Constraint, ForeignKey, literal
 from differential.trial import Mismatch, Trial, copies_of, copy_of, from_json, require, require_equal, require_page
 from differential.values import Record, json_keys, records, to_json
 
@@ -145,6 +145,7 @@ def _explain_absence(trial: Trial, argument: str, having_it: set[RowSet]) -> Non
     require(bool(agreeing), "lines that some repair agrees with", lines)
     require(having_it.isdisjoint(agreeing), "lines such that each repair which agrees lacks the answer", lines)
     involved = {c.name: copies_of(row for edge in edges(instance, c) for row in edge) for c in instance.constraints}
+    involved |= {c.name: copies_of(references(instance, c)) for c in instance.constraints if isinstance(c, ForeignKey)}
     for action, relation, values, name in lines:
         if action == "drop":
             require(

@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from itertools import combinations
 
-from differential.repairs import RowSet, conflicts, edges, repairs
-from differential.schema import Instance, Layout, Row
+from differential.repairs import RowSet, conflicts, edges, references, repairs
+from differential.schema import ForeignKey, Instance, Layout, Row
 from differential.trial import Copy, Trial, copies_of, copy_of, require, require_equal
 
 
@@ -64,6 +64,9 @@ def dropped(trial: Trial) -> None:
     instance = trial.case.instance
     kept = sum((_repair(trial, table.name) for table in instance.tables), Counter[Copy]())
     violations = {c.name: [copies_of(edge) for edge in edges(instance, c)] for c in instance.constraints}
+    for key in (c for c in instance.constraints if isinstance(c, ForeignKey)):
+        needs = references(instance, key).items()
+        violations[key.name] = [copies_of([row]) for row, parents in needs if not copies_of(parents) & kept]
     for table in (table.name for table in instance.tables):
         lines = trial.fetch(f"SELECT * FROM cqa_dropped(NULL::{table})")
         require_equal(copies_of(instance.rows_of(table)) - kept, Counter(copy_of(table, line[0]) for line in lines))
@@ -99,7 +102,7 @@ def _in_conflict(instance: Instance, table: str, remaining: Counter[Copy]) -> in
 def clean(trial: Trial) -> None:
     instance, break_ties = trial.case.instance, trial.case.seed % 2 == 0
     changeable = [t.name for t in instance.tables if t.layout not in (Layout.MATERIALIZED, Layout.UNION_VIEW)]
-    if "copy" in trial.case.paths:
+    if "copy" in trial.case.paths or "foreign_keys" in trial.case.features:
         return
     for table in changeable:
         stored = copies_of(instance.rows_of(table))

@@ -2,14 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from functools import partial
 
+from differential.declared import random_declared, random_foreign_keys
 from differential.denials import random_denial
 from differential.dice import Dice
-from differential.repairs import edges, repairs
-from differential.schema import COLUMNS, Constraint, Dependency, Index, Instance, Layout, Rank, Row, Table, View
+from differential.repairs import edges, leads_back, repairs
+from differential.schema import (
+    COLUMNS,
+    Constraint,
+    Dependency,
+    ForeignKey,
+    Index,
+    Instance,
+    Layout,
+    Rank,
+    Row,
+    Table,
+    View,
+)
 
 TABLES = ("r", "s", "t")
 # The oracle runs every query once for each repair.
@@ -34,31 +48,38 @@ _VIEWS = [
 ]
 
 
-def _dependency(dice: Dice, name: str, table: str, key: bool) -> Dependency:
+def _dependency(dice: Dice, name: str, table: str, key: bool, lenient: float = 0) -> Dependency:
     dice.features.add("key" if key else "fd")
     columns = dice.sample(COLUMNS, 4)
     if dice.chance(0.5):
         columns.sort(key=lambda column: column != "a")
     width = 0 if not key and dice.maybe("empty_left_side", 0.12) else dice.choice([1, 1, 1, 2])
     right = None if key else tuple(sorted(columns[width : width + dice.choice([1, 1, 2, 3])]))
-    return Dependency(name, table, tuple(columns[:width]), right)
+    return Dependency(name, table, tuple(columns[:width]), right, not key and dice.maybe("ignore_nulls", lenient))
 
 
 def _constraints(dice: Dice, profile: str) -> list[Constraint]:
     tables = TABLES[: dice.choice([2, 3])]
-    if profile != "mixed_constraints":
+    if profile == "declared_keys":
+        return [random_declared(dice, f"on_{table}", table, only_keys=True) for table in tables]
+    if profile == "foreign_keys" and dice.maybe("referenced_keys", 0.3):
+        return [*(Dependency(f"on_{table}", table, ("a",)) for table in tables), *random_foreign_keys(dice, TABLES)]
+    if profile not in ("mixed_constraints", "foreign_keys"):
         keys = profile == "only_keys"
         return [_dependency(dice, f"on_{table}", table, keys or dice.chance(0.3)) for table in tables]
     drawn: dict[str, Constraint] = {}
-    for number in range(dice.choice([1, 2, 2, 3, 3, 4, 5])):
+    for number in range(dice.choice([1, 2, 2, 3, 3, 4, 5] if profile == "mixed_constraints" else [1, 2, 3])):
         name, table = f"rule_{number}", dice.choice(["r", *tables])
-        new = (
-            random_denial(dice, name, tables) if dice.chance(0.45) else _dependency(dice, name, table, dice.chance(0.4))
-        )
+        kinds: list[Callable[[], Constraint]] = [
+            partial(random_denial, dice, name, tables),
+            partial(_dependency, dice, name, table, dice.chance(0.4), lenient=0.3),
+            partial(random_declared, dice, name, table),
+        ]
+        new = dice.choices(kinds, [4, 4, 2])[0]()
         # The same constraint under a second name would not be registered, however it is spelt.
         words = "".join(sorted(replace(new, name="").sql().replace("x", "y")))
         drawn.setdefault(words, new)
-    return list(drawn.values())
+    return [*drawn.values(), *(random_foreign_keys(dice, TABLES) if profile == "foreign_keys" else [])]
 
 
 def _indexes(dice: Dice, constraints: Sequence[Constraint]) -> tuple[Index, ...]:
@@ -114,9 +135,9 @@ def _rows(dice: Dice, table: Table) -> list[Row]:
 
 
 def _preferences(dice: Dice, constraints: Sequence[Constraint]) -> dict[str, Rank | None]:
-    """Tables that constraints link get preferences of one kind."""
+    """Tables that constraints link get preferences of one kind. A foreign key asks for none."""
     linked = {table: {table} for table in TABLES}
-    for constraint in constraints:
+    for constraint in (c for c in constraints if not isinstance(c, ForeignKey)):
         merged = set().union(*(linked[table] for table in constraint.tables))
         linked |= dict.fromkeys(merged, merged)
     preferences: dict[str, Rank | None] = {}
@@ -136,7 +157,15 @@ def _view(dice: Dice) -> View:
 
 def random_instance(dice: Dice) -> Instance:
     """An instance with few enough repairs to list. Most have several, and some are consistent."""
-    profile = dice.weighted({"mixed_constraints": 6, "one_dependency_each": 2, "only_keys": 2})
+    profile = dice.weighted(
+        {
+            "mixed_constraints": 4,
+            "foreign_keys": 2.2,
+            "declared_keys": 0.6,
+            "one_dependency_each": 1.6,
+            "only_keys": 1.6,
+        }
+    )
     consistent, preferring = dice.chance(0.06), dice.chance(0.3)
     at_least = dice.choice([2, 3, 4, 6])
     while True:
@@ -145,7 +174,9 @@ def random_instance(dice: Dice) -> Instance:
         tables = [_table(dice, name, [c for c in constraints if name in c.tables], profile) for name in TABLES]
         rows = [row for table in tables for row in _rows(dice, table)]
         instance = Instance(tuple(tables), tuple(rows), tuple(constraints), {}, (_view(dice),), dice.chance(0.3))
-        if at_least <= len(repairs(instance)) <= MAX_REPAIRS:
+        # Most such cycles would only test the refusal.
+        is_dull = dice.maybe("leads_back", leads_back(instance)) and dice.chance(0.7)
+        if not is_dull and at_least <= len(repairs(instance)) <= MAX_REPAIRS:
             break
     if consistent:
         dice.features.add("consistent")
@@ -153,4 +184,6 @@ def random_instance(dice: Dice) -> Instance:
         instance = replace(instance, rows=tuple(row for row in rows if row in repair))
     if any(len(edge) == 1 for constraint in constraints for edge in edges(instance, constraint)):
         dice.features.add("row_in_no_repair")
-    return replace(instance, preferences=_preferences(dice, constraints) if preferring else {})
+    ranked = replace(instance, preferences=_preferences(dice, constraints) if preferring else {})
+    # A child that outranks the parent it conflicts with can leave no preferred repair.
+    return ranked if repairs(ranked) else instance

@@ -13,6 +13,7 @@ from differential.cases import Case
 from differential.checks import OTHER_CHECKS, QUERY_CHECKS, applies, depends_on_digits
 from differential.expected import Expected
 from differential.oracle import RESET, Oracle
+from differential.repairs import leads_back
 from differential.schema import Instance
 from differential.trial import Mismatch, Trial
 from differential.values import connect
@@ -116,6 +117,9 @@ class Runner:
         except Mismatch as mismatch:
             return Failure(case, name, strategy, "wrong", str(mismatch), trial.statements)
         except psycopg.Error as error:
+            if error.sqlstate == "0A000" and "back into" in str(error) and leads_back(case.instance):
+                self.tally["cycles refused"] += 1
+                return None
             if error.sqlstate == "0A000" and (
                 _may_refuse(case, name, strategy) or (strategy == "hypergraph" and depends_on_digits(str(error)))
             ):

@@ -125,6 +125,7 @@ class Dependency:
     table: str
     left: tuple[str, ...]
     right: tuple[str, ...] | None = None
+    ignore_nulls: bool = False
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -133,7 +134,8 @@ class Dependency:
     def sql(self) -> str:
         sides = [self.left] if self.right is None else [self.left, self.right]
         arrays = ", ".join("'{" + ",".join(side) + "}'" for side in sides)
-        return f"SELECT cqa_add_{'key' if self.right is None else 'fd'}('{self.table}', {arrays}, '{self.name}')"
+        rest = f"'{self.name}'" + ", ignore_nulls => true" * self.ignore_nulls
+        return f"SELECT cqa_add_{'key' if self.right is None else 'fd'}('{self.table}', {arrays}, {rest})"
 
 
 @dataclass(frozen=True)
@@ -152,13 +154,58 @@ class Denial:
     name: str
     tables: tuple[str, ...]
     condition: Condition
+    distinct_rows: bool = False
 
     def sql(self) -> str:
         aliases = ", ".join(f"{table} {alias}" for table, alias in zip(self.tables, ALIASES, strict=False))
-        return f"SELECT cqa_add_denial('{aliases}', $${self.condition.sql}$$, '{self.name}')"
+        rest = f"'{self.name}'" + ", distinct_rows => true" * self.distinct_rows
+        return f"SELECT cqa_add_denial('{aliases}', $${self.condition.sql}$$, {rest})"
 
 
-Constraint = Dependency | Denial
+@dataclass(frozen=True)
+class Declared:
+    """A constraint on one table in PostgreSQL's own words, and in Python which rows and pairs violate it."""
+
+    name: str
+    table: str
+    statement: str
+    alone: Callable[[Values], bool] = lambda row: False
+    together: Callable[[Values, Values], bool] = lambda one, other: False
+    # Whether a user is shown whole groups of rows, as for a key.
+    grouped: bool = False
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        return (self.table,)
+
+    def sql(self) -> str:
+        return f"SELECT cqa_add_constraint($${self.statement}$$, '{self.name}')"
+
+
+@dataclass(frozen=True)
+class ForeignKey:
+    name: str
+    table: str
+    columns: tuple[str, ...]
+    parent: str
+    referenced: tuple[str, ...]
+    match_full: bool = False
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        return (self.table, self.parent)
+
+    @property
+    def statement(self) -> str:
+        columns, referenced = ", ".join(self.columns), ", ".join(self.referenced)
+        target = f"{self.parent} ({referenced}){' MATCH FULL' * self.match_full}"
+        return f"ALTER TABLE {self.table} ADD FOREIGN KEY ({columns}) REFERENCES {target}"
+
+    def sql(self) -> str:
+        return f"SELECT cqa_add_constraint($${self.statement}$$, '{self.name}')"
+
+
+Constraint = Dependency | Denial | Declared | ForeignKey
 
 
 @dataclass(frozen=True)
@@ -198,7 +245,8 @@ class Instance:
         return [row for row in self.rows if row.table == table]
 
     def constraints_on(self, table: str) -> list[Constraint]:
-        return [constraint for constraint in self.constraints if table in constraint.tables]
+        """A foreign key does not bind the table that it refers to."""
+        return [c for c in self.constraints if table in (c.tables[:1] if isinstance(c, ForeignKey) else c.tables)]
 
     def statements(self) -> Iterator[str]:
         """Creates the instance in the current schema."""

@@ -113,7 +113,7 @@ def one_table(dice: Dice, instance: Instance) -> Query:
     """Theorem 2: selection and projection of a table that has a single key or dependency."""
     trees, name = Trees(dice, instance, 0), dice.choice(instance.constraints).tables[0]
     table, scope = trees.table(name)
-    rewritable = name not in instance.preferences
+    rewritable = name not in instance.preferences and "foreign_keys" not in dice.features
     if dice.chance(0.25):
         return _sentence(trees, f"EXISTS (SELECT FROM {table} WHERE {trees.condition(scope)})", rewritable=rewritable)
     outputs = [trees.value(type_, scope) for type_ in trees.types()]
@@ -177,7 +177,7 @@ def key_join(dice: Dice, instance: Instance) -> Query:
         "acyclic_attacks" if acyclic else "cyclic_attacks",
         "not_null_keys" if not_null else "nullable_keys",
     }
-    rewritable = acyclic and not_null and same_types and not instance.preferences
+    rewritable = acyclic and not_null and same_types and not instance.preferences and "only_keys" in dice.features
 
     tail = f" FROM {', '.join(names)} WHERE {' AND '.join(conditions)}"
     if not shown:

@@ -11,7 +11,7 @@ from differential.expected import Expected, Page
 from differential.instances import random_instance
 from differential.oracle import RESET, Results
 from differential.query import Body, Expr, Query, Role, SortKey
-from differential.repairs import _ranks, edges, repairs
+from differential.repairs import _ranks, edges, needs, repairs
 from differential.schema import ALIASES, COLUMNS, Denial, Dependency, Instance, Rank, Row, Table
 from differential.shapes import attacks_are_acyclic
 from differential.values import connect
@@ -51,10 +51,11 @@ def test_majority_wins_and_a_tie_stays():
 
 
 def test_repairs_built_by_rank_are_those_of_the_definition():
-    """Each dropped row is in an edge whose other rows are all kept and rank at least as high."""
+    """A maximal consistent set, where each dropped row loses to rows that rank at least as high, or has no parent."""
     instances = (random_instance(Dice(f"definition {number}")) for number in range(200))
     small = [instance for instance in instances if len(instance.rows) <= 11]
     assert sum(bool(instance.preferences) for instance in small) >= 10
+    assert sum(bool(needs(instance)) for instance in small) >= 8
     for instance in small:
         rows, ranks = instance.rows, _ranks(instance)
         every_edge = [edge for constraint in instance.constraints for edge in edges(instance, constraint)]
@@ -63,12 +64,23 @@ def test_repairs_built_by_rank_are_those_of_the_definition():
             for row in rows
         }
         subsets = (frozenset(subset) for size in range(len(rows) + 1) for subset in combinations(rows, size))
-        assert set(repairs(instance)) == {
+        needed = needs(instance)
+        consistent = [
             kept
             for kept in subsets
             if not any(edge <= kept for edge in every_edge)
-            and all(row in kept or any(others <= kept for others in blockers[row]) for row in rows)
-        }
+            and all(parents & kept for row, parents in needed if row in kept)
+        ]
+        excused = [
+            kept
+            for kept in consistent
+            if all(
+                any(others <= kept for others in blockers[row])
+                or any(child is row and not parents & (kept | {row}) for child, parents in needed)
+                for row in set(rows) - kept
+            )
+        ]
+        assert set(repairs(instance)) == {kept for kept in excused if not any(kept < other for other in consistent)}
 
 
 def test_denials_mean_the_same_in_python_and_in_sql(make_database):
@@ -84,9 +96,10 @@ def test_denials_mean_the_same_in_python_and_in_sql(make_database):
                 aliases = list(zip(denial.tables, ALIASES, strict=False))
                 ids = ", ".join(f"{alias}.id" for _, alias in aliases)
                 tables = ", ".join(f"(SELECT * FROM stored WHERE name = '{name}') {alias}" for name, alias in aliases)
-                found = connection.execute(f"SELECT {ids} FROM {tables} WHERE {denial.condition.sql}")
+                found = connection.execute(f"SELECT {ids} FROM {tables} WHERE {denial.condition.sql}").fetchall()
+                found = [edge for edge in found if not denial.distinct_rows or len(set(edge)) == len(edge)]
                 assert {frozenset(instance.rows[i] for i in edge) for edge in found} == edges(instance, denial)
-                violated += bool(found.rowcount)
+                violated += bool(found)
     assert violated >= 30
 
 
