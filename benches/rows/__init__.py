@@ -4,6 +4,7 @@ from benches.model import Case, Size
 from benches.rows import (
     aggregates,
     cleaning,
+    declared,
     extremes,
     hard,
     joins,
@@ -19,5 +20,19 @@ from benches.rows import (
 
 def all_cases(size: Size) -> list[Case]:
     """Every row, in the order of the table."""
-    modules = (joins, shapes, lookups, mode, repaired, views, extremes, aggregates, preferences, cleaning, hard, tpch)
+    modules = (
+        joins,
+        shapes,
+        lookups,
+        mode,
+        repaired,
+        views,
+        extremes,
+        aggregates,
+        preferences,
+        declared,
+        cleaning,
+        hard,
+        tpch,
+    )
     return [case for module in modules for case in module.cases(size)]
