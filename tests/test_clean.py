@@ -52,8 +52,9 @@ def test_random_families(db, seed):
     """Two cleans into one log, of a table that refers to itself and has children with two keys or without a key."""
     dice = random.Random(seed)
 
-    def references():
-        return f"REFERENCES account {dice.choice(ACTIONS)}"
+    def refer(table, column):
+        statement = f"ALTER TABLE {table} ADD FOREIGN KEY ({column}) REFERENCES account {dice.choice(ACTIONS)}"
+        db.execute(statement if dice.random() < 0.6 else f"SELECT cqa_add_constraint('{statement}')")
 
     def partitioned(table, by):
         parts = "".join(
@@ -63,10 +64,8 @@ def test_random_families(db, seed):
 
     db.execute(f"""
         CREATE TABLE account (id int PRIMARY KEY, email int, rank int, sponsor int) {partitioned("account", "id")}
-        ALTER TABLE account ADD FOREIGN KEY (sponsor) {references()};
-        CREATE TABLE message (id int, sender bigint {references()}, receiver int2 {references()})
-            {partitioned("message", "sender")}
-        CREATE TABLE visit (account int {references()});
+        CREATE TABLE message (id int, sender bigint, receiver int2) {partitioned("message", "sender")}
+        CREATE TABLE visit (account int);
         SELECT cqa_add_key('account', '{{email}}'), cqa_prefer('account', 'rank')""")
 
     def anyone():
@@ -77,6 +76,10 @@ def test_random_families(db, seed):
     db.cursor().executemany("INSERT INTO message VALUES (%s, %s, %s)", [(n, anyone(), anyone()) for n in range(40)])
     db.cursor().executemany("INSERT INTO visit VALUES (%s)", [(anyone(),) for _ in range(60)])
     before, repair = contents(db), rows(db, "SELECT * FROM cqa_repair(NULL::account) ORDER BY id")
+    # A registered key of a table to itself would change its repairs.
+    db.execute(f"ALTER TABLE account ADD FOREIGN KEY (sponsor) REFERENCES account {dice.choice(ACTIONS)}")
+    for child in ["message sender", "message receiver", "visit account"]:
+        refer(*child.split())
     by_email = {email: number for number, email, *_ in repair}
     winner = {None: None} | {number: by_email[email] for number, email, *_ in accounts}
     messages, visits = rows(db, "TABLE message ORDER BY id"), column(db, "TABLE visit")
@@ -505,3 +508,66 @@ def test_a_large_child_without_an_index_draws_a_warning(db):
         UPDATE pg_class SET reltuples = 1e6 WHERE relname = 'post'; SELECT cqa_add_key('account', '{email}')""")
     clean(db, break_ties=True)
     assert heard == ["Cancel, and run CREATE INDEX ON public.post (author)."]
+
+
+def notices(db):
+    heard = []
+    db.add_notice_handler(lambda notice: heard.append(notice.message_primary))
+    return heard
+
+
+def test_a_registered_foreign_key_moves_a_child_only_when_its_last_parent_goes(db):
+    db.execute("""
+        CREATE TABLE account (email text, seen int); CREATE TABLE post (author varchar);
+        INSERT INTO account VALUES ('a', 1), ('A', 2), ('A', 3), ('b', 1), ('b', 2), ('c', -1);
+        INSERT INTO post VALUES ('a'), ('A'), ('b'), ('c'), ('never');
+        CREATE MATERIALIZED VIEW copied AS TABLE post;
+        SELECT cqa_add_constraint('CREATE UNIQUE INDEX ON account (lower(email))'), cqa_prefer_first('account', 'seen'),
+               cqa_add_constraint('ALTER TABLE account ADD CHECK (seen > 0)'),
+               cqa_add_constraint('ALTER TABLE post ADD FOREIGN KEY (author) REFERENCES account (email)'),
+               cqa_add_constraint('ALTER TABLE copied ADD FOREIGN KEY (author) REFERENCES account (email)')""")
+    before, heard = contents(db), notices(db)
+    assert clean(db) == [("account", "deleted", 4), ("post", "repointed", 1)]
+    assert heard == ['rows of "copied" are not repointed', 'rows of "post" are left without a parent']
+    assert column(db, "TABLE post ORDER BY 1") == ["a", "a", "b", "c", "never"]
+    assert clean(db, "post") == [("post", "deleted", 2)]
+    db.execute("""
+        BEGIN; ALTER TABLE account ADD UNIQUE (email);
+        ALTER TABLE post ADD FOREIGN KEY (author) REFERENCES account (email); ROLLBACK""")
+    undo(db)
+    assert contents(db) == before | {"log": []}
+
+
+def test_cleaning_the_children_first_draws_a_warning(accounts):
+    accounts.execute("""
+        ALTER TABLE post DROP CONSTRAINT post_author_fkey;
+        SELECT cqa_add_constraint('ALTER TABLE post ADD FOREIGN KEY (author) REFERENCES account')""")
+    heard = notices(accounts)
+    assert clean(accounts, "post") == [("post", "deleted", 1)]
+    assert heard == ["some rows are deleted only because the repair drops their parents"]
+
+
+def test_the_descendants_of_a_duplicate_are_repointed_and_those_of_an_orphan_deleted(db):
+    db.execute("""
+        CREATE TABLE account (id int PRIMARY KEY, email text, boss int);
+        INSERT INTO account VALUES (1, 'a', NULL), (2, 'a', NULL), (3, 'b', 2), (4, 'c', 3), (5, 'd', 99), (6, 'e', 5),
+                                   (7, 'b', 2);
+        SELECT cqa_add_key('account', '{email}'), cqa_prefer_first('account', 'id'),
+               cqa_add_constraint('ALTER TABLE account ADD FOREIGN KEY (boss) REFERENCES account')""")
+    before = contents(db)
+    assert clean(db) == [("account", "deleted", 3), ("account", "repointed", 2), ("account", "undecided", 2)]
+    assert clean(db) == [("account", "deleted", 1)]
+    assert rows(db, "SELECT id, boss FROM account ORDER BY 1") == [(1, None), (3, 1), (4, 3)]
+    undo(db)
+    assert contents(db) == before | {"log": []}
+
+
+def test_a_child_whose_parents_have_different_winners_gets_none_of_them(db):
+    db.execute("""
+        CREATE TABLE account (id, email) AS VALUES (1, 'a'), (9, 'a'), (2, 'b'), (9, 'b');
+        CREATE TABLE post (author) AS VALUES (9);
+        SELECT cqa_add_key('account', '{email}'), cqa_prefer_first('account', 'id'),
+               cqa_add_constraint('ALTER TABLE post ADD FOREIGN KEY (author) REFERENCES account (id)')""")
+    heard = notices(db)
+    assert (clean(db), value(db, "TABLE post")) == ([("account", "deleted", 2)], 9)
+    assert heard == ['rows of "post" are left without a parent']

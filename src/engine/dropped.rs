@@ -5,7 +5,7 @@ use num_bigint::BigInt;
 
 use super::Prepared;
 use super::survey::refuse_view_over_constraints;
-use crate::catalog::Rule;
+use crate::catalog::Declaration;
 use crate::conflicts::ConflictDetector;
 use crate::exec::one_repair::kept_rows;
 use crate::pg::base::watch;
@@ -177,10 +177,8 @@ impl ChosenRepair<'_> {
     /// Hands over the rows that one conflict is a reason to drop: the rest is kept, and ranks no lower.
     fn explain(&self, conflict: Conflict, mut found: impl FnMut(RowId, Cause)) {
         let (is_kept, rank) = (|row: RowId| self.kept[row.index()], |row: RowId| self.decider.rank(row));
-        let is_key = matches!(
-            self.detector.scope.constraints[conflict.constraint.0 as usize].constraint.rule,
-            Rule::Key(_)
-        );
+        let is_key = self.detector.scope.constraints[conflict.constraint.0 as usize].constraint.kind
+            == Declaration::Key;
         let displaced_by = if is_key { Cause::Duplicate } else { Cause::Rival };
         let rows = conflict.rows.iter().copied();
         if let Some(classes) = conflict.classes {

@@ -63,11 +63,23 @@ struct Children<'a> {
 }
 
 impl<'a> Children<'a> {
-    /// `None` if no row that the table may refer to is to go.
+    /// `None` if no row that the table may refer to is to go, or if only a registered key binds it and it cannot change.
     fn new(Referrer { table, keys }: &'a Referrer, deletions: &Deletions, trusted: Oid) -> Option<Self> {
         let keys: Vec<_> =
             keys.iter().filter(|key| !deletions.addresses_in(&key.parent.leaves).is_empty()).collect();
         if keys.is_empty() {
+            return None;
+        }
+        if table.unchangeable_leaf().is_some() {
+            Error::new(
+                Code::ERRCODE_WARNING,
+                format!("rows of {} are not repointed", quoted(&table.relation)),
+            )
+            .detail(format!(
+                "It is no ordinary table, and may lose parents under constraint \"{}\".",
+                keys[0].name
+            ))
+            .warning();
             return None;
         }
         guard::require_safe_to_read(&table.relation, &[trusted]);

@@ -2,6 +2,7 @@
 
 use super::quoted;
 use super::table::ChangedTable;
+use crate::catalog::{Catalog, Rule};
 use crate::pg::base::text;
 use crate::pg::run::store::Stores;
 use crate::pg::run::write;
@@ -9,6 +10,8 @@ use crate::pg::schema::relation;
 use crate::pg::tree::generated::operator_sql;
 use crate::pg::{Code, Column, Error, Oid, Relation, RelationKind, Row, Sql, Type, Value};
 use crate::query::Source;
+use crate::query::rule::ConstraintForm;
+use crate::query::shape::{ReferringColumn, Shape};
 use crate::scope::Read;
 
 /// What the server does about a row that loses its parent.
@@ -26,8 +29,10 @@ pub enum Enforcement {
 pub struct ColumnLink {
     pub child: Column,
     pub parent: Column,
-    /// Compares the parent's value with the child's.
+    /// Compares the parent's value with the child's, once they have been cast to the `operands`.
     operator: Oid,
+    /// The first has the collation of the comparison.
+    operands: [Type; 2],
 }
 
 /// A foreign key, without its child table.
@@ -42,14 +47,14 @@ impl IncomingKey {
     /// SQL for whether the row of the alias `child` refers to the values that `parent` gives by position.
     pub fn refers(&self, child: &str, parent: impl Fn(usize) -> String) -> String {
         let equal = |(position, link): (usize, &ColumnLink)| {
-            let base = |ty: Type, sql: String| {
-                if ty.base() == ty.oid { sql } else { Type::of(ty.base()).cast_sql(&sql) }
-            };
-            let parent = base(link.parent.ty, parent(position)) + &link.parent.ty.collation_suffix();
+            let cast =
+                |own: Type, to: Type, sql: String| if own.oid == to.oid { sql } else { to.cast_sql(&sql) };
+            let [left, right] = link.operands;
+            let parent = cast(link.parent.ty, left, parent(position)) + &left.collation_suffix();
             operator_sql(
                 link.operator,
                 &parent,
-                &base(link.child.ty, Source::column(child, &link.child.name)),
+                &cast(link.child.ty, right, Source::column(child, &link.child.name)),
             )
         };
         self.columns.iter().enumerate().map(equal).collect::<Vec<_>>().join(" AND ")
@@ -153,8 +158,10 @@ fn declared_key(row: Row) -> Option<(ChangedTable, IncomingKey)> {
         numbers.elements()?.into_iter().map(column).collect()
     };
     let sides = columns(&child, row.get(3))?.into_iter().zip(columns(&parent, row.get(4))?);
-    let link = |((child, parent), operator): (_, Value)| {
-        Some(ColumnLink { child, parent, operator: operator.oid()? })
+    let link = |((child, parent), operator): ((Column, Column), Value)| {
+        let operands =
+            [parent.ty, child.ty].map(|ty| Type { collation: ty.collation, ..Type::of(ty.base()) });
+        Some(ColumnLink { child, parent, operator: operator.oid()?, operands })
     };
     let columns = sides.zip(row.get(5).elements()?).map(link).collect::<Option<_>>()?;
     let enforcement = match (row.get(6).is_true(), row.get(7).is_true()) {
@@ -167,6 +174,35 @@ fn declared_key(row: Row) -> Option<(ChangedTable, IncomingKey)> {
     Some((ChangedTable::new(child), IncomingKey { name: row.get(0).text()?, parent, columns, enforcement }))
 }
 
-fn registered(_read: &Read) -> Vec<(ChangedTable, IncomingKey)> {
-    Vec::new()
+/// The registered keys to rows of `read`, each with each table that holds its children.
+fn registered(read: &Read) -> Vec<(ChangedTable, IncomingKey)> {
+    let family: Vec<Oid> = read.leaves.iter().copied().flat_map(relation::ancestors).collect();
+    let mut found = Vec::new();
+    for constraint in &Catalog::current().constraints {
+        let Rule::ForeignKey(own, referenced) = &constraint.rule else { continue };
+        if !family.contains(&constraint.relations[1]) {
+            continue;
+        }
+        let ConstraintForm { relations, shape: Shape::ForeignKey(key), .. } =
+            ConstraintForm::of(constraint, false)
+        else {
+            continue;
+        };
+        let link = |((own, referenced), pair): ((&String, &String), &ReferringColumn)| ColumnLink {
+            child: Column { name: own.clone(), ty: pair.columns[0].1 },
+            parent: Column { name: referenced.clone(), ty: pair.columns[1].1 },
+            operator: pair.ty.equality().expect("a foreign key's columns have equality"),
+            operands: [Type { collation: pair.ty.collation, ..Type::of(pair.ty.base()) }; 2],
+        };
+        for child in ChangedTable::parts_of(&relations[0]) {
+            let key = IncomingKey {
+                name: constraint.name.clone(),
+                parent: Read::new(relations[1].clone(), false, Vec::new()),
+                columns: own.iter().zip(referenced).zip(&key.pairs).map(link).collect(),
+                enforcement: Enforcement::None,
+            };
+            found.push((child, key));
+        }
+    }
+    found
 }
