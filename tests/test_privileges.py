@@ -547,3 +547,46 @@ def test_a_barrier_needs_no_enumeration_where_nothing_can_leak(owner, reader):
     """)
     for query in ("SELECT dept FROM others WHERE dept > 'a'", "SELECT upper(dept) FROM staffed"):
         assert value(reader, "SELECT strategy FROM cqa_explain(%s)", query) == "hypergraph"
+
+
+@pytest.mark.parametrize(
+    "definition",
+    [
+        "WITH (security_invoker) AS SELECT word AS dept FROM vault",
+        "AS SELECT histogram_bounds::text AS dept FROM pg_stats WHERE tablename = 'vault'",
+    ],
+)
+def test_stored_code_is_not_handed_what_only_the_caller_may_read(db, owner, definition):
+    db.execute("CREATE TABLE vault (word text); INSERT INTO vault VALUES ('sesame'), ('xyzzy'); ANALYZE vault")
+    owner.execute(f"{LOUD}; CREATE VIEW shut {definition}; SELECT cqa_add_denial('shut', $$loud(dept) = ''$$)")
+    heard = notices(db)
+    assert (outcome(db, "SELECT cqa_summary()"), heard) == ("42501", [])
+    assert outcome(db, "SELECT cqa_summary('shut')") == "00000"
+
+
+def test_a_domain_in_a_stored_literal_is_not_checked_as_a_superuser(db, owner):
+    owner.execute(f"{LOUD}; CREATE DOMAIN word AS text; SELECT cqa_add_denial('emp', $$dept = ANY ('{{a}}'::word[])$$)")
+    db.execute("ALTER TABLE emp OWNER TO postgres")
+    owner.execute("ALTER DOMAIN word ADD CHECK (public.loud(VALUE) > '')")
+    heard = notices(db)
+    assert certain(db, DEPARTMENTS) == ["it"]
+    assert [line for line in heard if line.startswith("postgres")] == []
+
+
+@pytest.mark.parametrize(
+    ("version", "expression"),
+    [
+        (16, "JSON_OBJECT('m': m)"),
+        (16, "pg_input_is_valid(dept, 'loud_text')"),
+        (17, "JSON_VALUE(to_jsonb(dept), '$' RETURNING loud_text)"),
+    ],
+)
+def test_a_view_runs_no_code_unasked_through_newer_functions(db, owner, version, expression):
+    if db.info.server_version < version * 10000:
+        pytest.skip(f"this takes PostgreSQL {version}")
+    owner.execute(f"""
+        {INDIRECT}; CREATE VIEW shut AS SELECT {expression}::text AS dept FROM typed;
+        SELECT cqa_add_key('shut', 'dept');
+    """)
+    heard = notices(db)
+    assert (outcome(db, "SELECT cqa_summary()"), heard) == ("42501", [])

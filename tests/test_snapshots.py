@@ -192,6 +192,7 @@ def test_looking_at_a_table_counts_the_rows_that_its_index_lacks(database):
         db.execute("SET enable_seqscan = off")
         assert value(db, "SELECT count(*) FROM account") == 100
         assert value(db, "SELECT rows_in_conflict FROM cqa_suggest('account')") == 2
+        assert rows(db, "SELECT rows_in_conflict, total_rows FROM cqa_summary()") == [(2, 102)]
 
 
 def test_a_rewriting_misses_no_dropped_partition(db, other):

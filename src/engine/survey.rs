@@ -8,6 +8,7 @@ use crate::catalog::{Catalog, Constraint, Rule};
 use crate::conflicts::ConflictDetector;
 use crate::pg::base::watch::{self, Budget};
 use crate::pg::datum::rows::Rows;
+use crate::pg::run::trust::Trust;
 use crate::pg::schema::relation;
 use crate::pg::{Code, Context, Error, Oid, Relation, RelationKind, RowBuffer, Sql, Type, Value};
 use crate::query::constraints_on;
@@ -160,7 +161,7 @@ impl Survey {
 
     /// A line for each constraint.
     pub fn summary(&self) -> Vec<Summary<'_>> {
-        let scope = &self.detector.scope;
+        let (scope, _trust) = (&self.detector.scope, Trust::Tables.enter());
         let mut sizes: HashMap<Oid, i64> = HashMap::new();
         let mut lines: Vec<Summary> = Vec::new();
         for bound in &scope.constraints {
@@ -171,7 +172,7 @@ impl Survey {
                     let mut count = 0;
                     let sql =
                         Sql::new(format!("SELECT count(*) FROM {} t", scope.source_for(read, None).from));
-                    sql.run(&[], &self.detector.stores, |row| count = row.get(0).int8().unwrap_or(0));
+                    sql.scan(&[], &self.detector.stores, |row| count = row.get(0).int8().unwrap_or(0));
                     count
                 })
             };

@@ -217,6 +217,7 @@ impl Scope {
                 .collect();
             let rankings =
                 if purpose == Purpose::Survey { Vec::new() } else { Ranking::all(catalog, &bounds, &access) };
+            access.check_runners(&bounds, &rankings, matches!(purpose, Purpose::Rows | Purpose::Survey));
             tables.extend(bounds.iter().flat_map(|bound| &bound.reads).flat_map(|read| read.leaves.clone()));
             scope.add_cluster(bounds, rankings, purpose);
         }

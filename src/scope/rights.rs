@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use once_cell::unsync::OnceCell;
 
-use super::Read;
+use super::{BoundConstraint, Ranking, Read};
 use crate::catalog::Constraint;
 use crate::pg::base::session;
 use crate::pg::datum::json::JsonRows;
@@ -77,6 +77,50 @@ impl<'a> Access<'a> {
         refusals.swap_remove(0).raise()
     }
 
+    /// Checks what the code of conditions and ranks will see, and if rows are `shown`, that of casts to `json`.
+    pub fn check_runners(&self, constraints: &[BoundConstraint], rankings: &[Ranking], shown: bool) {
+        for BoundConstraint { form, reads, .. } in constraints {
+            for read in reads {
+                let columns: Vec<Column> = read.relation.columns().filter(|_| shown).cloned().collect();
+                let condition =
+                    form.condition.iter().flat_map(|condition| condition.functions.iter().copied());
+                self.refuse_to_hand_over(
+                    read,
+                    &Vec::from_iter(condition.chain(inspect::json_casts(&columns))),
+                );
+            }
+        }
+        for rank in rankings.iter().flat_map(Ranking::ranks) {
+            let functions = rank.terms.iter().flat_map(|term| term.functions.iter().copied());
+            self.refuse_to_hand_over(&rank.read, &Vec::from_iter(functions));
+        }
+    }
+
+    /// Refuses to hand the rows of a relation that only a constraint brought into the call to `functions` of
+    /// another role, if that role can have made them show what only the caller may read.
+    fn refuse_to_hand_over(&self, read: &Read, functions: &[Oid]) {
+        let Read { relation, reader, .. } = read;
+        let is_named = self.named.iter().any(|named| named.relation.oid == relation.oid);
+        if is_named || !is_foreign(relation.owner) {
+            return;
+        }
+        let is_unvouched = |function: &Function| !checks::is_vouched_for(function);
+        if let Some(function) = untrusted(functions, relation).into_iter().find(is_unvouched)
+            && inspect::reveals_callers_data(relation, *reader)
+        {
+            Error::denied(format!(
+                "the rows of \"{}\" would go to a function of another role",
+                relation.name
+            ))
+            .detail(format!(
+                "A constraint reads them with your privileges, and function {} would see them.",
+                function.name
+            ))
+            .hint(format!("If you trust it, add {} to cqa.trusted_functions.", function.sql()))
+            .raise();
+        }
+    }
+
     /// Refuses a relation that only a constraint brought into the call, if reading it runs another role's code.
     fn without_foreign_code(&self, read: Read) -> Read {
         let named = || {
@@ -116,14 +160,18 @@ fn refusal(read: &Read, is_named: bool, who: &str) -> Option<Error> {
     Some(denied().detail(detail).hint("Ask for the SELECT privilege on that column."))
 }
 
-/// The functions that reading a relation runs, if they are other roles' or do what another role tells them,
-/// unless the user has vouched for them.
-fn unvouched_code(relation: &Relation, reader: Option<Oid>) -> Vec<Function> {
-    let all = inspect::functions_run(relation, reader);
-    let mut functions = foreign(&all);
+/// Those of a relation's functions that are other roles', or do what another role tells them.
+fn untrusted(all: &[Oid], relation: &Relation) -> Vec<Function> {
+    let mut functions = foreign(all);
     if is_foreign(relation.owner) {
-        functions.extend(all.into_iter().map(Function::get).filter(Function::acts_on_orders));
+        functions.extend(all.iter().copied().map(Function::get).filter(Function::acts_on_orders));
     }
+    functions
+}
+
+/// The `untrusted` that reading a relation runs, unless the user has vouched for them.
+fn unvouched_code(relation: &Relation, reader: Option<Oid>) -> Vec<Function> {
+    let mut functions = untrusted(&inspect::functions_run(relation, reader), relation);
     functions.retain(|function| !checks::is_vouched_for(function));
     functions
 }

@@ -1,4 +1,4 @@
-//! Keeping a stored expression to the functions that it was registered with.
+//! Keeping a stored expression to the functions that it was registered with, and its literals from others' code.
 //!
 //! Its text must name them, to survive a dump. Beside it stand their signatures, which decide among the
 //! overloads that a name has gained since.
@@ -11,9 +11,10 @@ use pgrx::pg_sys::{self, Node as RawNode, NodeTag, Oid};
 use super::expression::with_stored_syntax;
 use super::node::Node;
 use super::resolve::{self, Build, Callee, Deferred, as_node};
-use super::{self as tree, tag};
-use crate::pg::base::{list, text};
+use super::{self as tree, inspect, tag};
+use crate::pg::base::{list, session, text};
 use crate::pg::schema::lookup;
+use crate::pg::{Error, Type};
 
 fn signature(function: Oid) -> String {
     // SAFETY: returns a C string for any OID.
@@ -72,6 +73,50 @@ unsafe fn over_array(call: *mut pg_sys::OpExpr, array: *mut RawNode, is_any: boo
             ((*test).args, (*test).location) = (list::of([operands[0], array]), -1);
             test.cast()
         })
+    }
+}
+
+/// Has a superuser read each literal of a parsed expression as the role whose domain checks it, if there is one.
+/// That role can add a check at any time.
+///
+/// # Safety
+/// `expression` is a parsed expression, which is then analysed with `deferred`.
+pub(super) unsafe fn guard_literals(expression: *mut RawNode, deferred: &mut Deferred) {
+    if !session::is_superuser(session::user()) {
+        return;
+    }
+    // SAFETY: the caller's promise. Each closure runs during that analysis.
+    unsafe {
+        resolve::walk_parsed(expression, &mut |node| {
+            let cast = as_node::<pg_sys::TypeCast>(node, NodeTag::T_TypeCast);
+            let Some(&mut pg_sys::TypeCast { arg, typeName: name, .. }) =
+                cast.filter(|cast| tag(cast.arg) == Some(NodeTag::T_A_Const))
+            else {
+                return;
+            };
+            let ty = pg_sys::LookupTypeNameOid(null_mut(), name, true);
+            let mut roles =
+                inspect::checking_roles(ty).into_iter().filter(|&role| !session::is_superuser(role));
+            let Some(role) = roles.next() else { return };
+            if roles.any(|other| other != role) {
+                Error::denied(format!("type {} has domains of several roles", Type::of(ty).name()))
+                    .detail("A literal of it would run the checks of each, and none may run as another.")
+                    .hint("Give the domains the same owner.")
+                    .raise();
+            }
+            let build: Build = Box::new(move |state| {
+                let literal = resolve::analysed(state, &[arg])[0];
+                let (context, form) =
+                    (pg_sys::CoercionContext::COERCION_EXPLICIT, pg_sys::CoercionForm::COERCE_EXPLICIT_CAST);
+                let from = pg_sys::exprType(literal);
+                let cast = session::as_role(role, || {
+                    pg_sys::coerce_to_target_type(state, literal, from, ty, -1, context, form, -1)
+                });
+                // Where there is no such cast, this raises the error.
+                if cast.is_null() { resolve::cast(state, literal, Type::of(ty)) } else { cast }
+            });
+            deferred.replace(node, build);
+        });
     }
 }
 

@@ -181,10 +181,11 @@ pub fn analyse(
     let analyse = |state: *mut pg_sys::ParseState| unsafe {
         let raw = parse(sql, purpose).unwrap_or_else(|| refuse_form(purpose));
         let mut deferred = Deferred::default();
+        callees::guard_literals(raw, &mut deferred);
         if !signatures.is_empty() {
             callees::pin(raw, signatures, &mut deferred);
-            Deferred::install(state, (&raw mut deferred).cast());
         }
+        Deferred::install(state, (&raw mut deferred).cast());
         let node = pg_sys::transformExpr(state, raw, pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET);
         refuse_constructs(&*state, purpose);
         let row = resolve::as_node::<pg_sys::RowExpr>(node, NodeTag::T_RowExpr);

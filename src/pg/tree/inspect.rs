@@ -382,6 +382,12 @@ fn casts_to_json(types: Vec<Oid>) -> Vec<Oid> {
     types.into_iter().flat_map(|ty| types_within(ty, &mut seen)).filter_map(cast).collect()
 }
 
+/// The roles whose domains' checks run when a value of `ty` is read from text.
+pub(super) fn checking_roles(ty: Oid) -> Vec<Oid> {
+    let checked = types_within(ty, &mut Vec::new()).into_iter().filter(|&ty| !domain_checks(ty).is_empty());
+    checked.map(|ty| lookup::row::<pg_sys::FormData_pg_type>(Id::TYPEOID, ty).typowner).collect()
+}
+
 /// The checks of `ty`, if it is a domain.
 fn domain_checks(ty: Oid) -> Vec<*mut pg_sys::Node> {
     let mut checks = Vec::new();
