@@ -112,6 +112,43 @@ def test_lookup_and_first_rows_of_a_cursor_scan_no_table(db):
         assert value(db, scans) == before
 
 
+def test_conflicts_are_found_again_only_where_the_rows_may_differ(database, db):
+    def scans_and_count():
+        scans = "SELECT seq_scan FROM pg_stat_xact_user_tables WHERE relname = 'item'"
+        with db.transaction():
+            before, count = value(db, scans), value(db, "SELECT count(*) FROM item")
+            return value(db, scans) - before, count
+
+    # Autovacuum may commit in between.
+    until(lambda: scans_and_count() == (1, 2))
+    with database.connect(autocommit=False) as slow:
+        slow.execute("INSERT INTO item VALUES (0, 2, '5')")
+        database.execute("SELECT pg_current_xact_id()")
+        assert column(db, IDS) == REPAIRED
+        slow.commit()
+        assert column(db, IDS) == [0, 1]
+    with db.transaction(force_rollback=True):
+        db.execute("DELETE FROM item WHERE id = 1")
+        assert column(db, IDS) == [0, 256]
+    assert column(db, IDS) == [0, 1]
+    db.execute("""
+        GRANT SELECT ON item TO reader; ALTER TABLE item ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY high ON item USING (id >= current_setting('app.lowest')::int); SET ROLE reader""")
+    for lowest, ids in [(0, [0, 1]), (2, [3, 256])]:
+        db.execute(f"SET app.lowest = {lowest}")
+        assert column(db, IDS) == ids
+
+
+def test_function_that_a_worker_runs_reads_the_repair(db):
+    db.execute(f"""
+        CREATE FUNCTION items(int) RETURNS bigint STABLE PARALLEL SAFE LANGUAGE plpgsql
+            AS 'BEGIN RETURN (SELECT count(*) FROM item); END';
+        {WORKERS}; SET parallel_leader_participation = off""")
+    query = "SELECT count(*) FROM large WHERE id < 9 AND items(id) = 2"
+    assert value(db, query) == 8
+    assert "Workers Launched: 2" in "".join(column(db, f"EXPLAIN ANALYZE {query}"))
+
+
 def test_identical_rows_have_one_winner(db):
     db.execute("INSERT INTO large SELECT * FROM large WHERE k = 7; SET cqa.debug_paths = probe")
     winner = value(db, "SELECT ctid FROM large WHERE k = 7 FOR UPDATE")
@@ -162,6 +199,10 @@ def test_constrained_view_is_repaired_but_has_no_rows_to_lock(db):
 def test_functions_of_the_extension_still_speak_of_all_repairs(db):
     assert column(db, "SELECT * FROM cqa_answers('SELECT id FROM item') AS t(id int)") == [3]
     assert value(db, "SELECT count(*) FROM cqa_conflicts('item')") == 2
+    assert value(db, "SELECT (dropped).id FROM cqa_dropped(NULL::item)") == 256
+    assert value(db, "SELECT rows_in_conflict FROM cqa_suggest('large') WHERE lhs = '{k}' AND rhs IS NULL") == 800
+    assert rows(db, "SELECT action, count FROM cqa_clean('item', 'log', true)") == [("deleted", 1)]
+    assert rows(db, "SELECT action, count FROM cqa_undo('log')") == [("restored", 1)]
 
 
 def test_repair_by_name_says_what_to_type(db):

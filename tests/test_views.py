@@ -128,6 +128,15 @@ def test_explain_shows_the_plan_underneath(db):
     assert "large_k_idx" in shown["Plan"]["Plain Plan"][0]
 
 
+def test_auto_explain_of_a_cursor_that_was_never_read(db):
+    db.execute("RESET ROLE; LOAD 'auto_explain'; SET auto_explain.log_min_duration = 0; SET cqa.mode = certain")
+    db.execute("SET auto_explain.log_level = notice")
+    plans = []
+    db.add_notice_handler(lambda notice: plans.append(notice.message_primary))
+    db.execute("BEGIN; DECLARE a CURSOR FOR TABLE sure; DECLARE b CURSOR FOR TABLE large; COMMIT")
+    assert sum("Plain Plan" in plan for plan in plans) == 2
+
+
 def test_condition_that_tells_equal_answers_apart_stays_outside(db):
     db.execute("INSERT INTO shop.sale VALUES (5, 7.0), (5, 7.00)")
     db.execute(CREATE, [AMOUNTS, None])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -14,6 +15,8 @@ from harness import Connection
 Batch = Sequence[tuple[str, Sequence[str]]]
 
 _STATEMENTS = 1000
+# After a commit that wrote, a connection must find the conflicts again.
+_WRITE = ("SELECT WHERE pg_current_xact_id() IS NULL", ())
 _REPORTS = [
     ("report", "counts and sums in 100 groups", "SELECT b, count(*), sum(a), max(x) FROM r GROUP BY b", 1.5),
     (
@@ -53,7 +56,7 @@ def answers_on(copies: dict[str, str], batch: Batch, connection: Connection) -> 
 
 
 def _case(name: str, work: str, data: Dataset, winner: str, batch: Batch, target: float) -> Case:
-    tables = [table for table in "rs" if f" {table} " in f"{batch[0][0]} "]
+    tables = [table for table in "rs" if re.search(rf"\b{table}\b", batch[-1][0])]
     copies = {table: f"SELECT DISTINCT ON (k) * FROM public.{table} ORDER BY k, {winner}" for table in tables}
     contenders = {OURS: Statements(batch, {"cqa.mode": "repaired"}), PLAIN: Statements(batch, exact=False)}
     return Case(name, work, data, contenders, [at_most(target)], lambda on: answers_on(copies, batch, on))
@@ -64,7 +67,8 @@ def cases(size: Size) -> Iterator[Case]:
     keys = [str(key) for key in random.Random(size.seed).choices(range(tables.keys), k=_STATEMENTS)]
     lookup, page = "SELECT * FROM r WHERE k = $1", "SELECT * FROM r WHERE k > $1 ORDER BY k LIMIT 20"
     rows: list[tuple[str, str, Batch, float]] = [
-        *((name, work, [(query, ())], target) for name, work, query, target in _REPORTS),
+        *((name, f"{work}, after a write", [_WRITE, (query, ())], target) for name, work, query, target in _REPORTS),
+        ("again", "the first report again, with no write between", [(_REPORTS[0][2], ())], 1.5),
         ("lookup", "a lookup by key, the key a parameter", [(lookup, [key]) for key in keys], 2),
         ("literal", "a lookup by key, written into each query", [(lookup.replace("$1", key), ()) for key in keys], 3),
         ("page", "20 rows in the order of the key", [(page, [key]) for key in keys], 5),

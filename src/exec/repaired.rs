@@ -1,5 +1,6 @@
 //! Mode `repaired`: which rows of a table are in the one repair, a row at a time or all at once.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ use crate::pg::base::session;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch::Budget;
 use crate::pg::mode::Emit;
-use crate::pg::mode::repaired::{DroppedRows, Kept, Repairing, RowKeeper, TableRead};
+use crate::pg::mode::repaired::{DroppedRows, Kept, Repairing, RowKeeper, TableRead, Visibility};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::{Context, Error, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Value};
@@ -30,6 +31,9 @@ const PROBE_TIME: Duration = Duration::from_micros(5);
 /// Where a scan is expected to be needed, probes still get this share of its time, in case the client
 /// stops after the first rows.
 const TRIAL_SHARE: f64 = 0.03;
+
+/// The largest list of dropped rows that a connection keeps for its next statement.
+const MAX_REMEMBERED: usize = 8 << 20;
 
 /// How the mode reads a relation, if a constraint binds its own rows.
 pub fn repairing(oid: Oid, only: bool) -> Option<Repairing> {
@@ -66,6 +70,40 @@ fn scope_of(table: TableRead) -> Rc<Scope> {
     SCOPES.with(|scopes| scopes.fetch(key, |scope| scope.revive(), build))
 }
 
+/// The rows that a scope's last scan dropped. They hold for each later statement that sees the same rows.
+struct LastScan(RefCell<Option<(Visibility, DroppedRows)>>);
+
+impl LastScan {
+    /// `None` if more than the snapshot decides the scope's rows, as for a view, a foreign table or a policy.
+    fn of(scope: &Scope) -> Rc<Option<Self>> {
+        scope.memo.get(0, || {
+            let ranks =
+                scope.clusters.iter().flat_map(|cluster| &cluster.rankings).flat_map(|it| it.ranks()).map(|rank| &rank.read);
+            let mut reads = scope.constraints.iter().flat_map(|bound| &bound.reads).chain(ranks);
+            let is_stored = |read: &Read| {
+                !read.relation.row_security
+                    && read.leaves.iter().all(|&leaf| relation::kind(leaf) == RelationKind::Stored)
+            };
+            reads.all(is_stored).then(|| Self(RefCell::new(None)))
+        })
+    }
+
+    fn recall(scope: &Scope) -> Option<DroppedRows> {
+        let last = Self::of(scope);
+        let mut last = Option::as_ref(&last)?.0.borrow_mut();
+        last.take_if(|(seen, _)| Visibility::current().as_ref() != Some(seen));
+        last.as_ref().map(|(_, dropped)| dropped.clone())
+    }
+
+    fn remember(scope: &Scope, dropped: &DroppedRows) {
+        if let Some(last) = &*Self::of(scope)
+            && dropped.bytes() <= MAX_REMEMBERED
+        {
+            last.0.replace(Visibility::current().map(|seen| (seen, dropped.clone())));
+        }
+    }
+}
+
 /// Decides rows as a scan asks about them.
 struct LazyRepair {
     scope: Rc<Scope>,
@@ -95,7 +133,7 @@ pub fn keeper(table: TableRead, rows: f64) -> Option<Box<dyn RowKeeper>> {
     let scan_time = SCAN_TIME.mul_f64(scan_cost);
     let patience = match () {
         () if settings::forces(Path::Probe) => Duration::MAX,
-        () if settings::forces(Path::Scan) => Duration::ZERO,
+        () if settings::forces(Path::Scan) || LastScan::recall(&scope).is_some() => Duration::ZERO,
         () if PROBE_TIME.mul_f64(rows) < scan_time => scan_time,
         () => scan_time.mul_f64(TRIAL_SHARE),
     };
@@ -113,7 +151,11 @@ impl LazyRepair {
     fn all_dropped(&self, mut detector: ConflictDetector) -> DroppedRows {
         detector.scan_all();
         let dropped = decide(&mut detector).filter(|&(_, kept)| !kept);
-        DroppedRows::new(dropped.map(|(place, _)| (self.scope.table_of(place), place.position())).collect())
+        let dropped = DroppedRows::new(
+            dropped.map(|(place, _)| (self.scope.table_of(place), place.position())).collect(),
+        );
+        LastScan::remember(&self.scope, &dropped);
+        dropped
     }
 }
 
@@ -136,6 +178,12 @@ impl RowKeeper for LazyRepair {
             let mut detector = ConflictDetector::new(self.scope.clone());
             detector.probe_within(1.0);
             let is_in_conflict = detector.lookup(place).is_some();
+            // The rows that came with it are decided too, so all that bears on them must be known.
+            let mut next = 0;
+            while next < detector.rows() {
+                detector.lookup(detector.place_of(RowId(next as u32)));
+                next += 1;
+            }
             if detector.is_complete() {
                 return Kept::AllBut(self.all_dropped(detector));
             }
@@ -151,8 +199,10 @@ impl RowKeeper for LazyRepair {
     }
 
     fn dropped(&mut self) -> DroppedRows {
-        let _budget = Budget::start();
-        Context::default().run(|| self.all_dropped(ConflictDetector::new(self.scope.clone())))
+        LastScan::recall(&self.scope).unwrap_or_else(|| {
+            let _budget = Budget::start();
+            Context::default().run(|| self.all_dropped(ConflictDetector::new(self.scope.clone())))
+        })
     }
 }
 

@@ -73,21 +73,22 @@ unsafe fn print(query: *mut QueryDesc, costs: bool) -> String {
     }
 }
 
-/// The text of a plan, for which the caller's privileges are checked.
+/// The text of a plan that stands for a part of what `outer` runs. The caller's privileges are checked.
 ///
 /// # Safety
 /// `statement` is a plan whose relations are locked, and takes these `parameters`.
 pub(super) unsafe fn plan_text(
     statement: *mut pg_sys::PlannedStmt,
     parameters: pg_sys::ParamListInfo,
+    outer: &pg_sys::EState,
     costs: bool,
 ) -> String {
-    // SAFETY: the caller's promise; the executor's steps run in order.
+    // SAFETY: the caller's promise; the executor's steps run in order. A plan may point into the outer text.
     unsafe {
-        let (snapshot, receiver) = (pg_sys::GetActiveSnapshot(), pg_sys::None_Receiver);
+        let (text, snapshot, receiver) = (outer.es_sourceText, outer.es_snapshot, pg_sys::None_Receiver);
         let query = pg_sys::CreateQueryDesc(
             statement,
-            c"".as_ptr(),
+            text,
             snapshot,
             null_mut(),
             receiver,
@@ -95,7 +96,7 @@ pub(super) unsafe fn plan_text(
             null_mut(),
             0,
         );
-        pg_sys::ExecutorStart(query, pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int);
+        pg_sys::ExecutorStart(query, outer.es_top_eflags | pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int);
         let text = print(query, costs);
         pg_sys::ExecutorEnd(query);
         pg_sys::FreeQueryDesc(query);

@@ -326,12 +326,9 @@ impl State {
     unsafe fn plain_plans(&self, spec: &ScanSpec, costs: bool) -> Vec<String> {
         // SAFETY: the queries have these parameters, and the list has room for them.
         unsafe {
+            let outer = &*self.base.ss.ps.state;
             if !spec.ordinary.is_null() {
-                return vec![explain::plan_text(
-                    spec.ordinary,
-                    (*self.base.ss.ps.state).es_param_list_info,
-                    costs,
-                )];
+                return vec![explain::plan_text(spec.ordinary, outer.es_param_list_info, outer, costs)];
             }
             let types = spec.parameter_types();
             let parameters = pg_sys::makeParamList(types.len() as c_int);
@@ -348,7 +345,7 @@ impl State {
                 }
             }
             let plan = |&query| {
-                explain::plan_text(view::plan_plain(tree::copy(query), parameters), parameters, costs)
+                explain::plan_text(view::plan_plain(tree::copy(query), parameters), parameters, outer, costs)
             };
             spec.queries.iter().map(plan).collect()
         }
@@ -489,7 +486,12 @@ unsafe extern "C-unwind" fn describe(
                     list::pointers(state.plans).into_iter().map(|plan| text::from_server(plan)).collect();
                 explain::show(c"Statement", &plans, output);
             }
-            None => explain::show(c"Plain Plan", &state.plain_plans(&spec, (*output).costs), output),
+            None => {
+                // auto_explain asks when the statement ends, and no snapshot need be active then.
+                pg_sys::PushActiveSnapshot((*state.base.ss.ps.state).es_snapshot);
+                explain::show(c"Plain Plan", &state.plain_plans(&spec, (*output).costs), output);
+                pg_sys::PopActiveSnapshot();
+            }
         }
     });
 }

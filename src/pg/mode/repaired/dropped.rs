@@ -1,16 +1,22 @@
 //! A set of stored rows, as one value that can be sent to parallel workers.
 
-use crate::pg::Oid;
+use std::rc::Rc;
+
 use crate::pg::base::watch;
+use crate::pg::{Error, Oid};
 
 /// The words before the first table: the value's length, zero, and the number of tables.
 const HEADER: usize = 3;
+
+/// The largest value that the server can hold.
+const MAX_BYTES: usize = (1 << 30) - 1;
 
 /// The rows that a repair drops, as a `bytea` made of 32-bit words.
 ///
 /// After the header, each table has three: its OID, its number of blocks and the position of its
 /// index. That has the position of each block's bits, and of their end. A scan so reads it in order.
-pub struct DroppedRows(Vec<u32>);
+#[derive(Clone)]
+pub struct DroppedRows(Rc<Vec<u32>>);
 
 impl DroppedRows {
     /// The set of these rows, each a table and a `tid`.
@@ -37,10 +43,19 @@ impl DroppedRows {
                 }
             }
         }
-        crate::pg::base::bytes::require_room(16 * words.len());
+        if 4 * words.len() > MAX_BYTES {
+            Error::limit("the repair drops rows from too many blocks")
+                .detail("Their list would exceed 1 GB.")
+                .raise();
+        }
         // SAFETY: the first word is the value's header.
         unsafe { pgrx::set_varsize_4b(words.as_mut_ptr().cast(), 4 * words.len() as i32) };
-        Self(words)
+        Self(Rc::new(words))
+    }
+
+    /// The memory that it takes.
+    pub fn bytes(&self) -> usize {
+        size_of_val(&self.0[..])
     }
 
     pub(super) fn words(&self) -> *const u32 {

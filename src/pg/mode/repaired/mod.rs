@@ -10,6 +10,7 @@ mod dropped;
 mod execution;
 mod filters;
 mod plan;
+mod visibility;
 
 use std::ops::ControlFlow;
 
@@ -19,6 +20,7 @@ pub use execution::{estimate, rows};
 pub use filters::row_test;
 pub(super) use filters::{Filters, Reach};
 pub(super) use plan::is_planned_in;
+pub use visibility::Visibility;
 
 use super::Emit;
 use super::caller::{self, Frame};

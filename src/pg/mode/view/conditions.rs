@@ -136,8 +136,10 @@ impl Narrowed {
                 return false;
             };
             let ty = self.types[column];
-            let compares =
-                [operator, pg_sys::get_negator(operator)].into_iter().any(|it| ty.test_of(it).is_some());
+            // Anyone can name an operator as the negator of their own, so the two must name each other.
+            let negator =
+                Some(pg_sys::get_negator(operator)).filter(|&it| pg_sys::get_negator(it) == operator);
+            let compares = std::iter::once(operator).chain(negator).any(|it| ty.test_of(it).is_some());
             let is_pattern = || {
                 let name = lookup::built_in_operator(operator);
                 side == 0 && name.is_some_and(|name| ["~~", "!~~", "~~*", "!~~*", "^@"].contains(&&*name))

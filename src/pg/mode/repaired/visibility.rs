@@ -1,0 +1,43 @@
+//! Telling that two statements see the same rows, so that the second need not find their conflicts again.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, TransactionId};
+
+/// Which transactions a snapshot sees, and the settings on which a condition or a rank can depend.
+#[derive(PartialEq)]
+pub struct Visibility {
+    /// The first transaction that had not ended, and the earlier ones that were running.
+    horizon: TransactionId,
+    running: Vec<TransactionId>,
+    settings: [Vec<u8>; 2],
+}
+
+impl Visibility {
+    /// That of the active snapshot. `None` in a transaction that has written, whose own changes it would not
+    /// show, and in a serializable one, whose reads the server must see.
+    pub fn current() -> Option<Self> {
+        // SAFETY: a statement is running, so there is a snapshot, whose arrays have these lengths.
+        unsafe {
+            let snapshot = &*pg_sys::GetActiveSnapshot();
+            if pg_sys::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId
+                || pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32
+                || snapshot.suboverflowed
+            {
+                return None;
+            }
+            let lists =
+                [(snapshot.xip, snapshot.xcnt as usize), (snapshot.subxip, snapshot.subxcnt as usize)];
+            let running =
+                lists.into_iter().flat_map(|(first, count)| (0..count).map(move |at| *first.add(at)));
+            let setting = |name: &CStr| {
+                CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)).to_bytes().to_vec()
+            };
+            Some(Self {
+                horizon: snapshot.xmax,
+                running: running.collect(),
+                settings: [c"TimeZone", c"search_path"].map(setting),
+            })
+        }
+    }
+}
