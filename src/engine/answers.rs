@@ -10,7 +10,7 @@ use crate::pg::datum::rows::Rows;
 use crate::pg::{Error, Row, RowBuffer, Value};
 use crate::query::lower::Form;
 use crate::query::returns_one_row;
-use crate::strategy::{choose, plain};
+use crate::strategy::{choose, page, plain};
 
 impl Prepared {
     /// Whether the query is true in every repair.
@@ -30,11 +30,11 @@ impl Prepared {
         let mut job = Job::new(analysis, arguments, Form::Rows, wanted);
         job.page = analysis.paging.page(arguments);
         let counts = wanted == Wanted::Copies;
-        if counts && plain::undisturbed(&mut job, &mut |row| emit(row, true)) {
+        if counts && !page::applies(&job) && plain::undisturbed(&mut job, &mut |row| emit(row, true)) {
             return Strategy::Plain;
         }
         let findings = choose::answers(&mut job);
-        let (page, strategy) = (job.page, job.report.strategy);
+        let (page, is_sorted, strategy) = (job.page, job.is_sorted, job.report.strategy);
         drop(job);
         if counts && findings.certain() == 0 && returns_one_row(&analysis.expanded) {
             Error::unsupported("the query's one row differs between repairs")
@@ -44,7 +44,7 @@ impl Prepared {
         }
 
         watch::enter_phase("output");
-        if emit_page(analysis, &findings, (wanted, page), emit) {
+        if emit_page(analysis, &findings, (wanted, page, is_sorted), emit) {
             uncertain::report();
         }
         strategy
@@ -56,7 +56,7 @@ impl Prepared {
 fn emit_page(
     analysis: &Analysis,
     Findings { occurrences, least, most, omissions, .. }: &Findings,
-    (wanted, page): (Wanted, Page),
+    (wanted, page, is_in_order): (Wanted, Page, bool),
     emit: &mut dyn FnMut(Row, bool),
 ) -> bool {
     let copies_of = |&least: &u32| match wanted {
@@ -90,7 +90,7 @@ fn emit_page(
     let listing = Listing::new(&analysis.types, &analysis.paging.keys, |item, buffer: &mut RowBuffer| {
         row_of(occurrences, unlisted, item, buffer)
     });
-    listing.emit(items, page, copies, |item, row| {
+    listing.sorted(is_in_order).emit(items, page, copies, |item, row| {
         emit(row.slice(0..analysis.columns.len()), least[answer_of(item)] > 0);
     });
 

@@ -181,6 +181,15 @@ impl Findings {
         self.least.iter().filter(|&&count| count > 0).count()
     }
 
+    /// The number of possible answers, where those were asked for.
+    pub fn possible(&self) -> usize {
+        let mut is_possible = vec![false; self.least.len()];
+        for (occurrence, _) in (0..).map(OccurrenceId).zip(&self.most).filter(|&(_, &most)| most > 0) {
+            is_possible[self.occurrences.answer_of(occurrence).index()] = true;
+        }
+        is_possible.into_iter().filter(|&possible| possible).count()
+    }
+
     /// For a query that is asked for its truth: true in all repairs, in none, or `None`.
     pub fn truth(&self) -> Option<bool> {
         let possible = self.most.iter().any(|&count| count > 0);

@@ -47,6 +47,8 @@ pub struct Job<'a> {
     pub wanted: Wanted,
     /// Which of them will be returned.
     pub page: Page,
+    /// Whether the strategy has numbered the occurrences in the order of `ORDER BY`.
+    pub is_sorted: bool,
     /// How it went.
     pub report: Report,
     /// The time spent deciding.
@@ -63,6 +65,7 @@ impl<'a> Job<'a> {
             form,
             wanted,
             page: Page::ALL,
+            is_sorted: false,
             report: Report::default(),
             deciding: Duration::ZERO,
 

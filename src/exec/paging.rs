@@ -41,7 +41,17 @@ impl Page {
 
     /// How many of the first rows settle the page, if that is known.
     pub fn end(self) -> Option<u64> {
-        self.limit.filter(|_| !self.with_ties).map(|limit| limit.saturating_add(self.offset))
+        self.reach().filter(|_| !self.with_ties)
+    }
+
+    /// The position of its last row, before any ties.
+    pub fn reach(self) -> Option<u64> {
+        self.limit.map(|limit| limit.saturating_add(self.offset))
+    }
+
+    /// Whether the rows that are tied with the last one are on it too.
+    pub fn with_ties(self) -> bool {
+        self.with_ties
     }
 }
 
@@ -120,17 +130,56 @@ impl Paging {
     }
 }
 
+/// The sort keys of one row, to tell which others are tied with it.
+pub struct Tie {
+    columns: Vec<usize>,
+    keys: Keys,
+    number: Option<u32>,
+    buffer: RowBuffer,
+}
+
+impl Tie {
+    /// For rows of these `types` in the order of `keys`.
+    pub fn new(types: &[Type], keys: &[SortKey]) -> Self {
+        let columns: Vec<usize> = keys.iter().map(|key| key.column).collect();
+        let keys = Keys::by_equality(&columns.iter().map(|&column| types[column]).collect::<Vec<_>>());
+        Self { columns, keys, number: None, buffer: RowBuffer::default() }
+    }
+
+    /// Whether it has been given a row.
+    pub fn is_set(&self) -> bool {
+        self.number.is_some()
+    }
+
+    /// Takes the keys of `row`.
+    pub fn set(&mut self, row: Row) {
+        self.number = Some(self.keys.intern(self.buffer.set(self.columns.iter().map(|&c| row.get(c)))).0);
+    }
+
+    /// Whether `row` has the same keys.
+    pub fn has(&mut self, row: Row) -> bool {
+        self.is_set()
+            && self.keys.find(self.buffer.set(self.columns.iter().map(|&c| row.get(c)))) == self.number
+    }
+}
+
 /// Rows to be sorted and paged, each known by a number.
 pub struct Listing<'a, F> {
     types: &'a [Type],
     keys: &'a [SortKey],
     row: F,
+    is_sorted: bool,
 }
 
 impl<'a, F: for<'b> Fn(u32, &'b mut RowBuffer) -> Row<'b>> Listing<'a, F> {
     /// Rows of these `types` in the order of `keys`. `row` reads one into the current memory context.
     pub fn new(types: &'a [Type], keys: &'a [SortKey], row: F) -> Self {
-        Self { types, keys, row }
+        Self { types, keys, row, is_sorted: false }
+    }
+
+    /// Says whether the items will come in order already.
+    pub fn sorted(self, is_sorted: bool) -> Self {
+        Self { is_sorted, ..self }
     }
 
     /// Sorts `items`, asks `copies` how often each comes, in that order, and emits those on the page.
@@ -141,12 +190,12 @@ impl<'a, F: for<'b> Fn(u32, &'b mut RowBuffer) -> Row<'b>> Listing<'a, F> {
         mut copies: impl FnMut(u32) -> u32,
         mut emit: impl FnMut(u32, Row),
     ) {
-        let (mut buffer, mut key, mut scratch) =
-            (RowBuffer::default(), RowBuffer::default(), Context::default());
-        sort::sort(&mut items, self.types, self.keys, |item, put| put((self.row)(item, &mut buffer)));
-        let key_types = || self.keys.iter().map(|key| self.types[key.column]).collect::<Vec<_>>();
-        let mut last = page.with_ties.then(|| Keys::by_equality(&key_types()));
-        let (end, mut position) = (page.limit.map_or(u64::MAX, |limit| limit.saturating_add(page.offset)), 0);
+        let (mut buffer, mut scratch) = (RowBuffer::default(), Context::default());
+        if !self.is_sorted {
+            sort::sort(&mut items, self.types, self.keys, |item, put| put((self.row)(item, &mut buffer)));
+        }
+        let mut last = page.with_ties.then(|| Tie::new(self.types, self.keys));
+        let (end, mut position) = (page.reach().unwrap_or(u64::MAX), 0);
         for item in items {
             for _ in 0..copies(item) {
                 watch::check();
@@ -154,11 +203,10 @@ impl<'a, F: for<'b> Fn(u32, &'b mut RowBuffer) -> Row<'b>> Listing<'a, F> {
                 let on_page = position <= page.offset
                     || scratch.scratch(|| {
                         let row = (self.row)(item, &mut buffer);
-                        let is_tied = last.as_mut().filter(|_| position >= end).is_some_and(|last| {
-                            let key = key.set(self.keys.iter().map(|key| row.get(key.column)));
-                            if position == end { last.intern(key).1 } else { last.find(key).is_some() }
-                        });
-                        (position <= end || is_tied).then(|| emit(item, row)).is_some()
+                        last.iter_mut().filter(|_| position == end).for_each(|last| last.set(row));
+                        (position <= end || last.as_mut().is_some_and(|last| last.has(row)))
+                            .then(|| emit(item, row))
+                            .is_some()
                     });
                 if !on_page {
                     return;

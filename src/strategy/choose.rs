@@ -1,7 +1,7 @@
 //! The strategies, in the order in which they are tried. The first that meets no obstacle answers, and
 //! `enumerate`, which takes any query, comes after all of them.
 
-use super::{aggregate, enumerate, lineage, plain, rewrite, uncertain};
+use super::{aggregate, enumerate, lineage, page, plain, rewrite, uncertain};
 use crate::exec::Job;
 use crate::exec::bounds::Bounds;
 use crate::exec::findings::Findings;
@@ -15,6 +15,7 @@ use crate::repair::{Lists, RowId};
 type Choice<T> = (Forced, fn(&Job) -> bool, fn(&mut Job) -> Result<T, Obstacle>);
 
 const FOR_ANSWERS: &[Choice<Findings>] = &[
+    (Forced::Hypergraph, page::applies, page::find),
     (Forced::Rewrite, rewrite::is_quickest, rewrite::find),
     (Forced::Hypergraph, |_| true, lineage::find),
     // A join's rewriting only pays where witnesses abound, which makes the lineage give up.

@@ -1,6 +1,7 @@
 //! Strategy `hypergraph`: list the witnesses once, and decide each answer's lineage.
 
 use std::ops::ControlFlow;
+use std::rc::Rc;
 
 use super::witnesses::Statements;
 use super::{aggregate, rewrite};
@@ -24,15 +25,25 @@ pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
     Ok(findings)
 }
 
-fn rows(job: &mut Job, algebra: &Algebra, select: &Select) -> Result<Findings, Obstacle> {
+/// The statements for the witnesses of `select`, and whether the number of an answer's witnesses matters.
+pub(super) fn statements(
+    job: &Job,
+    algebra: &Algebra,
+    select: &Select,
+) -> Result<(Rc<Statements>, bool), Obstacle> {
     let is_distinct = matches!(select.rel, Rel::Distinct(_, ref columns) if *columns == select.columns);
     let statements = job.analysis.memo.get(job.form as usize, || {
         let rel = if is_distinct { select.rel.clone().without_distinct() } else { select.rel.clone() };
-        Statements::new(job.analysis, algebra, &rel, &select.columns)
+        Statements::new(job.analysis, algebra, &rel, &select.columns).map(Rc::new)
     });
-    let mut tally = Tally::new(job.wanted == Wanted::Copies && !is_distinct);
+    Ok((Result::clone(&statements)?, job.wanted == Wanted::Copies && !is_distinct))
+}
+
+fn rows(job: &mut Job, algebra: &Algebra, select: &Select) -> Result<Findings, Obstacle> {
+    let (statements, counts) = statements(job, algebra, select)?;
+    let mut tally = Tally::new(counts);
     let mut occurrences = job.analysis.occurrences(job.form);
-    (*statements).as_ref().map_err(Clone::clone)?.stream(job, rewrite::rival(job).as_deref(), |witness| {
+    statements.stream(job, rewrite::rival(job).as_deref(), |witness| {
         let is_settled = tally.add(occurrences.intern(witness.row), || witness.condition());
         if is_settled && select.columns.is_empty() {
             ControlFlow::Break(())

@@ -5,6 +5,7 @@ pub mod choose;
 mod enumerate;
 pub mod filtered;
 mod lineage;
+pub mod page;
 pub mod plain;
 pub mod rewrite;
 mod uncertain;

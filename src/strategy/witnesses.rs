@@ -1,18 +1,44 @@
 //! Running the statement that lists a query's witnesses.
 
 use std::ops::ControlFlow;
+use std::rc::Rc;
 
 use super::rewrite::Rewritten;
 use crate::exec::{Analysis, ExecContext, Job};
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::{session, watch};
-use crate::pg::{Row, Sql};
+use crate::pg::run::statement::Plan;
+use crate::pg::{Row, Sql, Type, Value};
 use crate::query::algebra::{Algebra, ColId, Obstacle, Rel};
-use crate::query::witness::{self, Factor, Style};
+use crate::query::witness::{self, Factor, Style, Witnesses};
 use crate::repair::Formula;
 
 /// The statements that list the witnesses of one part of a query, of which any one will do.
-pub struct Statements(Vec<(Sql, Vec<Factor<usize>>, Style)>);
+pub struct Statements {
+    styles: Vec<Listed>,
+    /// The number of columns that were asked for.
+    width: usize,
+}
+
+struct Listed {
+    sql: Sql,
+    /// The length of its `WITH` clause.
+    with: usize,
+    factors: Rc<[Factor<usize>]>,
+    style: Style,
+}
+
+/// The statement that is to run.
+pub struct Planned {
+    /// Its plan.
+    pub plan: Rc<Plan>,
+    factors: Rc<[Factor<usize>]>,
+}
+
+/// What the clauses of `Statements::narrowed` call a column, counted from zero.
+pub fn column(number: usize) -> String {
+    format!("w.w{number}")
+}
 
 /// The planner expects screening to set few rows aside. Where it is estimated at little more than the join
 /// alone, that join is most of the work, and screening is what keeps it from being quadratic.
@@ -56,12 +82,48 @@ impl Statements {
         let mut failure = Obstacle::new("the setting cqa.debug_paths");
         for (style, _) in styles {
             match witness::witnesses(algebra, (rel, columns), style, &|table| scope.source(table)) {
-                Ok(witnesses) => statements.push((analysis.sql(witnesses.sql), witnesses.factors, style)),
+                Ok(Witnesses { with, select, factors }) => {
+                    let sql = analysis.sql(format!("{with}{select}"));
+                    statements.push(Listed { sql, with: with.len(), factors: factors.into(), style });
+                }
                 Err(obstacle) => failure = obstacle,
             }
         }
-        statements.dedup_by(|later, earlier| later.0 == earlier.0);
-        if statements.is_empty() { Err(failure) } else { Ok(Self(statements)) }
+        statements.dedup_by(|later, earlier| later.sql == earlier.sql);
+        if statements.is_empty() {
+            Err(failure)
+        } else {
+            Ok(Self { styles: statements, width: columns.len() })
+        }
+    }
+
+    /// The witnesses that `clauses` such as `WHERE` and `ORDER BY` leave. These may use `more` parameters.
+    pub fn narrowed(&self, clauses: &str, more: &[Type]) -> Self {
+        let names: Vec<String> = (0..self.width).map(|number| format!("w{number}")).collect();
+        let names = if names.is_empty() { String::new() } else { format!("({})", names.join(", ")) };
+        let narrow = |listed: &Listed| {
+            let (with, select) = listed.sql.text.split_at(listed.with);
+            let sql = Sql {
+                text: format!("{with}SELECT * FROM ({select}) w{names} {clauses}"),
+                parameters: [&listed.sql.parameters, more].concat(),
+                templates: listed.sql.templates.clone(),
+            };
+            Listed { sql, factors: listed.factors.clone(), ..*listed }
+        };
+        Self { styles: self.styles.iter().map(narrow).collect(), width: self.width }
+    }
+
+    /// The statement that the planner expects to be quickest.
+    pub fn cheapest(&self, job: &mut Job, arguments: &[Value]) -> Planned {
+        let stores = job.context().borrow().detector.stores.clone();
+        let plans = self.styles.iter().map(|Listed { sql, factors, style, .. }| {
+            let plan = sql.prepare(&stores).plan(arguments);
+            let cost = plan.cost() * if *style == Style::Screened { SCREENING_DISCOUNT } else { 1.0 };
+            (cost, Planned { plan, factors: factors.clone() })
+        });
+        session::with_cheap_gather(|| plans.min_by(|a, b| a.0.total_cmp(&b.0)))
+            .expect("there is a statement")
+            .1
     }
 
     /// Runs the cheapest one, and hands over each witness until `receive` breaks. With a `rival`, too many
@@ -72,28 +134,34 @@ impl Statements {
         rival: Option<&Rewritten>,
         mut receive: impl FnMut(Witness) -> ControlFlow<()>,
     ) -> Result<(), Obstacle> {
+        let planned = self.cheapest(job, job.arguments);
+        let mut patience = rival.map_or(u64::MAX, |rival| rival.patience(&planned.plan, job.arguments));
+        if patience > 0 {
+            planned.run(job, job.arguments, |witness| {
+                patience -= 1;
+                receive(witness)?;
+                if patience == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            })?;
+        }
+        if patience == 0 { Err(Obstacle::new("a join with so many witnesses")) } else { Ok(()) }
+    }
+}
+
+impl Planned {
+    /// Hands over each witness until `receive` breaks.
+    pub fn run(
+        &self,
+        job: &mut Job,
+        arguments: &[Value],
+        mut receive: impl FnMut(Witness) -> ControlFlow<()>,
+    ) -> Result<(), Obstacle> {
         let context = job.context();
         let stores = context.borrow().detector.stores.clone();
-        let plans = self.0.iter().map(|(sql, factors, style)| {
-            let plan = sql.prepare(&stores).plan(job.arguments);
-            (plan.cost() * if *style == Style::Screened { SCREENING_DISCOUNT } else { 1.0 }, plan, factors)
+        context.borrow_mut().detector.expect_some(&self.plan);
+        watch::enter_phase("query");
+        self.plan.run(arguments, &stores, |row| {
+            receive(Witness { row, factors: &self.factors, context: &context })
         });
-        let cheapest = session::with_cheap_gather(|| plans.min_by(|a, b| a.0.total_cmp(&b.0)));
-        let (_, plan, factors) = cheapest.expect("there is a statement");
-        let mut patience = rival.map_or(u64::MAX, |rival| rival.patience(&plan, job.arguments));
-        if patience > 0 {
-            context.borrow_mut().detector.expect_some(&plan);
-            watch::enter_phase("query");
-            plan.run(job.arguments, &stores, |row| {
-                patience -= 1;
-                receive(Witness { row, factors, context: &context })?;
-                if patience == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-            });
-        }
-        match context.borrow().misspelled {
-            true => Err(Obstacle::misspelled()),
-            false if patience == 0 => Err(Obstacle::new("a join with so many witnesses")),
-            false => Ok(()),
-        }
+        if context.borrow().misspelled { Err(Obstacle::misspelled()) } else { Ok(()) }
     }
 }

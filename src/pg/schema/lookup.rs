@@ -6,7 +6,7 @@ use crate::pg::base::cache::Cache;
 use crate::pg::base::error::Code;
 use crate::pg::base::{list, session, text};
 use crate::pg::run::command::FIRST_SUPERUSER;
-use crate::pg::{Error, Value};
+use crate::pg::{Error, Type, Value};
 
 /// The fixed part of the catalog row with this OID. `T` must be that catalog's row type.
 pub(in crate::pg) fn row<T>(cache: Id::Type, oid: Oid) -> T {
@@ -240,4 +240,10 @@ impl Function {
     pub fn sql(&self) -> String {
         format!("{}.{}", text::identifier(&schema_name(self.schema)), text::identifier(&self.name))
     }
+}
+
+/// The type of the arrays of `element`, if there is one.
+pub fn array_type(element: Type) -> Option<Type> {
+    // SAFETY: returns zero if there is none.
+    Some(unsafe { pg_sys::get_array_type(element.oid) }).filter(|&oid| oid != Oid::INVALID).map(Type::of)
 }

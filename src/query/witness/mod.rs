@@ -53,8 +53,10 @@ pub enum Style {
 /// The statement that lists witnesses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Witnesses {
-    /// Its text. The asked-for columns come first.
-    pub sql: String,
+    /// Its `WITH` clause, or nothing.
+    pub with: String,
+    /// The rest of its text. The asked-for columns come first.
+    pub select: String,
     /// Where each row has its factors.
     pub factors: Vec<Factor<usize>>,
 }
@@ -90,7 +92,7 @@ pub fn witnesses(
     } else {
         format!("WITH {} ", writer.hoisted.join(", "))
     };
-    Ok(Witnesses { sql: with + &block.select(&list), factors })
+    Ok(Witnesses { with, select: block.select(&list), factors })
 }
 
 /// `FROM` and `WHERE`, with the factors of each row that they give.

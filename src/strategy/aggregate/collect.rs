@@ -11,15 +11,17 @@ use crate::pg::base::watch;
 use crate::pg::datum::keys::{Keys, RowSet};
 use crate::pg::datum::quantity;
 use crate::pg::datum::rows::Rows;
+use crate::pg::datum::sort::SortKey;
 use crate::pg::run::scalar::{Firsts, Order};
 use crate::pg::schema::lookup::Function;
-use crate::pg::{Row, RowBuffer, Type, Value};
+use crate::pg::{Row, RowBuffer, Test, Type, Value};
 use crate::query::algebra::{Algebra, ColId, Obstacle};
 use crate::query::groups::{Aggregate, Grouping};
 use crate::query::measure::built_in_name;
 use crate::repair::Lists;
 use crate::repair::{Formula, Lineage, Terms};
-use crate::strategy::witnesses::Statements;
+use crate::strategy::page;
+use crate::strategy::witnesses::{Statements, Witness};
 
 /// For each group, an aggregate of the witnesses that are in every repair.
 enum Clean {
@@ -144,6 +146,17 @@ impl Fold {
     }
 }
 
+/// If all aggregates are such as `min` and `max` of one group: for each, the order that puts its value first.
+fn ends(grouping: &Grouping, folds: &[Fold], types: &[Type]) -> Vec<SortKey> {
+    let end = |(call, fold): (&Aggregate, &Fold)| {
+        let column = fold.argument.filter(|&column| fold.filter.is_none() && !types[column].is_row())?;
+        let operator = quantity::sort_operator(call.function).filter(|_| grouping.keys.is_empty())?;
+        // As an index has its NULLs.
+        Some(SortKey { column, operator, nulls_first: types[column].test_of(operator)? == Test::Greater })
+    };
+    grouping.aggregates.iter().zip(folds).map(end).collect::<Option<_>>().unwrap_or_default()
+}
+
 /// The groups that have a witness.
 pub(super) struct Groups {
     keys: RowSet,
@@ -191,7 +204,8 @@ impl Groups {
             sure.push(true);
         }
         let inputs = grouping.keys.len()..grouping.keys.len() + columns.len();
-        (*statements).as_ref().map_err(Clone::clone)?.stream(job, None, |witness| {
+        let ends = ends(grouping, &folds, &types(&columns));
+        let mut receive = |witness: Witness| {
             let formula = witness.condition();
             if formula == Formula::FALSE {
                 return ControlFlow::Continue(());
@@ -206,7 +220,12 @@ impl Groups {
                 open.push((group as usize, (formula, values.push(inputs))));
             }
             ControlFlow::Continue(())
-        })?;
+        };
+        let statements = (*statements).as_ref().map_err(Clone::clone)?;
+        if ends.is_empty() || !page::first_of_each(job, statements, (&ends, &types(&columns)), &mut receive)?
+        {
+            statements.stream(job, None, receive)?;
+        }
         // In the order of their rows, the many passes over a large sum's terms go through memory in order.
         WATCH.sort_by_key(&mut open, |&(_, (formula, _))| formula);
         let is_misspelled = spellings.is_some_and(|spellings| spellings.count() > keys.count());
