@@ -7,6 +7,7 @@ import tomllib
 import pytest
 
 from harness import ROOT, Cluster, Installation
+from harness.checks import certain, column, error, rows
 
 VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
 RELEASED = {script.stem.split("--")[1]: script for script in sorted(ROOT.glob("sql/released/*.sql"))}
@@ -125,3 +126,73 @@ def test_an_incomplete_upgrade_script_is_noticed(own_cluster, upgrade, missed):
     )
     (extension_dir / f"cqa_ext--{VERSION}--next.sql").write_text(upgrade)
     assert differences(own_cluster, VERSION, "next") == missed
+
+
+DUMP = (ROOT / "tests/dumps/0.1.0.sql").read_text()
+
+
+def restored(cluster, version):
+    """A database with this version of the extension, and all that a dump of 0.1.0 holds."""
+    shutil.copy(RELEASED["0.1.0"], cluster.installation.extension_dir)
+    database = cluster.create_database(extension=False)
+    database.execute(f"CREATE EXTENSION cqa_ext VERSION '{version}'")
+    database.psql(DUMP)
+    return database
+
+
+@pytest.mark.parametrize(("version", "upgrade"), [("0.1.0", False), ("0.1.0", True), (VERSION, False)])
+def test_what_0_1_0_stored_opens_whole(own_cluster, version, upgrade):
+    with restored(own_cluster, version).connect() as db:
+        if upgrade:
+            db.execute("ALTER EXTENSION cqa_ext UPDATE")
+        # What the library of 0.1.0 returned.
+        assert rows(db, "TABLE certain_emp") == [("Adams", "legal")]
+        assert rows(db, "TABLE certain_votes") == [(1, 1)]
+        assert rows(db, "SELECT name, dept FROM chosen ORDER BY 1") == [("Adams", "legal"), ("Baker", "legal")]
+        assert rows(db, "TABLE summary") == [
+            ("capped", 1, 1, 5),
+            ("emp_denial", 1, 2, 5),
+            ("emp_manager_fd", 0, 0, 5),
+            ("emp_name_key", 1, 2, 5),
+            ("votes_a_fd", 2, 5, 5),
+        ]
+        db.execute("CREATE FUNCTION too_high(int) RETURNS boolean IMMUTABLE RETURN false")
+        assert rows(db, "SELECT conflicts FROM summary WHERE constraint_name = 'capped'") == [(1,)]
+
+
+def test_the_new_library_serves_the_old_version(own_cluster):
+    with restored(own_cluster, "0.1.0").connect() as db:
+        db.execute("""
+            CREATE TABLE t (k int, v int, w int); INSERT INTO t VALUES (1, 1, 1), (1, 2, 2), (2, 3, 3), (3, -1, 0);
+            SELECT cqa_add_key('t', '{k}'), cqa_add_denial('t a', 'a.v < 0'), cqa_prefer('t', 'w');
+            SELECT cqa_create_view('sure', 'SELECT k, v FROM t'); ALTER TABLE t RENAME w TO seen""")
+        assert certain(db, "SELECT v FROM t") == [2, 3]
+        assert column(db, "SELECT v FROM sure ORDER BY k LIMIT 1") == [2]
+        db.execute("SET cqa.mode = certain")
+        assert rows(db, "SELECT sum(v) FROM t") == [(5,)]
+        db.execute("SET cqa.mode = repaired")
+        assert "ALTER EXTENSION" in error(db, "TABLE t").message_hint
+        db.execute("RESET cqa.mode; DROP TABLE t CASCADE")
+        assert len(rows(db, "TABLE cqa_constraints")) == 5
+
+
+def test_new_forms_of_a_function_get_its_privileges(own_cluster):
+    database, target = restored(own_cluster, "0.1.0"), own_cluster.create_database(extension=False)
+    database.execute("""
+        CREATE ROLE steward; CREATE ROLE guest;
+        REVOKE ALL ON FUNCTION cqa_add_key, cqa_summary FROM PUBLIC; GRANT EXECUTE ON FUNCTION cqa_add_key TO steward;
+        ALTER EXTENSION cqa_ext UPDATE""")
+    target.psql(database.run("pg_dump").stdout)
+    allowed = """SELECT DISTINCT proname::text, rolname::text, has_function_privilege(r.oid, p.oid, 'EXECUTE')
+        FROM pg_proc p, pg_roles r
+        WHERE proname IN ('cqa_add_key', 'cqa_add_fd', 'cqa_summary') AND rolname IN ('steward', 'guest')"""
+    for each in (database, target):
+        with each.connect() as db:
+            assert sorted(rows(db, allowed)) == [
+                ("cqa_add_fd", "guest", True),
+                ("cqa_add_fd", "steward", True),
+                ("cqa_add_key", "guest", False),
+                ("cqa_add_key", "steward", True),
+                ("cqa_summary", "guest", False),
+                ("cqa_summary", "steward", False),
+            ]
