@@ -196,3 +196,34 @@ CREATE FUNCTION cqa_import(rel regclass DEFAULT NULL) RETURNS SETOF text
     LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_import IS
     'declares the invalid unique indexes and the constraints that are NOT VALID, of one table or of all your own';
+
+-- A new form of a function gets the privileges of the form that 0.1.0 had, so that a REVOKE or GRANT still holds.
+DO $$
+DECLARE
+    path text := pg_catalog.current_setting('search_path');
+    old pg_catalog.oid[] := ARRAY['cqa_add_key(regclass, text[], text)', 'cqa_add_fd(regclass, text[], text[], text)',
+        'cqa_add_denial(text, text, text)', 'cqa_summary()', 'cqa_repair(anyelement)', 'cqa_create_view(text, text)',
+        '_cqa_view(boolean)']::pg_catalog.regprocedure[];
+    form record;
+    granted record;
+BEGIN
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+    FOR form IN SELECT n.oid::regprocedure AS name, o.proacl AS wanted
+                  FROM pg_proc o JOIN pg_proc n USING (proname, pronamespace)
+                       JOIN pg_depend d ON (d.classid, d.objid, d.deptype) = (n.tableoid, n.oid, 'e')
+                       JOIN pg_extension e ON (e.oid, e.extname) = (d.refobjid, 'cqa_ext')
+                 WHERE o.oid = ANY (old) AND n.oid <> o.oid AND o.proacl IS NOT NULL LOOP
+        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', form.name);
+        FOR granted IN SELECT * FROM aclexplode(nullif(form.wanted, '{}')) LOOP
+            EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %s %s', form.name,
+                           CASE granted.grantee WHEN 0 THEN 'PUBLIC' ELSE granted.grantee::regrole::text END,
+                           CASE WHEN granted.is_grantable THEN 'WITH GRANT OPTION' END);
+        END LOOP;
+        -- They are the database's privileges, not the extension's: pg_dump must write them.
+        DELETE FROM pg_init_privs WHERE (classoid, objoid) = ('pg_proc'::regclass, form.name);
+        DELETE FROM pg_shdepend WHERE (classid, objid, deptype) = ('pg_proc'::regclass, form.name, 'i')
+                                  AND dbid = (SELECT oid FROM pg_database WHERE datname = current_database());
+    END LOOP;
+    PERFORM set_config('search_path', path, true);
+END
+$$;

@@ -8,7 +8,7 @@ use crate::exec::{Job, Wanted};
 use crate::pg::Value;
 use crate::query::lower::Form;
 use crate::scope::Ranking;
-use crate::strategy::choose;
+use crate::strategy::{choose, page};
 
 /// Above this cost of a scan for conflicts, a missing index is worth a mention.
 const NOTABLE_SCAN: f64 = 100.0;
@@ -32,6 +32,9 @@ impl Prepared {
         details.constraints = scope.constraints.iter().map(|bound| bound.constraint.name.clone()).collect();
         details.enforced_by_index.clone_from(&scope.enforced);
         details.missing_indexes = scope.missing_indexes();
+        details
+            .missing_indexes
+            .extend(page::missing_index(&job).filter(|index| !details.missing_indexes.contains(index)));
         for ranking in scope.clusters.iter().flat_map(|cluster| &cluster.rankings) {
             if let Ranking::Majority(tables) = ranking {
                 let mut reads = scope.constraints.iter().flat_map(|bound| &bound.reads);

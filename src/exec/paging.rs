@@ -102,6 +102,11 @@ impl Paging {
         offset.map(|offset| format!("\nOFFSET {offset}")).into_iter().chain(limit).collect()
     }
 
+    /// Whether it has a `LIMIT`.
+    pub fn is_limited(&self) -> bool {
+        !matches!(self.limit, Count::Known(None))
+    }
+
     /// The page for these arguments.
     pub fn page(&self, arguments: &[Value]) -> Page {
         let value = |count: &Count, clause: &str, code: Code| {

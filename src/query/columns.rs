@@ -127,6 +127,17 @@ impl Rel {
         inspected
     }
 
+    /// The table and the name of the stored column whose value `column` has, if it has one's.
+    pub fn origin(&self, mut column: ColId) -> Option<(&Table, &str)> {
+        self.walk(&mut |event| match event {
+            Event::Copy(to, from) if to == column => column = from,
+            _ => {}
+        });
+        self.tables().into_iter().find_map(|table| {
+            table.columns.iter().find(|(id, _)| *id == column).map(|(_, name)| (table, name.as_str()))
+        })
+    }
+
     /// Every table in it, subqueries included.
     pub fn tables(&self) -> Vec<&Table> {
         let mut tables = Vec::new();

@@ -79,11 +79,12 @@ impl Statements {
             styles = vec![forced];
         }
         styles.truncate(if rel.subqueries() == 0 { 1 } else { all.len() });
+        let types: Vec<Type> = columns.iter().map(|&column| algebra.type_of(column)).collect();
         let mut failure = Obstacle::new("the setting cqa.debug_paths");
         for (style, _) in styles {
             match witness::witnesses(algebra, (rel, columns), style, &|table| scope.source(table)) {
                 Ok(Witnesses { with, select, factors }) => {
-                    let sql = analysis.sql(format!("{with}{select}"));
+                    let sql = analysis.sql(format!("{with}{select}")).returning(&types);
                     statements.push(Listed { sql, with: with.len(), factors: factors.into(), style });
                 }
                 Err(obstacle) => failure = obstacle,
@@ -106,7 +107,7 @@ impl Statements {
             let sql = Sql {
                 text: format!("{with}SELECT * FROM ({select}) w{names} {clauses}"),
                 parameters: [&listed.sql.parameters, more].concat(),
-                templates: listed.sql.templates.clone(),
+                ..listed.sql.clone()
             };
             Listed { sql, factors: listed.factors.clone(), ..*listed }
         };

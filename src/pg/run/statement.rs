@@ -37,18 +37,34 @@ pub struct Sql {
     pub parameters: Vec<Type>,
     /// The templates in the text, which `new` finds.
     pub templates: Vec<Rc<Template>>,
+    /// The types as which its first columns will be read.
+    pub columns: Vec<Type>,
 }
 
 impl Sql {
     /// A statement without parameters that is written as `generated` describes.
     pub fn new(text: impl Into<String>) -> Self {
         let text = text.into();
-        Self { templates: Template::used_in(&text), text, parameters: Vec::new() }
+        Self { templates: Template::used_in(&text), text, ..Self::default() }
+    }
+
+    /// The same statement, which must have these types in its first columns.
+    pub fn returning(self, columns: &[Type]) -> Self {
+        Self { columns: columns.to_vec(), ..self }
     }
 
     /// Its tree.
     pub fn analyse(&self, stores: &Stores) -> Tree {
-        Tree::generated(&self.text, &self.parameters, stores)
+        let tree = Tree::generated(&self.text, &self.parameters, stores);
+        let received = tree.root().columns();
+        for (number, wanted) in self.columns.iter().enumerate() {
+            let (from, to) = (received[number].ty.base(), wanted.base());
+            // SAFETY: a look-up in the catalogs.
+            let is_alike =
+                unsafe { pg_sys::IsBinaryCoercible(from, to) || pg_sys::IsBinaryCoercible(to, from) };
+            assert!(is_alike, "column {number} is of type {from:?}, and would be read as {to:?}");
+        }
+        tree
     }
 
     /// The statement, from this connection's cache if it is there.

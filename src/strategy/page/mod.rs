@@ -17,8 +17,9 @@ use crate::exec::findings::Findings;
 use crate::exec::report::Strategy;
 use crate::exec::{ExecContext, Job, Wanted};
 use crate::pg::base::settings::{self, Path};
+use crate::pg::base::text;
 use crate::pg::datum::sort::{Direction, SortKey};
-use crate::pg::{Test, Type};
+use crate::pg::{Relation, RelationKind, Test, Type};
 use crate::query::algebra::{Body, Obstacle};
 use crate::repair::Formula;
 
@@ -103,22 +104,41 @@ pub(super) fn first_of_each(
     Ok(true)
 }
 
+/// The statement for an index that would give the witnesses of a page in order, if the table has none.
+pub fn missing_index(job: &Job) -> Option<String> {
+    let algebra = job.analysis.paging.is_limited().then(|| job.analysis.lowered(job.form).ok())??;
+    let Body::Rows(select) = &algebra.body else { return None };
+    let origin = |key: &SortKey| {
+        let (table, name) = select.rel.origin(select.columns[key.column])?;
+        Some((table.oid, name, direction(key, &job.analysis.types).ok()?))
+    };
+    let keys: Vec<_> = job.analysis.paging.keys.iter().map_while(origin).collect();
+    let &(table, first, _) = keys.first()?;
+    let relation = Relation::open(table);
+    let is_served = relation.indexes().iter().any(|index| index.columns[0].as_deref() == Some(first));
+    let list = keys.iter().take_while(|key| key.0 == table).map(|key| text::identifier(key.1) + key.2.sql());
+    (!is_served && matches!(relation.kind, RelationKind::Stored | RelationKind::Partitioned))
+        .then(|| format!("CREATE INDEX ON {} ({})", relation.sql, list.collect::<Vec<_>>().join(", ")))
+}
+
 /// How many more witnesses than seem needed are worth reading, to save a second statement.
 fn spare() -> u64 {
     if settings::forces(Path::Probe) { 1 } else { 64 }
 }
 
+fn direction(key: &SortKey, types: &[Type]) -> Result<Direction, Obstacle> {
+    match types[key.column].test_of(key.operator) {
+        Some(test @ (Test::Less | Test::Greater)) => {
+            Ok(Direction { descending: test == Test::Greater, nulls_first: key.nulls_first })
+        }
+        _ => Err(Obstacle::new("ORDER BY with USING")),
+    }
+}
+
 /// `ORDER BY` for the witnesses, which have these `types`.
 fn order_by(keys: &[SortKey], types: &[Type]) -> Result<String, Obstacle> {
     let item = |key: &SortKey| {
-        let ty = types[key.column];
-        let descending = match ty.test_of(key.operator) {
-            Some(Test::Less) => false,
-            Some(Test::Greater) => true,
-            _ => return Err(Obstacle::new("ORDER BY with USING")),
-        };
-        let direction = Direction { descending, nulls_first: key.nulls_first };
-        Ok(format!("{}{}{}", column(key.column), ty.collation_suffix(), direction.sql()))
+        Ok(column(key.column) + &types[key.column].collation_suffix() + direction(key, types)?.sql())
     };
     let items = keys.iter().map(item).collect::<Result<Vec<_>, _>>()?;
     Ok(if items.is_empty() { String::new() } else { format!("ORDER BY {}", items.join(", ")) })

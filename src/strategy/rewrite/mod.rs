@@ -95,10 +95,12 @@ impl Rewritten {
             let surely = certain.iter().map(|sql| both(sql, &possible)).collect();
             (possible, certain) = (both(&possible, &certain[0]), surely);
         }
+        let types = if form == Form::Rows { &analysis.types[..] } else { &[] };
+        let shown = types.len().min(analysis.columns.len());
         let leaves = || analysis.scope.constraints.iter().flat_map(|bound| &bound.reads[0].leaves).copied();
         Ok(Self {
-            certain: certain.into_iter().map(|text| analysis.sql(text)).collect(),
-            possible: analysis.sql(possible),
+            certain: certain.into_iter().map(|text| analysis.sql(text).returning(&types[..shown])).collect(),
+            possible: analysis.sql(possible).returning(types),
             is_single,
             has_subqueries,
             is_remote: leaves().any(|leaf| relation::kind(leaf) == RelationKind::Foreign),

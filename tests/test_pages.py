@@ -1,0 +1,81 @@
+"""Pages of tables too large for the oracle: each must be a slice of all the answers, and read little."""
+
+import pytest
+
+from harness.checks import column, rows, value
+
+# Keys below 300 come twice, far apart, and every third of them as an identical copy.
+TABLE = """
+CREATE TABLE t (id int, k int, v int, tag text);
+INSERT INTO t SELECT n, n, n % 7, 'tag' || n % 400 FROM generate_series(1, 3000) n;
+INSERT INTO t SELECT 3000 + n, n, CASE WHEN n % 3 = 0 THEN n % 7 ELSE 7 END, 'tag' || n % 400
+  FROM generate_series(1, 299) n;
+CREATE INDEX ON t (k); CREATE INDEX ON t (id); ANALYZE t;
+SELECT cqa_add_key('t', 'k');
+"""
+QUERIES = [
+    "SELECT k, v FROM t ORDER BY k",
+    "SELECT k, v FROM t ORDER BY k DESC",
+    "SELECT k, v FROM t ORDER BY id",
+    "SELECT tag, v FROM t ORDER BY id",
+    "SELECT v, k FROM t ORDER BY v, k",
+    "SELECT a.k, b.v FROM t a JOIN t b ON b.k = a.k + 1 ORDER BY a.k",
+    "SELECT k FROM t a WHERE NOT EXISTS (SELECT FROM t b WHERE b.k = a.k + 3 AND b.v = 7) ORDER BY k",
+]
+PAGES = [(1, 0), (20, 0), (20, 90), (500, 0), (10, 2790), (5000, 0)]
+
+
+@pytest.fixture
+def db(db):
+    db.execute(TABLE + "SET cqa.on_uncertain = omit")
+    return db
+
+
+@pytest.mark.parametrize("query", QUERIES)
+def test_a_page_is_a_slice_of_the_whole(db, query):
+    ways = ["SELECT to_jsonb(cqa_answers($${}$$))", "SELECT to_jsonb(cqa_possible($${}$$))"]
+    for way in [*ways, "SELECT * FROM cqa_classify($${}$$)", "{}"]:
+        db.execute(f"SET cqa.mode = {'certain' if way == '{}' else 'off'}")
+        whole = rows(db, way.format(query))
+        assert len(whole) > 500
+        for limit, offset in PAGES:
+            page = rows(db, way.format(f"{query} LIMIT {limit} OFFSET {offset}"))
+            assert page == whole[offset : offset + limit], (way, limit, offset)
+
+
+def test_a_long_tie_gives_certain_rows_and_all_of_them_on_request(db):
+    whole = rows(db, "SELECT * FROM cqa_answers('SELECT v, k FROM t') AS a(v int, k int)")
+    page = "SELECT * FROM cqa_answers('SELECT v, k FROM t {}') AS a(v int, k int)"
+    for ending in ("LIMIT 30", "ORDER BY v LIMIT 30"):
+        assert len(set(rows(db, page.format(ending))) & set(whole)) == 30
+    tied = rows(db, page.format("ORDER BY v FETCH FIRST 1 ROW WITH TIES"))
+    assert sorted(tied) == sorted(row for row in whole if row[0] == 0)
+
+
+@pytest.mark.parametrize(
+    ("query", "expected"),
+    [
+        ("SELECT k FROM t ORDER BY k DESC LIMIT 2", [3000, 2999]),
+        ("SELECT k FROM t ORDER BY id LIMIT 2", [1, 2]),
+        ("SELECT k FROM t WHERE k > 1000 ORDER BY k LIMIT 2 OFFSET 5", [1006, 1007]),
+        ("SELECT min(k) FROM t", [1]),
+        ("SELECT max(k) FROM t", [3000]),
+    ],
+)
+def test_a_page_does_not_read_the_table(db, query, expected):
+    db.execute("INSERT INTO t SELECT n + 9000, NULL, 0 FROM generate_series(1, 20000) n; ANALYZE t")
+    query = query.replace("ORDER BY k DESC", "WHERE k > 0 ORDER BY k DESC")
+    scans = "SELECT pg_stat_get_xact_numscans('t'::regclass)"
+    with db.transaction():
+        before = value(db, scans)
+        assert column(db, f"SELECT * FROM cqa_answers('{query}') AS a(k int)") == expected
+        assert value(db, scans) == before
+
+
+def test_explain_gives_the_index_for_a_page(db):
+    missing = "SELECT details -> 'missing_indexes' FROM cqa_explain(%s)"
+    assert value(db, missing, "SELECT k FROM t ORDER BY tag DESC, v LIMIT 5") == [
+        "CREATE INDEX ON public.t (tag DESC, v)"
+    ]
+    assert value(db, missing, "SELECT k FROM t ORDER BY tag") == []
+    assert value(db, missing, "SELECT k FROM t ORDER BY id LIMIT 5") == []
