@@ -19,7 +19,7 @@ QUERIES = [
     "SELECT k, v FROM t ORDER BY id",
     "SELECT tag, v FROM t ORDER BY id",
     "SELECT v, k FROM t ORDER BY v, k",
-    "SELECT a.k, b.v FROM t a JOIN t b ON b.k = a.k + 1 ORDER BY a.k",
+    "SELECT a.k, b.v FROM t a JOIN t b ON b.k = a.k + 1 ORDER BY a.k, b.v",
     "SELECT k FROM t a WHERE NOT EXISTS (SELECT FROM t b WHERE b.k = a.k + 3 AND b.v = 7) ORDER BY k",
 ]
 PAGES = [(1, 0), (20, 0), (20, 90), (500, 0), (10, 2790), (5000, 0)]
