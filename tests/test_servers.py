@@ -171,3 +171,18 @@ def test_dump_of_foreign_rows_has_them_all(coordinator, database):
         "pg_dump", "--include-foreign-data=*", "--table=customer_*", env={"PGAPPNAME": "nightly"}
     ).stdout
     assert "Amherst" in dump and "Seattle" in dump
+
+
+def test_declared_constraints_span_the_shards(coordinator):
+    coordinator.execute("""
+        CREATE TABLE visit (id int, city text);
+        INSERT INTO visit VALUES (1, 'Buffalo'), (2, 'Seattle'), (3, 'Paris'), (4, 'Portland'), (5, 'Clarence');
+        SELECT cqa_add_constraint('ALTER TABLE visit ADD FOREIGN KEY (city) REFERENCES customer (city)'),
+               cqa_add_constraint('CREATE UNIQUE INDEX ON customer (left(name, 3)) WHERE name LIKE ''G%'''),
+               cqa_add_constraint('ALTER TABLE stock ADD CHECK (item <> ''oil'')'),
+               cqa_add_constraint('ALTER TABLE stock ADD EXCLUDE USING gist (int4range(id, id + amount) WITH &&)')""")
+    visits = "SELECT (answer -> 'id')::int, certain FROM cqa_classify('SELECT id FROM visit ORDER BY 1')"
+    for way in each_way(coordinator):
+        assert rows(coordinator, visits) == [(1, True), (2, False), (4, False), (5, False)], way
+    broken = "SELECT conflicts FROM cqa_summary('stock') WHERE constraint_name ~ 'check|excl' ORDER BY 1"
+    assert column(coordinator, broken) == [1, 7]

@@ -196,3 +196,13 @@ def test_new_forms_of_a_function_get_its_privileges(own_cluster):
                 ("cqa_summary", "guest", False),
                 ("cqa_summary", "steward", False),
             ]
+
+
+def test_a_foreign_key_joins_the_constraints_of_an_upgraded_database(own_cluster):
+    shutil.copy(RELEASED["0.1.0"], own_cluster.installation.extension_dir)
+    with own_cluster.create_database(extension=False).connect() as connection:
+        connection.execute(f"CREATE EXTENSION cqa_ext VERSION '0.1.0'; {USER_DATA}; ALTER EXTENSION cqa_ext UPDATE")
+        connection.execute("""
+            CREATE TABLE desk AS VALUES ('sales'), ('legal');
+            SELECT cqa_add_constraint('ALTER TABLE desk ADD FOREIGN KEY (column1) REFERENCES emp (dept)')""")
+        assert connection.execute("SELECT * FROM cqa_possible('TABLE desk') AS t(d text)").fetchall() == [("legal",)]

@@ -33,7 +33,8 @@ def _emails(size: Size) -> Case:
     rows = size.of(_MILLION)
     fill = f"""
         CREATE TABLE account AS
-        SELECT i AS id, (CASE i % 2 WHEN 0 THEN 'User' ELSE 'user' END) || i % {rows * 99 // 100} || '@example.com' AS email,
+        SELECT i AS id,
+               (CASE i % 2 WHEN 0 THEN 'User' ELSE 'user' END) || i % {rows * 99 // 100} || '@example.com' AS email,
                {draw("i", size.seed, 10)} = 0 AS deleted
         FROM (SELECT {shuffled("n", rows, size.seed)} AS i FROM generate_series(1, {rows}) n) numbered"""
     index = "CREATE UNIQUE INDEX ON account (lower(email)) WHERE NOT deleted"

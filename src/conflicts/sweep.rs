@@ -202,9 +202,24 @@ impl<'a> Sweep<'a> {
                 WATCH,
             )
         });
+        let mut offer = |first: u32, second: u32, open: &[Axis]| {
+            if open.iter().all(|axis| axis.test.accepts(point(0, first, axis).cmp(&point(1, second, axis)))) {
+                found([sides[0].places[first as usize], sides[1].places[second as usize]]);
+            }
+        };
+        let overlap =
+            axes.first().filter(|axis| axis.ends != [0, 0] && self.sides.len() == 1).map(|axis| axis.scale);
+        let mut intervals = Vec::new();
         for partition in 0..self.partitions.count() {
             watch::check();
             let rows = buckets.each_ref().map(|buckets| &buckets[partition]);
+            if let Some(scale) = overlap {
+                let ends = |&row: &u32| (sides[0].points[row as usize * self.scales.len() + scale], row);
+                intervals.clear();
+                intervals.extend(rows[0].iter().map(ends));
+                overlapping(&mut intervals, |first, second| offer(first, second, &axes));
+                continue;
+            }
             for plane in planes.iter().filter(|_| rows.iter().all(|rows| !rows.is_empty())) {
                 let [left, right] = [0, 1].map(|alias| {
                     let along = |row, axis: &Option<Axis>| {
@@ -218,14 +233,24 @@ impl<'a> Sweep<'a> {
                         .collect::<Vec<_>>()
                 });
                 dominated_pairs(&left, &right, WATCH, |first, second| {
-                    let (first, second) = (rows[0][first], rows[1][second]);
-                    let holds =
-                        |axis: &Axis| axis.test.accepts(point(0, first, axis).cmp(&point(1, second, axis)));
-                    if axes.iter().skip(2).all(holds) {
-                        found([sides[0].places[first as usize], sides[1].places[second as usize]]);
-                    }
+                    offer(rows[0][first], rows[1][second], axes.get(2..).unwrap_or_default());
                 });
             }
+        }
+    }
+}
+
+/// Calls `found` with each row and itself, and in both orders with each that starts within it.
+/// Among one list of intervals, that takes a single sort.
+fn overlapping(intervals: &mut [([Point; 2], u32)], mut found: impl FnMut(u32, u32)) {
+    WATCH.sort_by_key(intervals, |([lower, _], _)| *lower);
+    for (at, &([_, upper], row)) in intervals.iter().enumerate() {
+        watch::check();
+        found(row, row);
+        for &(_, other) in intervals[at + 1..].iter().take_while(|([lower, _], _)| *lower <= upper) {
+            watch::check();
+            found(row, other);
+            found(other, row);
         }
     }
 }

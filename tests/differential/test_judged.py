@@ -161,9 +161,8 @@ def test_a_collation_in_the_index_decides(db):
     ],
 )
 def test_a_child_and_its_parent_compare_as_in_a_foreign_key(db, child, parent, referring, referenced):
-    db.execute(
-        f"{TYPES}; CREATE TABLE r (id serial, v {parent}); CREATE TABLE s (id int DEFAULT nextval('r_id_seq'), v {child})"
-    )
+    db.execute(f"{TYPES}; CREATE TABLE r (id serial, v {parent})")
+    db.execute(f"CREATE TABLE s (id int DEFAULT nextval('r_id_seq'), v {child})")
     for table, values in ("r", referenced), ("s", referring):
         for value in values:
             db.execute(f"INSERT INTO {table} (v) VALUES (%s)", [value])
