@@ -9,7 +9,7 @@ use crate::pg::tree::node::{Node, NodeKind, Query, Target};
 use crate::pg::{Column, Error, Row, RowBuffer, Type, Value};
 use crate::query::is_constrained;
 use crate::query::lower::Form;
-use crate::query::measure::Role;
+use crate::query::measure::{self, Role};
 use crate::strategy::choose;
 
 /// The most expressions that `GROUPING` takes.
@@ -19,7 +19,8 @@ const MAX_GROUPED: usize = 31;
 const MAX_NAME: usize = 63;
 
 /// Refuses a query that does not return one row for each group.
-fn require_groups(query: Query) {
+fn require_groups(root: Query) {
+    let (query, shown) = measure::grouping_level(root).unwrap_or((root, Vec::new()));
     let refuse = |construct: &str| -> ! {
         Error::unsupported(format!("{construct} is not supported by cqa_ranges"))
             .detail("A range is that of one group, so each group must give one row.")
@@ -40,13 +41,17 @@ fn require_groups(query: Query) {
     match () {
         () if !query.is_grouped() && query.levels().into_iter().any(Query::has_aggregates) => {
             Error::unsupported("an aggregate below the outermost SELECT is not supported by cqa_ranges")
-                .hint("Pass the query that has the aggregate itself, not a view, subquery or set operation around it.")
+                .detail("A query around it may only pick its columns, and filter, sort and page its rows.")
+                .hint("Move the rest into the query that has the aggregate, or apply it to the result of cqa_ranges().")
                 .raise()
         }
         () if !query.is_grouped() => Error::argument("the query has no aggregate")
             .hint("Use cqa_classify() for the possible answers of such a query, and which are certain.")
             .raise(),
         () if targets.iter().any(varies_within_group) => refuse("a subquery on constrained tables beside the aggregates"),
+        () if !root.is_grouped() && (query.has_grouping_sets() || (0..targets.len()).any(|at| targets[at].grouped && !shown[..root.columns().len()].contains(&at))) => {
+            refuse("a filter or page around groups that its columns do not tell apart")
+        }
         () if query.is_distinct_on() => refuse("DISTINCT ON"),
         () if query.is_distinct() && (query.has_grouping_sets() || grouped().any(|target| target.hidden)) => {
             refuse("DISTINCT across groups")
@@ -63,9 +68,8 @@ impl Prepared {
         let root = self.analysis.expanded.root();
         require_groups(root);
         let mut columns = Vec::new();
-        for (target, Column { name, ty }) in root.targets().iter().zip(self.columns()) {
-            let suffixes: &[&str] =
-                if Role::of(target.node) == Role::Group { &[""] } else { &["_min", "_max"] };
+        for (role, Column { name, ty }) in Role::all(root).into_iter().zip(self.columns()) {
+            let suffixes: &[&str] = if role == Role::Group { &[""] } else { &["_min", "_max"] };
             let named =
                 |suffix: &&str| Column { name: text::clip(name, MAX_NAME - suffix.len()) + suffix, ty: *ty };
             columns.extend(suffixes.iter().map(named));
@@ -79,8 +83,7 @@ impl Prepared {
         let (analysis, mut buffer) = (&*self.analysis, RowBuffer::default());
         let root = analysis.expanded.root();
         require_groups(root);
-        if !root.has_aggregates() && root.targets().iter().all(|target| Role::of(target.node) == Role::Group)
-        {
+        if !root.has_aggregates() && Role::all(root).into_iter().all(|role| role == Role::Group) {
             self.answers(arguments, Wanted::Classified, &mut |row, certain| {
                 emit(buffer.set(row.values().chain([certain.into()])));
             });

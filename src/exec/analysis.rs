@@ -42,6 +42,7 @@ impl Analysis {
         let needs_watching = checks::check(original.root());
         let mut expanded = original.clone();
         expand_views(&mut expanded, purpose == Purpose::Rows);
+        expanded.unwrap_grouping();
         let root = expanded.root();
         let types = root.targets().iter().take(lower::width(root)).map(|target| target.column.ty).collect();
         let scope = Rc::new(Scope::of_query(reads(root), purpose));
@@ -71,6 +72,11 @@ impl Analysis {
     /// A statement with the query's parameters.
     pub fn sql(&self, text: String) -> Sql {
         Sql { parameters: self.original.parameters.clone(), ..Sql::new(text) }
+    }
+
+    /// What it reads of constrained relations.
+    pub fn reads(&self) -> Vec<Read> {
+        reads(self.expanded.root())
     }
 
     /// The query in the algebra.

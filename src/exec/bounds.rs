@@ -27,8 +27,9 @@ impl Bounds {
     pub fn new(analysis: &Analysis) -> Self {
         let targets = analysis.expanded.root().targets();
         let (mut roles, mut columns, mut types) = (Vec::new(), Vec::new(), vec![Type::BOOL]);
-        for (target, &ty) in targets.iter().zip(&analysis.types) {
-            let role = Role::of(target.node);
+        for ((target, &ty), role) in
+            targets.iter().zip(&analysis.types).zip(Role::all(analysis.expanded.root()))
+        {
             let order = (role != Role::Group).then(|| {
                 Order::of(ty).unwrap_or_else(|| {
                     Error::unsupported(format!(

@@ -29,6 +29,10 @@ pub struct ExecContext {
     pub detector: ConflictDetector,
     /// Which rows the repair that is being tried keeps.
     pub filter: RepairFilter,
+    /// By row: what every repair that is tried does with it, since the query cannot tell it from its rivals.
+    pub fixed: Vec<Option<bool>>,
+    /// The error for too many repairs, if a strategy that gave up knows better than to blame their number.
+    pub refusal: Option<Error>,
     /// Whether equal values of different spellings were merged where that can change the result.
     pub misspelled: bool,
     /// The decider, with the number of rows that were known when it was made.
@@ -62,17 +66,28 @@ impl Drop for Entered {
 impl ExecContext {
     /// A new context, which is the current one while the second value lives.
     pub fn enter(detector: ConflictDetector) -> (Rc<RefCell<Self>>, Entered) {
-        let context = Rc::new(RefCell::new(Self {
+        let context = Rc::new(RefCell::new(Self::new(detector)));
+        (context.clone(), Entered(CURRENT.replace(Some(context))))
+    }
+
+    fn new(detector: ConflictDetector) -> Self {
+        Self {
             lineage: Lineage::default(),
             detector,
             filter: RepairFilter::Unasked,
+            fixed: Vec::new(),
+            refusal: None,
             misspelled: false,
             decider: None,
             indexes: Vec::new(),
             factors: Vec::new(),
             user: session::user(),
-        }));
-        (context.clone(), Entered(CURRENT.replace(Some(context))))
+        }
+    }
+
+    /// Starts anew, after an error that may have left it half way.
+    pub fn reset(&mut self) {
+        *self = Self::new(ConflictDetector::new(self.detector.scope.clone()));
     }
 
     /// Gives `body` the run whose statement is calling. Anyone can call the `_cqa_*` functions, so

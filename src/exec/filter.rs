@@ -40,6 +40,9 @@ impl ExecContext {
         };
         match &self.filter {
             RepairFilter::Fixed(kept) => kept[row.index()],
+            RepairFilter::Enumerated(_) if matches!(self.fixed.get(row.index()), Some(Some(_))) => {
+                self.fixed[row.index()] == Some(true)
+            }
             RepairFilter::Enumerated(_) => self.enumerate(|enumeration, decider| {
                 enumeration.has_choice |= decider.settled(row).is_none();
                 enumeration.enumerator.keeps(decider, row)

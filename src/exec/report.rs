@@ -70,10 +70,28 @@ pub struct Details {
     /// For `enumerate`, how often the query was run.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub repairs: Option<u64>,
+    /// For a query without lineage, what settled how many of its candidates.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub settled: Option<Settled>,
     /// The most memory that was held at once.
     pub peak_memory_bytes: usize,
     /// The time of each phase.
     pub time_ms: Times,
+}
+
+/// How the candidates of a query without lineage were settled.
+#[derive(Default, Serialize)]
+pub struct Settled {
+    /// By the repairs of their own buckets, or by bounds.
+    pub by_buckets: usize,
+    /// By a sample repair that lacks them.
+    pub by_samples: usize,
+    /// By a search of their own.
+    pub by_search: usize,
+    /// The sample repairs, after the first.
+    pub samples: usize,
+    /// The case splits of the searches.
+    pub cases_tried: u64,
 }
 
 /// Milliseconds for each phase.

@@ -9,7 +9,7 @@ pub mod run;
 pub mod schema;
 pub mod tree;
 
-pub use base::error::{Code, Error, attempt, boundary, in_context, with_hint};
+pub use base::error::{Code, Error, attempt, boundary, catching, in_context, with_hint};
 pub use base::memory::Context;
 pub use datum::types::{Column, Kind, Test, Type};
 pub use datum::value::{Row, RowBuffer, Value};

@@ -2,7 +2,7 @@
 
 use crate::pg::base::watch;
 use crate::pg::schema::lookup::{self, Function};
-use crate::pg::tree::node::{Node, NodeKind};
+use crate::pg::tree::node::{Node, NodeKind, Query};
 use crate::pg::{Kind, Oid};
 
 /// The functions and casts that keep the order of numbers and leave zero alone.
@@ -82,7 +82,28 @@ pub fn dependence(node: Node) -> Option<(Oid, Dependence)> {
     Some((function, dependence.max(of_inner)))
 }
 
+/// The level whose groups are a query's rows, and the position there of each entry of the query's select list. That is the
+/// query itself, or the one whose groups it only filters and pages.
+pub fn grouping_level(query: Query) -> Option<(Query, Vec<usize>)> {
+    watch::check_depth();
+    if query.is_grouped() {
+        return Some((query, Vec::from_iter(0..query.targets().len())));
+    }
+    let (inner, positions, _) = query.wrapped()?;
+    let (level, below) = grouping_level(inner)?;
+    Some((level, positions.into_iter().map(|position| below[position]).collect()))
+}
+
 impl Role {
+    /// The role of each entry of a query's select list.
+    pub fn all(query: Query) -> Vec<Self> {
+        let Some((level, positions)) = grouping_level(query) else {
+            return vec![Self::Group; query.targets().len()];
+        };
+        let targets = level.targets();
+        positions.into_iter().map(|position| Self::of(targets[position].node)).collect()
+    }
+
     /// The role of an entry of the select list.
     pub fn of(node: Node) -> Self {
         let is_total =

@@ -1,12 +1,13 @@
 //! The strategies, in the order in which they are tried. The first that meets no obstacle answers, and
 //! `enumerate`, which takes any query, comes after all of them.
 
-use super::{aggregate, enumerate, lineage, page, plain, rewrite, uncertain};
+use super::circuit::{self, Declined};
+use super::{aggregate, enumerate, lineage, page, plain, repaired, rewrite, samples, uncertain};
 use crate::exec::Job;
 use crate::exec::bounds::Bounds;
 use crate::exec::findings::Findings;
 use crate::pg::Error;
-use crate::pg::base::settings::{self, Forced};
+use crate::pg::base::settings::{self, Forced, Path};
 use crate::query::algebra::Obstacle;
 use crate::query::checks;
 use crate::repair::{Lists, RowId};
@@ -36,7 +37,8 @@ const FOR_BLAME: &[Choice<Lists<RowId>>] = &[
 pub fn answers(job: &mut Job) -> Findings {
     match job.analysis.scope.constraints.is_empty() {
         true => plain::find(job),
-        false => first_of(FOR_ANSWERS, job).unwrap_or_else(|obstacle| enumerate::find(job, &obstacle)),
+        false => first_of(FOR_ANSWERS, job)
+            .unwrap_or_else(|obstacle| without_lineage(job, obstacle, &ANSWERS_WITHOUT_LINEAGE)),
     }
 }
 
@@ -44,7 +46,8 @@ pub fn answers(job: &mut Job) -> Findings {
 pub fn bounds(job: &mut Job) -> Bounds {
     match job.analysis.scope.constraints.is_empty() {
         true => enumerate::bounds(job, &Obstacle::new("the query")),
-        false => first_of(FOR_BOUNDS, job).unwrap_or_else(|obstacle| enumerate::bounds(job, &obstacle)),
+        false => first_of(FOR_BOUNDS, job)
+            .unwrap_or_else(|obstacle| without_lineage(job, obstacle, &BOUNDS_WITHOUT_LINEAGE)),
     }
 }
 
@@ -88,4 +91,56 @@ fn first_of<T>(mut choices: &[Choice<T>], job: &mut Job) -> Result<T, Obstacle> 
         .detail("The setting cqa.strategy forces this strategy.")
         .hint("Set cqa.strategy to auto.")
         .raise()
+}
+
+/// For a query that has no lineage because of `obstacle`, the first of these that has a result: the query on the
+/// one repair that is left, a circuit, sample repairs, and the query on each repair.
+fn without_lineage<T>(job: &mut Job, mut obstacle: Obstacle, steps: &Steps<T>) -> T {
+    if settings::strategy() == Forced::Auto || forces_circuit() {
+        if let Some(found) = (!forces_circuit()).then(|| (steps.repaired)(job, &obstacle)).flatten() {
+            return found;
+        }
+        // A circuit has rows together that no repair has, and a security barrier may have to hide some of those.
+        let is_barred = needs_real_repairs(job);
+        match if is_barred {
+            Err(Declined::Obstacle(obstacle.clone()))
+        } else {
+            (steps.circuit)(job, &obstacle)
+        } {
+            Ok(found) => return found,
+            Err(Declined::Obstacle(own)) => obstacle = own,
+            Err(Declined::Refusal(error)) if forces_circuit() => error.raise(),
+            Err(Declined::Refusal(error)) => job.context().borrow_mut().refusal = Some(error),
+        }
+        if let Some(found) = (steps.samples)(job, &obstacle) {
+            return found;
+        }
+    }
+    (steps.enumerate)(job, &obstacle)
+}
+
+/// The strategies for a query without lineage.
+struct Steps<T> {
+    repaired: fn(&mut Job, &Obstacle) -> Option<T>,
+    circuit: fn(&mut Job, &Obstacle) -> Result<T, Declined>,
+    samples: fn(&mut Job, &Obstacle) -> Option<T>,
+    enumerate: fn(&mut Job, &Obstacle) -> T,
+}
+
+const ANSWERS_WITHOUT_LINEAGE: Steps<Findings> = Steps {
+    repaired: repaired::find,
+    circuit: circuit::find,
+    samples: samples::refute_all,
+    enumerate: enumerate::find,
+};
+
+const BOUNDS_WITHOUT_LINEAGE: Steps<Bounds> = Steps {
+    repaired: repaired::bounds,
+    circuit: circuit::bounds,
+    samples: |_, _| None,
+    enumerate: enumerate::bounds,
+};
+
+fn forces_circuit() -> bool {
+    settings::forces(Path::Circuit) || settings::forces(Path::Bounds)
 }

@@ -5,6 +5,7 @@
 use std::ops::ControlFlow;
 
 use super::filtered::{Filtered, Variant};
+use super::repaired;
 use crate::exec::bounds::Bounds;
 use crate::exec::findings::{Absence, Findings, Omissions};
 use crate::exec::report::Strategy;
@@ -28,6 +29,18 @@ pub fn find(job: &mut Job, obstacle: &Obstacle) -> Findings {
     findings
 }
 
+/// The error for a query that has come to this because of `obstacle`.
+pub fn too_many_repairs(Obstacle(construct): &Obstacle) -> Error {
+    if construct == super::aggregate::FLOAT_ROUNDING {
+        return Error::unsupported(format!("{construct} cannot be decided over so many repairs"))
+            .detail("The server rounds after each row, so each repair may tip it either way.")
+            .hint("Cast the aggregate's argument to numeric.");
+    }
+    Error::limit(format!("the query reaches more than {} repairs, and {construct} needs it to run on each", settings::max_repairs()))
+        .detail("Strategy enumerate runs a query on at most cqa.max_repairs repairs.")
+        .hint("State a preference, use mode repaired, filter the rows that the query reads, or raise cqa.max_repairs.")
+}
+
 /// The repairs that a query can tell apart, one after the other.
 pub struct RepairRuns {
     filtered: Filtered,
@@ -39,11 +52,14 @@ impl RepairRuns {
     /// Starts with the first. `obstacle` is why it has come to this.
     pub fn new(job: &mut Job, variant: Variant, obstacle: &Obstacle) -> Self {
         let filtered = Filtered::new(job, variant);
-        let limit = settings::max_repairs();
-        let refusal = Error::limit(format!("the query reaches more than {limit} repairs, and {} needs it to run on each", obstacle.0))
-            .detail("Strategy enumerate runs a query on at most cqa.max_repairs repairs.")
-            .hint("Filter the rows that the query reads, state a preference, avoid that construct, or raise cqa.max_repairs.");
-        filtered.context.borrow_mut().start_enumeration(limit, refusal);
+        let is_unfixed =
+            filtered.context.borrow().fixed.is_empty() && filtered.context.borrow().detector.is_complete();
+        if is_unfixed && filtered.context.borrow().detector.rows() > 0 {
+            repaired::fix_alike(job, false);
+        }
+        let refusal =
+            filtered.context.borrow_mut().refusal.take().unwrap_or_else(|| too_many_repairs(obstacle));
+        filtered.context.borrow_mut().start_enumeration(settings::max_repairs(), refusal);
         Self { filtered, count: 0 }
     }
 
@@ -84,8 +100,7 @@ impl Counter {
 pub(super) fn each_repair(job: &mut Job, obstacle: &Obstacle) -> Findings {
     let (asks_truth, counts, end) = (job.form == Form::Truth, job.wanted == Wanted::Copies, job.page.end());
     let tests_value = asks_truth && lower::is_boolean(job.analysis.expanded.root());
-    let mut repairs =
-        RepairRuns::new(job, if asks_truth { Variant::Whole } else { Variant::Unpaged }, obstacle);
+    let mut repairs = RepairRuns::new(job, Variant::for_answers(job), obstacle);
     let mut occurrences = job.analysis.occurrences(job.form);
     let (mut by_occurrence, mut by_answer) = (Counter::default(), Counter::default());
     let (mut least, mut most) = (Vec::<u32>::new(), Vec::<u32>::new());
@@ -143,9 +158,9 @@ struct Seen {
 /// The columns of `Variant::Grouped` that tell groups apart, with their types.
 pub(super) fn group_identity(analysis: &Analysis) -> Vec<(usize, Type)> {
     let (root, targets) = (analysis.expanded.root(), analysis.expanded.root().targets());
+    let roles = Role::all(root);
     let identifies = |&column: &usize| {
-        targets[column].grouped
-            || (column < analysis.types.len() && Role::of(targets[column].node) == Role::Group)
+        targets[column].grouped || (column < analysis.types.len() && roles[column] == Role::Group)
     };
     let mut identity: Vec<(usize, Type)> =
         (0..targets.len()).filter(identifies).map(|column| (column, targets[column].column.ty)).collect();

@@ -29,6 +29,11 @@ pub enum Variant {
 }
 
 impl Variant {
+    /// The one whose rows are a job's answers.
+    pub fn for_answers(job: &Job) -> Self {
+        if job.form == lower::Form::Truth { Self::Whole } else { Self::Unpaged }
+    }
+
     /// Whether `Grouped` has one more column, for the grouping set of each row.
     pub fn marks_sets(query: Query) -> bool {
         query.has_grouping_sets() && query.has_group_by()
@@ -46,6 +51,14 @@ pub struct Filtered {
 impl Filtered {
     /// Plans the query, and gets ready to find the conflicts of its rows.
     pub fn new(job: &mut Job, variant: Variant) -> Self {
+        let (plan, context) = (Self::plan(job, variant), job.context());
+        context.borrow_mut().detector.expect(&plan);
+        let stores = context.borrow().detector.stores.clone();
+        Self { plan, stores, context }
+    }
+
+    /// Only plans it.
+    pub fn plan(job: &mut Job, variant: Variant) -> Rc<Plan> {
         let (analysis, context) = (job.analysis, job.context());
         let stores = context.borrow().detector.stores.clone();
         let build = || {
@@ -68,9 +81,7 @@ impl Filtered {
         let statement =
             if stores.is_empty() { analysis.memo.get(variant as usize, build) } else { Rc::new(build()) };
         statement.lock();
-        let plan = statement.plan(job.arguments);
-        context.borrow_mut().detector.expect(&plan);
-        Self { plan, stores, context }
+        statement.plan(job.arguments)
     }
 
     /// Runs it once.

@@ -289,6 +289,29 @@ pub fn with_hint<T>(hint: &str, body: impl FnOnce() -> T) -> T {
 /// Runs `body` in a subtransaction, and returns `None` if it fails for a reason of its own. An error
 /// that the moment causes, such as a cancel, a timeout or a deadlock, passes through.
 pub fn attempt<T>(body: impl FnOnce() -> T) -> Option<T> {
+    in_subtransaction(body).ok()
+}
+
+/// The same, with the error's code and words. An internal error passes through too, as every error does where no
+/// subtransaction can start.
+pub fn catching<T>(body: impl FnOnce() -> T) -> Result<T, Error> {
+    // SAFETY: no preconditions.
+    if unsafe { pg_sys::IsInParallelMode() } {
+        return Ok(body());
+    }
+    in_subtransaction(body).map_err(|payload| match payload.downcast_ref() {
+        Some(CaughtError::PostgresError(error)) if error.sql_error_code() != Code::ERRCODE_INTERNAL_ERROR => {
+            Error {
+                detail: error.detail().map(str::to_owned),
+                hint: error.hint().map(str::to_owned),
+                ..Error::new(error.sql_error_code(), error.message())
+            }
+        }
+        _ => *payload.downcast().unwrap_or_else(|other| resume_unwind(other)),
+    })
+}
+
+fn in_subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Box<dyn Any + Send>> {
     // SAFETY: as PL/pgSQL runs a block with an exception handler. pgrx has flushed the error's state.
     let outcome = unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
@@ -313,5 +336,5 @@ pub fn attempt<T>(body: impl FnOnce() -> T) -> Option<T> {
         ),
         _ => !payload.is::<Error>(),
     };
-    outcome.map_err(|payload| is_passing(&*payload).then(|| resume_unwind(payload))).ok()
+    outcome.map_err(|payload| if is_passing(&*payload) { resume_unwind(payload) } else { payload })
 }

@@ -77,9 +77,13 @@ pub enum Path {
     Copy,
     /// Read keys and dependencies by statements, never directly.
     Statements,
+    /// Build a circuit, also for a query that has lineage or only one repair.
+    Circuit,
+    /// Build a circuit, and enumerate in it only what depends on a single conflict.
+    Bounds,
 }
 
-const PATHS: [(&str, Path); 10] = [
+const PATHS: [(&str, Path); 12] = [
     ("scan", Path::Scan),
     ("probe", Path::Probe),
     ("hashed", Path::Hashed),
@@ -90,6 +94,8 @@ const PATHS: [(&str, Path); 10] = [
     ("pairs", Path::Pairs),
     ("copy", Path::Copy),
     ("statements", Path::Statements),
+    ("circuit", Path::Circuit),
+    ("bounds", Path::Bounds),
 ];
 
 type Text = GucSetting<Option<CString>>;
@@ -189,7 +195,7 @@ pub(in crate::pg) fn define() {
         GucRegistry::define_string_guc_with_hooks(
             c"cqa.debug_paths",
             c"Forces internal paths, for tests. Never changes an answer.",
-            c"A list of scan, probe, hashed, screened, correlated, search, solver, pairs, copy and statements.",
+            c"A list of scan, probe, hashed, screened, correlated, search, solver, pairs, copy, statements, circuit and bounds.",
             &DEBUG_PATHS,
             GucContext::Userset,
             GucFlags::NO_SHOW_ALL,

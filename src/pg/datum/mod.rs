@@ -4,6 +4,7 @@ pub mod cast;
 pub mod json;
 pub mod keys;
 pub mod numeric;
+pub mod pool;
 pub mod quantity;
 pub mod record;
 pub mod rows;

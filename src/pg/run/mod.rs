@@ -4,6 +4,7 @@ pub mod command;
 pub mod nested;
 pub mod probe;
 mod receiver;
+pub mod routine;
 pub mod scalar;
 pub mod snapshot;
 mod spi;

@@ -6,9 +6,11 @@ mod explain;
 mod free_clauses;
 mod satisfy;
 mod search;
+mod ways;
 
 #[cfg(test)]
 pub use decider::Limits;
 pub use decider::{Decider, Effort, Stats};
 pub use enumerator::{RepairEnumerator, TooMany};
 pub use explain::Line;
+pub use ways::Ways;

@@ -1,7 +1,7 @@
 //! Exact sums of SQL values, and their way back to SQL.
 
 use num_bigint::BigInt;
-use num_traits::{Float, Pow, Zero};
+use num_traits::{Float, Pow, ToPrimitive, Zero};
 
 use crate::pg::datum::numeric::Numeric;
 use crate::pg::{Code, Error, Kind, Type, Value};
@@ -9,8 +9,8 @@ use crate::pg::{Code, Error, Kind, Type, Value};
 const DAY: i128 = 86_400_000_000;
 
 /// A value, or a sum of values, of one type.
-#[derive(Clone, Debug)]
-pub(super) enum Amount {
+#[derive(Clone, Debug, PartialEq)]
+pub enum Amount {
     /// An integer that counts units of the last of so many decimal places.
     Decimal(i128, u16),
     /// The same, where that is too large.
@@ -23,7 +23,7 @@ pub(super) enum Amount {
 
 /// The values beyond the finite ones, in their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Special {
+pub enum Special {
     Below,
     Above,
     NaN,
@@ -151,6 +151,19 @@ impl Amount {
         }
     }
 
+    /// A number's size to at least 14 digits, and whether that is exact. It is NaN where that cannot be had.
+    pub fn approximate(&self) -> (f64, bool) {
+        let scaled = |units: f64, scale: u16| {
+            (units / 10f64.powi(scale.into()), units == 0.0 || scale == 0 && units.abs() < 1e15)
+        };
+        match *self {
+            Self::Decimal(number, scale @ ..=64) => scaled(number as f64, scale),
+            Self::Long(ref number, scale @ ..=64) => scaled(number.to_f64().unwrap_or(f64::NAN), scale),
+            Self::Float(number) => (number, true),
+            _ => (f64::NAN, false),
+        }
+    }
+
     /// How many places after the point it has: binary ones for a float, else decimal ones.
     pub fn places(&self) -> u16 {
         match *self {
@@ -234,11 +247,15 @@ pub(super) struct Total {
     pub count: u64,
     /// Which special values there were.
     pub specials: [bool; 3],
+    /// Of finite floats: the sum of their sizes, and the most binary places of any.
+    pub float_size: f64,
+    pub float_places: u16,
 }
 
 impl Total {
     /// The sum of no values.
-    pub const EMPTY: Self = Self { amount: Amount::ZERO, count: 0, specials: [false; 3] };
+    pub const EMPTY: Self =
+        Self { amount: Amount::ZERO, count: 0, specials: [false; 3], float_size: 0.0, float_places: 0 };
 
     /// Adds a value to a sum of type `ty`.
     #[inline]
@@ -247,6 +264,10 @@ impl Total {
             Ok(amount) => {
                 self.amount.add(&amount, ty);
                 self.count += 1;
+                if let Amount::Float(number) = amount {
+                    self.float_size += number.abs();
+                    self.float_places = self.float_places.max(amount.places());
+                }
             }
             Err(special) => self.specials[special as usize] = true,
         }

@@ -118,10 +118,7 @@ impl Group<'_> {
             sign(self.measure(measure, value.into()).map_err(|found| obstacle = Some(found)).ok()?.value)
         };
         let cases = match &self.members.aggregates[measure.aggregate] {
-            AggregateLineage::Sum(sum) => {
-                let is_equality = accepts(Some(Ordering::Less)) == accepts(Some(Ordering::Greater));
-                sum.cases(&mut sign, (like, is_equality), repairs)?
-            }
+            AggregateLineage::Sum(sum) => sum.cases(&mut sign, like, repairs)?,
             // Any other expression may raise an error on a value that the query would never give it.
             AggregateLineage::Pick(pick) => {
                 pick.cases(&mut sign, (measure.dependence == Dependence::Arbitrary).then_some(given), repairs)
@@ -263,6 +260,22 @@ impl Group<'_> {
             OutputColumn::Test(_) => return Ok(values()?.len() > 1),
             OutputColumn::Measure(measure) => (measure, values()?),
         };
+        // Exact sums of floats that differ may be rounded to the same, unless they are far apart.
+        if let AggregateLineage::Sum(sum) = &self.members.aggregates[measure.aggregate]
+            && let Some(error) = sum.rounding()
+        {
+            let sizes = found.iter().filter(|own| !own.value.is_null() && measure.expr.is_bare());
+            let sizes = sizes
+                .filter_map(|own| Amount::read(own.value, measure.kind).ok())
+                .map(|amount| amount.approximate().0);
+            let (least, most) =
+                sizes.fold((f64::MAX, f64::MIN), |ends, size| (ends.0.min(size), ends.1.max(size)));
+            return if most - least > 4.0 * error {
+                Ok(true)
+            } else {
+                Err(Obstacle::new(super::sums::FLOAT_ROUNDING))
+            };
+        }
         let differs = |other: &AggregateValue| {
             other.value.is_null() != found[0].value.is_null()
                 || measure.order.compare(other.value, found[0].value).is_some_and(Ordering::is_ne)

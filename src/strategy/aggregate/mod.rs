@@ -5,7 +5,7 @@
 //! `answers` and `extremes` read what they need. An aggregate is a weighted sum of formulas (`sums`), or the
 //! first true one in an order (`picks`).
 
-mod amounts;
+pub mod amounts;
 pub mod answers;
 mod collect;
 pub mod extremes;
@@ -17,6 +17,8 @@ mod sums;
 pub mod uncertain;
 
 use std::cmp::Ordering;
+
+pub use sums::FLOAT_ROUNDING;
 
 use crate::pg::Value;
 use crate::repair::{Decider, Formula, Lineage};

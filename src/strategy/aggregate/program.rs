@@ -28,6 +28,11 @@ impl CompiledExpr {
         }
     }
 
+    /// Whether it is just its one input.
+    pub fn is_bare(&self) -> bool {
+        self.scalar.is_none()
+    }
+
     /// The position of the key that it is, if it is no more.
     pub fn as_key(&self) -> Option<usize> {
         self.inputs.first().copied().flatten().filter(|_| self.scalar.is_none())

@@ -1,6 +1,9 @@
 //! Read-only views of the parts of an analysed tree. Each borrows from the `Tree` that holds it.
 
+mod clauses;
 mod expressions;
+pub mod slots;
+mod unwrap;
 
 use std::marker::PhantomData;
 

@@ -29,12 +29,11 @@ impl Sum {
         self.summing.reading(&amount, divisor * factor).value
     }
 
-    /// The cases of `sign`, which must keep or reverse the order of finite results. `is_equality` says
-    /// that the caller looks for one value.
+    /// The cases of `sign`, which must keep or reverse the order of finite results.
     pub fn cases(
         &self,
         sign: &mut dyn FnMut(Value) -> Sign,
-        (like, is_equality): (AggregateValue, bool),
+        like: AggregateValue,
         repairs: &mut LineageDecider,
     ) -> Result<Cases, Obstacle> {
         let mut cases: Cases =
@@ -80,10 +79,10 @@ impl Sum {
                 }),
                 None => float_error.is_zero(),
             };
-            if !is_sharp && self.is_close(&cut, (error(&(&cut.0 / cut.1)), is_equality), filled, repairs) {
+            if !is_sharp && self.is_close(&cut, error(&(&cut.0 / cut.1)), filled, repairs) {
                 return Err(Obstacle::new(match means {
                     Some(_) => "a comparison that depends on how an average is rounded",
-                    None => "a comparison that depends on how a sum of floating-point values is rounded",
+                    None => super::FLOAT_ROUNDING,
                 }));
             }
             current = next;
@@ -118,27 +117,30 @@ impl Sum {
     }
 
     /// How far the server's sum or mean of floats may be from the exact one, as it rounds after each row.
-    fn float_error(&self) -> BigInt {
+    pub(super) fn float_error(&self) -> BigInt {
         let bits = match self.summing.result.1 {
             Kind::Float4 => f32::MANTISSA_DIGITS,
             Kind::Float8 => f64::MANTISSA_DIGITS,
             _ => return BigInt::zero(),
         };
-        let size: BigInt = self.terms.iter().map(|term| term.1.abs()).sum();
+        // The rows that are in every repair count one by one, since they may cancel and others come between them.
+        let clean = Amount::Float(self.clean_size.min(f64::MAX)).weight(self.places);
+        let size: BigInt = self.terms[1..].iter().map(|term| term.1.abs()).sum::<BigInt>() + clean;
         if size.bits() <= bits.into() {
             return BigInt::zero();
         }
         let least_count = if self.summing.summary == SumKind::Average { self.sure.max(1) } else { 1 };
-        ((size * self.counts().sum::<u64>() / least_count) >> bits) + 1
+        // A sum of `real`s may have so many terms that its errors compound.
+        let steps = self.counts().sum::<u64>() + 1;
+        if steps >> (bits - 1) > 0 { size << 64 } else { ((size * steps * 4 / least_count) >> bits) + 1 }
     }
 
-    /// Whether rounding by up to `error` may decide on which side of `cut` a repair is, and that may matter.
-    /// Among many terms some repair is nearly always that close, and finding it is a subset-sum problem. So
-    /// there an inequality that repairs clearly meet and clearly fail goes by the exact value.
+    /// Whether rounding by up to `error` may decide on which side of `cut` a repair is. Among many terms on both
+    /// sides some repair is nearly always that close, and finding it is a subset-sum problem, so that is assumed.
     fn is_close(
         &self,
         (weight, divisor): &Fraction,
-        (error, is_equality): (BigInt, bool),
+        error: BigInt,
         within: Formula,
         repairs: &mut LineageDecider,
     ) -> bool {
@@ -149,7 +151,7 @@ impl Sum {
             return repairs.allow(&[within, reaches, !exceeds]);
         }
         match [!reaches, exceeds].map(|side| repairs.allow(&[within, side])) {
-            [true, true] => is_equality,
+            [true, true] => true,
             [true, false] => repairs.allow(&[within, reaches]),
             [false, _] => repairs.allow(&[within, !exceeds]),
         }

@@ -14,6 +14,9 @@ use crate::pg::{Kind, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::{Formula, Goal, Lineage, Terms};
 
+/// The obstacle where only the server's own sum, repair by repair, can tell.
+pub const FLOAT_ROUNDING: &str = "a comparison that depends on how a sum of floating-point values is rounded";
+
 /// Which aggregate it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum SumKind {
@@ -62,6 +65,8 @@ pub(super) struct Sum {
     terms: Vec<(Formula, BigInt)>,
     amounts: Vec<Amount>,
     sure: u64,
+    /// For floats, the sum of the sizes of those that are in every repair.
+    clean_size: f64,
     places: u16,
     /// When the result is each special value.
     specials: [Formula; 3],
@@ -100,13 +105,14 @@ impl Sum {
         }
         let both = lineage.and(&[below, above]);
         let nan = lineage.or(&[nan, both]);
-        let places = amounts.iter().map(Amount::places).max().unwrap_or(0);
+        let places = amounts.iter().map(Amount::places).fold(clean.float_places, u16::max);
         Ok(Self {
             summing,
             filled: lineage.or(&formulas),
             terms: formulas.into_iter().zip(amounts.iter().map(|amount| amount.weight(places))).collect(),
             amounts,
             sure: clean.count,
+            clean_size: clean.float_size,
             places,
             specials: [lineage.and(&[below, !nan]), lineage.and(&[above, !nan]), nan],
             finite,
@@ -123,6 +129,12 @@ impl Sum {
         let finite = self.terms.iter().map(|(formula, weight)| (*formula, Terms::label(weight)));
         let special = self.specials.into_iter().zip(["-Infinity", "Infinity", "NaN"].map(Terms::label));
         Terms { labelled: finite.chain(special).collect(), counts: true }
+    }
+
+    /// How far a sum or mean of floats may be from what the server gives, if it may differ at all.
+    pub fn rounding(&self) -> Option<f64> {
+        let error = Some(self.float_error()).filter(|error| error.is_positive() && self.terms.len() > 1)?;
+        Some(2f64.powi(error.bits() as i32 - i32::from(self.places)))
     }
 
     /// Whether a result is a number other than the special ones.

@@ -1,0 +1,263 @@
+//! Answering a query that has no lineage, without running it on each repair.
+//!
+//! 1. `plan` cuts the query into statements that PostgreSQL runs once, on the stored rows, and operators above them.
+//! 2. `run` evaluates those for all repairs at a time. Each row gets a condition and each value a term, over one
+//!    variable for each component of the conflicts (`choices`). Together they are a *circuit* (`terms`).
+//! 3. What depends on few variables, as most groups and partitions do, is enumerated there and then. The cost is a
+//!    sum over those buckets, not a product. What depends on many gets bounds, which settle most comparisons.
+//! 4. `answers` refutes candidates by sample repairs, and has `search` decide the rest. `ranges` has it find each
+//!    group's extremes.
+//!
+//! A sample only refutes, and a bound only proves. What neither they nor the search can settle ends the attempt.
+
+mod answers;
+mod choices;
+mod plan;
+mod ranges;
+mod rows;
+mod run;
+mod search;
+mod terms;
+
+use std::time::Instant;
+
+use answers::Candidates;
+use choices::{Choices, Unlisted};
+use plan::{Compiler, Skipped};
+use ranges::GroupRanges;
+use run::{Executor, Flow, Stop};
+use terms::{Circuit, Condition, Gate, Term};
+
+use crate::exec::Job;
+use crate::exec::bounds::Bounds;
+use crate::exec::findings::Findings;
+use crate::exec::report::Strategy;
+use crate::pg::base::settings::{self, Path};
+use crate::pg::base::watch;
+use crate::pg::tree::node::slots::NodeMaker;
+use crate::pg::{Context, Error, Relation, catching};
+use crate::query::algebra::Obstacle;
+use crate::query::lower::{self, Form};
+use crate::repair::RowId;
+
+/// The most cells of a table over several variables.
+const MAX_CELLS: usize = 32;
+
+/// The most tables that a refusal names.
+const MAX_NAMED: usize = 4;
+
+/// Why a circuit gave no result.
+pub enum Declined {
+    /// It cannot follow this construct.
+    Obstacle(Obstacle),
+    /// This is the error for the call, unless the repairs are few enough to be enumerated.
+    Refusal(Error),
+}
+
+/// Answers the job. `obstacle` is why lineage cannot.
+pub fn find(job: &mut Job, obstacle: &Obstacle) -> Result<Findings, Declined> {
+    let skipped = if job.form == Form::Truth { Skipped::Nothing } else { Skipped::Paging };
+    let tests_value = job.form == Form::Truth && lower::is_boolean(job.analysis.expanded.root());
+    let width = if job.form == Form::Truth { usize::from(tests_value) } else { job.analysis.types.len() };
+    let findings = attempt(job, obstacle, &|job| {
+        let (mut candidates, asks_truth) = (Candidates::new(job), job.form == Form::Truth);
+        let mut executor = evaluate(job, (skipped, width), &mut |executor, mut condition, terms| {
+            if tests_value {
+                let is_true = executor.circuit.is(terms[0], true);
+                condition = executor.circuit.and(condition, is_true);
+            }
+            candidates.add(executor, condition, if asks_truth { &[] } else { terms })?;
+            if asks_truth && condition == Condition::TRUE { Err(Stop::Enough) } else { Ok(()) }
+        })?;
+        let end = job.page.end();
+        let (findings, mut settled) =
+            deciding(job, &mut executor, |executor| candidates.decide(executor, end))?;
+        settled.cases_tried = executor.budget.cases_tried;
+        job.report.details.settled = Some(settled);
+        Ok(findings)
+    })?;
+    let reason = format!(
+        "Because of {}, each bucket of rows was evaluated on its own repairs, and samples, bounds and a search decided the rest.",
+        obstacle.0
+    );
+    job.answered_by(Strategy::Enumerate, reason);
+    Ok(findings)
+}
+
+/// The same for the bounds of each group's aggregates.
+pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Result<Bounds, Declined> {
+    attempt(job, obstacle, &|job| {
+        let mut ranges = GroupRanges::new(Bounds::new(job.analysis));
+        let mut groups =
+            rows::SlotRows::new(job.analysis.types.iter().copied().map(crate::pg::datum::pool::Storage::of));
+        let wanted = (Skipped::PagingAndDistinct, job.analysis.types.len());
+        let mut executor = evaluate(job, wanted, &mut |_, condition, terms| {
+            Ok(_ = groups.push(condition, terms.iter().copied()))
+        })?;
+        deciding(job, &mut executor, |executor| {
+            run::each((0..groups.count() as u32).zip(&groups.conditions), |(group, &returned)| {
+                ranges.add(executor, returned, groups.row(group))
+            })
+        })?;
+        Ok(ranges.bounds)
+    })
+}
+
+/// Why an attempt ended early.
+enum Failed {
+    Obstacle(Obstacle),
+    /// What could not be decided, and a row of each conflict that it depends on.
+    Undecided(String, Vec<RowId>),
+    /// The same, where a sum of floats is involved.
+    Rounding,
+    /// A component grew under probes.
+    Grown,
+    /// The query seems to raise an error on a repair that keeps these rows.
+    Raises(Vec<RowId>),
+}
+
+fn failure(executor: &Executor, stop: Stop) -> Failed {
+    match stop {
+        Stop::Enough => unreachable!("whoever has enough stops there"),
+        Stop::Obstacle(obstacle) => Failed::Obstacle(obstacle),
+        Stop::Unlisted(Unlisted::Grown) => Failed::Grown,
+        Stop::Unlisted(Unlisted::TooMany(row)) => {
+            Failed::Undecided("the repairs of a large set of overlapping conflicts".into(), vec![row])
+        }
+        Stop::Undecided(_, gates)
+            if executor
+                .circuit
+                .reachable(gates.iter().copied())
+                .iter()
+                .any(|&gate| matches!(executor.circuit[gate].gate, Gate::Near(..))) =>
+        {
+            Failed::Rounding
+        }
+        Stop::Undecided(what, gates) => {
+            let variables = executor.circuit.support(gates).into_iter();
+            Failed::Undecided(
+                what,
+                variables
+                    .map(|variable| executor.choices.ways[variable.number as usize].leaders[0])
+                    .collect(),
+            )
+        }
+    }
+}
+
+/// Runs `body` so that an error does not end the call: an expression may fail on rows that no repair has together.
+fn attempt<T>(
+    job: &mut Job,
+    obstacle: &Obstacle,
+    body: &dyn Fn(&mut Job) -> Result<T, Failed>,
+) -> Result<T, Declined> {
+    job.context();
+    let outcome = catching(|| body(job)).map_err(|error| {
+        job.context().borrow_mut().reset();
+        Declined::Refusal(error)
+    })?;
+    match outcome {
+        Ok(result) => Ok(result),
+        Err(Failed::Obstacle(obstacle)) => Err(Declined::Obstacle(obstacle)),
+        Err(Failed::Undecided(what, rows)) => Err(Declined::Refusal(refusal(job, obstacle, &what, &rows))),
+        Err(Failed::Rounding) => Err(Declined::Obstacle(Obstacle::new(super::aggregate::FLOAT_ROUNDING))),
+        Err(Failed::Grown) => {
+            job.context().borrow_mut().detector.scan_all();
+            attempt(job, obstacle, body)
+        }
+        Err(Failed::Raises(kept)) => {
+            super::samples::run_on(job, &kept, |_| {});
+            Err(Declined::Obstacle(Obstacle::new("an expression that may fail")))
+        }
+    }
+}
+
+fn refusal(job: &mut Job, obstacle: &Obstacle, what: &str, rows: &[RowId]) -> Error {
+    let context = job.context();
+    let detector = &context.borrow().detector;
+    let (scope, mut tables) = (&detector.scope, std::collections::BTreeMap::new());
+    for place in rows.iter().map(|&row| detector.place_of(row)) {
+        *tables.entry((scope.table_of(place).to_u32(), scope.cluster_of(place))).or_insert(0usize) += 1;
+    }
+    let mut tables = Vec::from_iter(tables);
+    tables.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+    let name = |&((table, cluster), count): &((u32, usize), usize)| {
+        let names = scope.clusters[cluster]
+            .constraints
+            .iter()
+            .map(|&number| format!("\"{}\"", scope.constraints[number].constraint.name));
+        format!(
+            "{count} in \"{}\" under {}",
+            Relation::open(table.into()).name,
+            names.take(MAX_NAMED).collect::<Vec<_>>().join(", ")
+        )
+    };
+    let named: Vec<String> = tables.iter().take(MAX_NAMED).map(name).collect();
+    let more = if tables.len() > MAX_NAMED { "; and more" } else { "" };
+    super::enumerate::too_many_repairs(obstacle).detail(format!(
+        "Samples, bounds and a search did not settle {what}. The conflicts that bear on it: {}{more}.",
+        named.join("; ")
+    ))
+}
+
+/// Receives a row of the result, with when a repair has it.
+type Receive<'r> = &'r mut dyn FnMut(&mut Executor, Condition, &[Term]) -> Flow;
+
+/// Builds the circuit for the first `width` columns of the query.
+fn evaluate(job: &mut Job, (skipped, width): (Skipped, usize), receive: Receive) -> Result<Executor, Failed> {
+    let (analysis, context, nodes) = (job.analysis, job.context(), Context::default());
+    let mut tree = analysis.expanded.clone();
+    tree.bind(job.arguments);
+    if !tree.inline_with() {
+        return Err(Failed::Obstacle(Obstacle::new("a WITH clause whose queries are used too many times")));
+    }
+    let (maker, stores) = (NodeMaker(&nodes), context.borrow().detector.stores.clone());
+    let lowered = plan::lower(tree.root(), skipped, maker, &|oid, only| analysis.scope.is_tracked(oid, only));
+    let (lowered, (rel, mut columns)) = lowered.map_err(Failed::Obstacle)?;
+    columns.truncate(width);
+    let mut compiler = Compiler {
+        maker,
+        lowered,
+        analysis,
+        stores: &stores,
+        subqueries: Default::default(),
+        shared: Default::default(),
+    };
+    let operator = maker
+        .within(|| compiler.compile(rel, &columns.iter().copied().collect()))
+        .map_err(Failed::Obstacle)?;
+
+    watch::enter_phase("query");
+    let circuit = Circuit::new(if settings::forces(Path::Bounds) { 1 } else { MAX_CELLS });
+    let (mut executor, mut terms) =
+        (Executor::new(circuit, Choices::new(context), compiler.lowered.types.len()), Vec::new());
+    let flow = executor.run(&operator, &mut |executor, condition| {
+        terms.clear();
+        terms.extend(columns.iter().map(|&slot| executor.get(slot)));
+        receive(executor, condition, &terms)
+    });
+    run::finished(flow).map_err(|stop| failure(&executor, stop))?;
+    executor.budget.allow_for(executor.circuit.variables());
+    // A repair on which the query fails has no answers to speak of, so a failure that cannot be found changes none.
+    for fails in std::mem::take(&mut executor.failures) {
+        if let Some(values) = executor.search().find_cheaply(fails) {
+            return Err(Failed::Raises(
+                values.into_iter().flat_map(|value| executor.choices.kept(value)).collect(),
+            ));
+        }
+    }
+    Ok(executor)
+}
+
+/// Runs `body` as the phase of deciding.
+fn deciding<T>(
+    job: &mut Job,
+    executor: &mut Executor,
+    body: impl FnOnce(&mut Executor) -> Flow<T>,
+) -> Result<T, Failed> {
+    watch::enter_phase("decide");
+    let started = Instant::now();
+    let result = body(executor);
+    job.deciding += started.elapsed();
+    result.map_err(|stop| failure(executor, stop))
+}

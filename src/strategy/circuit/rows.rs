@@ -1,0 +1,61 @@
+//! Rows of terms that are kept while a plan runs.
+
+use std::cell::RefCell;
+
+use super::terms::{Condition, Term};
+use crate::pg::datum::keys::Keys;
+use crate::pg::datum::pool::{Pool, Storage};
+use crate::repair::Lists;
+
+/// Rows, each with when it is there. They hold copies of their known values.
+pub struct SlotRows {
+    pub storages: Vec<Storage>,
+    pub conditions: Vec<Condition>,
+    cells: Vec<Term>,
+    pool: Pool,
+}
+
+impl SlotRows {
+    pub fn new(storages: impl IntoIterator<Item = Storage>) -> Self {
+        Self {
+            storages: Vec::from_iter(storages),
+            conditions: Vec::new(),
+            cells: Vec::new(),
+            pool: Pool::default(),
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.conditions.len()
+    }
+
+    /// Adds a row with a term for each column, and returns its position.
+    #[inline]
+    pub fn push(&mut self, condition: Condition, terms: impl IntoIterator<Item = Term>) -> u32 {
+        for (term, &storage) in terms.into_iter().zip(&self.storages) {
+            self.cells.push(term.known().map_or(term, |value| Term::Known(self.pool.keep(value, storage))));
+        }
+        self.conditions.push(condition);
+        self.conditions.len() as u32 - 1
+    }
+
+    #[inline]
+    pub fn row(&self, position: u32) -> &[Term] {
+        &self.cells[position as usize * self.storages.len()..][..self.storages.len()]
+    }
+}
+
+/// A row by its position, and when it counts.
+pub type Counted = (u32, Condition);
+
+/// Rows by the values of their keys, which are their last columns.
+pub struct HashedRows {
+    pub rows: SlotRows,
+    /// The positions of the keys that are hashed. The others must be tested.
+    pub hashed: Vec<usize>,
+    pub numbers: RefCell<Keys>,
+    /// For each number, the rows that have those keys, each with when it does.
+    pub lists: Lists<Counted>,
+    /// The rows that must be tested against any keys.
+    pub unhashed: Vec<u32>,
+}

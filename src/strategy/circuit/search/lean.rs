@@ -1,0 +1,191 @@
+//! Guessing a repair that makes some conditions true, as if each gate were linear. A guess is only ever checked.
+
+use hashbrown::HashMap;
+
+use crate::pg::Test;
+use crate::strategy::circuit::terms::table::{self, Assignment, Table, Variable};
+use crate::strategy::circuit::terms::{Circuit, Condition, Gate, GateId, Interval, Shape, Term};
+
+/// A generator of numbers that look random. It starts the same in each call, so a call's work does too.
+pub struct Dice(u64);
+
+impl Default for Dice {
+    fn default() -> Self {
+        Self(0x9E37_79B9_7F4A_7C15)
+    }
+}
+
+impl Dice {
+    /// A number below `count`.
+    pub fn below(&mut self, count: u32) -> u32 {
+        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        (((self.0 >> 32) * u64::from(count)) >> 32) as u32
+    }
+
+    fn sign(&mut self) -> f64 {
+        if self.below(2) == 0 { 1.0 } else { -1.0 }
+    }
+}
+
+/// How much each value of one variable helps.
+pub struct Score {
+    pub values: Vec<f64>,
+    /// Whether a gate reads it otherwise than as an addend of a sum.
+    pub is_direct: bool,
+}
+
+impl Score {
+    /// How much its choice matters.
+    pub fn spread(&self) -> f64 {
+        let (least, most) = self
+            .values
+            .iter()
+            .fold((f64::MAX, f64::MIN), |ends, &value| (ends.0.min(value), ends.1.max(value)));
+        most - least
+    }
+}
+
+/// The scores of all variables that some conditions depend on.
+#[derive(Default)]
+pub struct Leaning {
+    pub scores: HashMap<Variable, Score>,
+    /// How much it helps that a gate is greater, or true.
+    weights: HashMap<GateId, f64>,
+    /// The number of tables that were looked at.
+    pub work: usize,
+}
+
+fn width(bounds: Interval) -> f64 {
+    if bounds.is_finite() { (bounds.high - bounds.low).max(1e-9) } else { 1.0 }
+}
+
+impl Leaning {
+    pub fn toward(circuit: &Circuit, wanted: &[Condition], dice: &mut Dice) -> Self {
+        let mut leaning = Self::default();
+        wanted.iter().for_each(|&condition| leaning.favour(condition, 1.0));
+        for gate in circuit.reachable(wanted.iter().filter_map(|condition| condition.gate())) {
+            let weight =
+                leaning.weights.get(&gate).copied().filter(|weight| weight.is_finite()).unwrap_or(0.0);
+            leaning.pass_down(circuit, gate, weight, dice);
+        }
+        leaning
+    }
+
+    fn favour(&mut self, condition: Condition, weight: f64) {
+        if let Some(gate) = condition.gate() {
+            self.raise(Term::Open(gate), if condition.is_negated() { -weight } else { weight });
+        }
+    }
+
+    fn raise(&mut self, term: Term, weight: f64) {
+        term.gate().into_iter().for_each(|gate| *self.weights.entry(gate).or_default() += weight);
+    }
+
+    fn score<T>(&mut self, table: &Table<T>, is_direct: bool, worth: impl Fn(&T) -> f64) {
+        self.work += 1;
+        for (position, &variable) in table.variables.iter().enumerate() {
+            let blank = || Score { values: vec![0.0; variable.size as usize], is_direct };
+            let score = self.scores.entry(variable).or_insert_with(blank);
+            score.is_direct |= is_direct;
+            let (stride, share) = (
+                table::combinations(&table.variables[..position]),
+                f64::from(variable.size) / table.cells.len() as f64,
+            );
+            for (number, cell) in table.cells.iter().enumerate() {
+                score.values[number / stride % variable.size as usize] += worth(cell) * share;
+            }
+        }
+    }
+
+    fn pass_down(&mut self, circuit: &Circuit, gate: GateId, weight: f64, dice: &mut Dice) {
+        let entry = &circuit[gate];
+        self.work += 1;
+        match &entry.gate {
+            Gate::Truth(table) => self.score(table, true, |&cell| if cell { weight } else { 0.0 }),
+            Gate::Values(table) => {
+                let middle = entry.bounds.middle();
+                let size = |&value: &_| {
+                    Some(Interval::of(value, entry.storage))
+                        .filter(|own| own.is_finite())
+                        .map_or(middle, Interval::middle)
+                };
+                self.score(table, true, |value| weight * (size(value) - middle));
+            }
+            Gate::All(parts) => parts.iter().for_each(|&part| self.favour(part, weight / 2.0)),
+            Gate::Compare(comparator, test, sides) => {
+                let [left, right] = sides.map(|side| circuit.bounds(side, comparator.storage));
+                let slope = match test {
+                    Test::Less | Test::AtMost => -weight,
+                    Test::Greater | Test::AtLeast => weight,
+                    Test::Equal | Test::Unequal => weight * dice.sign(),
+                } / (width(left) + width(right));
+                self.raise(sides[0], slope);
+                self.raise(sides[1], -slope);
+            }
+            Gate::First(arms) | Gate::Extreme(_, _, arms) => {
+                for &(condition, term) in arms {
+                    let own = circuit.bounds(term, entry.storage);
+                    let effect = match &entry.gate {
+                        Gate::Extreme(_, Test::Less, _) => own.middle() - entry.bounds.high,
+                        Gate::Extreme(..) => own.middle() - entry.bounds.low,
+                        _ => own.middle() - entry.bounds.middle(),
+                    };
+                    self.favour(condition, if effect.is_finite() { weight * effect / 2.0 } else { 0.0 });
+                    self.raise(term, weight / 2.0);
+                }
+            }
+            Gate::Call(operation, arguments) => {
+                let middle = |at: usize| circuit.bounds(arguments[at], operation.inputs[at]).middle();
+                let slopes = match operation.shape {
+                    Shape::Subtract => [1.0, -1.0],
+                    Shape::Multiply => [middle(1), middle(0)],
+                    Shape::Divide => [1.0 / middle(1), -middle(0) / middle(1).powi(2)],
+                    Shape::Negate => [-1.0; 2],
+                    Shape::Absolute => [middle(0).signum(); 2],
+                    Shape::Opaque => [dice.sign(), dice.sign()],
+                    Shape::Add | Shape::Convert | Shape::Round(..) => [1.0; 2],
+                };
+                arguments
+                    .iter()
+                    .zip(slopes)
+                    .for_each(|(&argument, slope)| self.raise(argument, weight * slope));
+            }
+            Gate::Sum(sum) => {
+                sum.addends
+                    .iter()
+                    .for_each(|addend| self.score(addend, false, |cell| weight * cell.approximate().0));
+                for &(condition, term) in &sum.parts {
+                    self.favour(condition, weight * circuit.bounds(term, sum.result).middle());
+                    self.raise(term, weight / 2.0);
+                }
+            }
+            Gate::Near(_, like, _) => self.raise(*like, weight),
+            Gate::Item(list, position) => {
+                // A row comes later when its own first key does.
+                if let Gate::Ranking(ranking) = &circuit[*list].gate
+                    && let (Some(key), Some(&Term::Open(own))) =
+                        (ranking.order.first(), ranking.row(*position as usize).first())
+                {
+                    let slope = weight * width(entry.bounds) / width(circuit[own].bounds);
+                    self.raise(Term::Open(own), if key.test == Test::Less { slope } else { -slope });
+                }
+            }
+            Gate::IsNull(_) | Gate::Bucket(_) | Gate::Ranking(_) => {}
+        }
+    }
+
+    /// The best value of each variable; of several, any one.
+    pub fn best(&self, dice: &mut Dice) -> Assignment {
+        let mut variables: Vec<Variable> = self.scores.keys().copied().collect();
+        variables.sort_unstable();
+        variables.into_iter().map(|variable| (variable, self.ranked(variable, dice)[0])).collect()
+    }
+
+    /// A variable's values, the best first.
+    pub fn ranked(&self, variable: Variable, dice: &mut Dice) -> Vec<u32> {
+        let (scores, mut values) = (&self.scores[&variable].values, Vec::from_iter(0..variable.size));
+        values.rotate_left(dice.below(variable.size) as usize);
+        values.sort_by(|&one, &other| scores[other as usize].total_cmp(&scores[one as usize]));
+        values
+    }
+}

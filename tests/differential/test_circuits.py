@@ -1,0 +1,66 @@
+"""Circuits against the oracle. A forced path builds one for any query, and lets none of its errors pass unseen."""
+
+import json
+from contextlib import closing
+from dataclasses import replace
+
+import pytest
+
+from differential.cases import CANDIDATES, candidates
+from differential.checks import QUERY_CHECKS
+from differential.dice import Dice
+from differential.reports import report_query
+from differential.runner import Runner
+from differential.test_differential import listed, report
+from differential.trial import Trial
+
+# For each case of the main test, so many are run here.
+SHARE = 0.4
+BATCH = 120
+PATHS = [("circuit", "bounds", "bounds"), ("search", ""), ("scan", "probe", ""), ("copy", "", "", "")]
+
+
+def pytest_generate_tests(metafunc):
+    first, count = metafunc.config.getoption("seed"), max(1, round(metafunc.config.getoption("cases") * SHARE))
+    batches = [range(start, min(start + BATCH, first + count)) for start in range(first, first + count, BATCH)]
+    metafunc.parametrize("seeds", batches, ids=lambda batch: f"{batch[0]}-{batch[-1]}")
+
+
+def forced(seed):
+    """The candidates of the main test for a third of the seeds, and reports on the same instance for the others."""
+    dice = Dice(f"circuit {seed}")
+    paths = tuple(filter(None, map(dice.choice, PATHS)))
+    cases = [replace(case, paths=paths) for case in candidates(seed)]
+    if seed % 3 == 0:
+        yield from cases
+        return
+    for _ in range(CANDIDATES):
+        dice.features = set()
+        query = report_query(dice, cases[0].instance)
+        yield replace(cases[0], query=query, features=frozenset(dice.features | {"scalar_subquery"}))
+
+
+class Counting(Runner):
+    """Notes whether a circuit gave the answers, and what settled its candidates."""
+
+    def _attempt(self, name, trial: Trial):
+        failure = super()._attempt(name, trial)
+        if name == "answers" and failure is None and trial.expected.contested:
+            [(reason, details)] = trial.fetch(f"SELECT reason, details::text FROM {trial.call('cqa_explain')}")
+            settled = json.loads(details).get("settled")
+            self.tally["circuits" if settled else f"no circuit: {reason.partition('because of ')[2]}"] += 1
+            self.tally.update(f"circuits {step}" for step, count in (settled or {}).items() if count)
+        return failure
+
+
+def test_circuits_agree_with_oracle(seeds, make_database, request):
+    checks = listed(request.config, "checks") or list(QUERY_CHECKS)
+    with closing(Counting(make_database(), make_database(extension=False))) as runner:
+        failures = [failure for seed in seeds for failure in runner.run(forced(seed), checks, ["enumerate"])]
+        tally = runner.tally.copy()
+        request.node.user_properties.append(("tally", {key: tally[key] for key in tally if "circuit" in key}))
+        if failures:
+            pytest.fail(report(runner, failures), pytrace=False)
+    if len(seeds) == BATCH and "answers" in checks:
+        assert tally["circuits"] >= 0.8 * tally["answers under enumerate"] >= BATCH / 4
+        assert tally["circuits by_search"] >= 3
