@@ -7,5 +7,6 @@ mod lineage;
 pub mod mode;
 mod preferences;
 mod queries;
+mod scans;
 mod storage;
 mod views;

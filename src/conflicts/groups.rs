@@ -3,9 +3,11 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::repeats::perhaps_repeated;
 use super::{Place, RowIds};
-use crate::pg::base::bytes::{self, Blobs, Interner};
+use crate::pg::base::bytes::{self, Blobs, Interner, read_words, write_words};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::{Normaliser, PerfectHash};
 use crate::pg::{Row, Type};
@@ -14,11 +16,12 @@ use crate::query::shape::Dependency;
 use crate::repair::Lists;
 use crate::repair::{Conflicts, ConstraintId};
 
-/// Some adjacent columns of a result, and their types.
-type Columns = (Range<usize>, Vec<Type>);
+/// Some adjacent columns of a result, and their types. A worker takes those from its arguments.
+#[derive(Clone, Serialize, Deserialize)]
+struct Columns(Range<usize>, #[serde(skip)] Vec<Type>);
 
 /// Where a statement has the two sides of constraints that share their left side.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct SideColumns {
     left: Columns,
     /// The positions on the left at which a NULL keeps a row out of every group, unless that is all of them.
@@ -34,7 +37,7 @@ impl SideColumns {
     pub fn new(constraints: &[(ConstraintId, &Dependency)], list: &mut Vec<Term>) -> Self {
         let mut add = |side: &[Typed]| {
             list.extend(side.iter().map(|(term, _)| term.clone()));
-            (list.len() - side.len()..list.len(), side.iter().map(|&(_, ty)| ty).collect())
+            Columns(list.len() - side.len()..list.len(), side.iter().map(|&(_, ty)| ty).collect())
         };
         let left = add(&constraints[0].1.left);
         let Dependency { left: terms, nulls_agree, .. } = constraints[0].1;
@@ -55,6 +58,21 @@ impl SideColumns {
                 .collect(),
         }
     }
+
+    /// The types of its columns, in their order.
+    pub fn types(&self) -> impl Iterator<Item = Type> {
+        let rights = self.rights.iter().filter_map(|(.., columns)| columns.as_ref());
+        [&self.left].into_iter().chain(rights).flat_map(|columns| columns.1.iter().copied())
+    }
+
+    /// Takes its columns' types from those of a whole row, if that has them all.
+    pub fn with_types(&mut self, types: &[Type]) -> Option<&Self> {
+        let rights = self.rights.iter_mut().filter_map(|(.., columns)| columns.as_mut());
+        for Columns(range, own) in [&mut self.left].into_iter().chain(rights) {
+            *own = types.get(range.clone())?.to_vec();
+        }
+        self.strict.iter().flatten().all(|&at| at < self.left.1.len()).then_some(self)
+    }
 }
 
 /// One side of each row, as bytes that are the same when the sides are equal.
@@ -65,7 +83,7 @@ struct Side {
 }
 
 impl Side {
-    fn new((columns, types): &Columns) -> Self {
+    fn new(Columns(columns, types): &Columns) -> Self {
         Self { columns: columns.clone(), normaliser: Normaliser::new(types), bytes: Blobs::default() }
     }
 
@@ -115,8 +133,8 @@ impl Grouper {
     pub fn new(layout: &SideColumns, room: usize) -> Self {
         let right = |ignores_nulls, columns: &Option<Columns>| match columns {
             None => Right::Rows,
-            Some((range, types)) if ignores_nulls => Right::Columns(
-                range.clone().zip(types).map(|(at, &ty)| Side::new(&(at..at + 1, vec![ty]))).collect(),
+            Some(Columns(range, types)) if ignores_nulls => Right::Columns(
+                range.clone().zip(types).map(|(at, &ty)| Side::new(&Columns(at..at + 1, vec![ty]))).collect(),
             ),
             Some(columns) => Right::Whole(Side::new(columns)),
         };
@@ -157,6 +175,37 @@ impl Grouper {
                 Right::Columns(sides) => sides.iter_mut().for_each(|side| _ = side.push(row)),
             }
         }
+    }
+
+    fn sides(&mut self) -> impl Iterator<Item = &mut Side> {
+        let left = if let Left::Bytes(side) = &mut self.left { Some(side) } else { None };
+        left.into_iter().chain(self.rights.iter_mut().flat_map(|(_, right)| match right {
+            Right::Rows => &mut [],
+            Right::Whole(side) => std::slice::from_mut(side),
+            Right::Columns(sides) => &mut sides[..],
+        }))
+    }
+
+    /// Whether another process would collect the same from the same rows.
+    pub fn is_portable(&mut self) -> bool {
+        self.sides().all(|side| side.normaliser.is_portable())
+    }
+
+    /// Writes all that it has collected.
+    pub fn write(mut self, out: &mut Vec<u8>) {
+        out.reserve(16 * self.places.len() + 64);
+        write_words(self.keyless.iter().map(|place| place.bits()), out);
+        write_words(self.places.iter().map(|place| place.bits()), out);
+        write_words(self.hashes.iter().copied(), out);
+        self.sides().for_each(|side| side.bytes.write(out));
+    }
+
+    /// Adds what a grouper with the same layout has written.
+    pub fn append(&mut self, input: &mut &[u8]) {
+        self.keyless.extend(read_words(input).map(Place::from_bits));
+        self.places.extend(read_words(input).map(Place::from_bits));
+        self.hashes.extend(read_words(input));
+        self.sides().for_each(|side| side.bytes.append(input));
     }
 
     /// Adds the groups that have more than one class. Where NULLs are ignored, there may be one for each column

@@ -9,6 +9,7 @@ mod references;
 mod repeats;
 mod scan;
 mod sweep;
+pub mod workers;
 
 use std::collections::BTreeSet;
 use std::rc::Rc;

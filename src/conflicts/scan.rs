@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::groups::{Grouper, SideColumns};
 use super::references::{self, Matcher};
+use super::workers::GroupScan;
 use super::{Place, RowIds, render, select, sweep};
 use crate::pg::base::watch;
 use crate::pg::run::store::Stores;
@@ -134,8 +135,8 @@ impl SharedScan<'_> {
         let mut terms: Vec<Term> = Vec::new();
         let rows: f64 = self.read.leaves.iter().map(|&leaf| relation::estimated_rows(leaf)).sum();
         let room = (1.05 * rows).min(watch::headroom() as f64 / 64.0 / sides.len() as f64) as usize;
-        let mut groupers: Vec<Grouper> =
-            sides.iter().map(|side| Grouper::new(&SideColumns::new(side, &mut terms), room)).collect();
+        let sides: Vec<SideColumns> = sides.iter().map(|side| SideColumns::new(side, &mut terms)).collect();
+        let empty = || sides.iter().map(|side| Grouper::new(side, room)).collect::<Vec<_>>();
         let mut keys: Vec<(usize, usize, Range<usize>)> = Vec::new();
         for &(key, matcher, side) in &self.keys {
             keys.push((matcher, side, terms.len()..terms.len() + key.pairs.len()));
@@ -143,10 +144,20 @@ impl SharedScan<'_> {
         }
         let source = scope.source_for(self.read, self.bound.runner);
         let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
-        let address = scope.tracks(&self.read.leaves).then(|| source.address_of("t0").select(&mut list));
         let filters = self.dependencies.first().into_iter().flat_map(|(_, dependency)| &dependency.filters);
         let filters: Vec<String> = filters.map(|filter| render(filter, 0)).collect();
-        Sql::new(select(&list, &[format!("{} t0", source.from)], &filters)).scan(&[], stores, |row: Row| {
+        let statement = |list: &[String]| select(list, &[format!("{} t0", source.from)], &filters);
+        let address = source.address_of("t0");
+        let shared = GroupScan { sides: &sides, columns: &list, address: &address, statement: &statement };
+        if keys.is_empty()
+            && stores.is_empty()
+            && let Some(groupers) = shared.run(scope, self.read, rows, empty)
+        {
+            return groupers;
+        }
+        let (address, mut groupers) =
+            (scope.tracks(&self.read.leaves).then(|| address.select(&mut list)), empty());
+        Sql::new(statement(&list)).scan(&[], stores, |row: Row| {
             let place = address.as_ref().and_then(|address| scope.place_in(row, address));
             if let Some(place) = place {
                 groupers.iter_mut().for_each(|grouper| grouper.push(place, row));

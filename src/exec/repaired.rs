@@ -77,8 +77,12 @@ impl LastScan {
     /// `None` if more than the snapshot decides the scope's rows, as for a view, a foreign table or a policy.
     fn of(scope: &Scope) -> Rc<Option<Self>> {
         scope.memo.get(0, || {
-            let ranks =
-                scope.clusters.iter().flat_map(|cluster| &cluster.rankings).flat_map(|it| it.ranks()).map(|rank| &rank.read);
+            let ranks = scope
+                .clusters
+                .iter()
+                .flat_map(|cluster| &cluster.rankings)
+                .flat_map(|it| it.ranks())
+                .map(|rank| &rank.read);
             let mut reads = scope.constraints.iter().flat_map(|bound| &bound.reads).chain(ranks);
             let is_stored = |read: &Read| {
                 !read.relation.row_security

@@ -15,6 +15,18 @@ impl Place {
         Self(u64::from(leaf) << 48 | tid)
     }
 
+    /// The place as one word.
+    #[inline]
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
+    /// The place with these `bits`.
+    #[inline]
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
     /// The number of its table.
     #[inline]
     pub fn leaf(self) -> usize {

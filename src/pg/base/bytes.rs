@@ -65,6 +65,49 @@ impl Blobs {
         self.count += 1;
         (self.count - 1) as u32
     }
+
+    /// Writes all its strings.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        write_words([self.count, self.width, self.data.len()].into_iter().map(|word| word as u64), out);
+        write_words(self.ends.iter().map(|&end| end as u64), out);
+        out.extend_from_slice(&self.data);
+    }
+
+    /// Adds the strings that `write` wrote.
+    pub fn append(&mut self, input: &mut &[u8]) {
+        let [count, width, length] = read_words(input).map(|word| word as usize).collect::<Vec<_>>()[..]
+        else {
+            unreachable!("a list is read as it was written")
+        };
+        let ends = read_words(input).map(|end| end as usize);
+        let uniform = (1..=if ends.len() == 0 { count } else { 0 }).map(|count| count * width);
+        let (data, mut start) = (take(input, length), 0);
+        for end in ends.chain(uniform) {
+            watch::check();
+            self.push_with(|out| out.extend_from_slice(&data[start..end]));
+            start = end;
+        }
+    }
+}
+
+/// Takes the first bytes off `input`, which must have them.
+#[inline]
+pub fn take<'a>(input: &mut &'a [u8], count: usize) -> &'a [u8] {
+    input.split_off(..count).expect("bytes are read as they were written")
+}
+
+/// Writes a list of words.
+pub fn write_words(words: impl ExactSizeIterator<Item = u64>, out: &mut Vec<u8>) {
+    out.extend((words.len() as u64).to_ne_bytes());
+    out.extend(words.flat_map(u64::to_ne_bytes));
+}
+
+/// Reads what `write_words` wrote.
+pub fn read_words<'a>(input: &mut &'a [u8]) -> impl ExactSizeIterator<Item = u64> + use<'a> {
+    let mut words =
+        |count: usize| take(input, 8 * count).as_chunks().0.iter().copied().map(u64::from_ne_bytes);
+    let count: u64 = words(1).sum();
+    words(count as usize)
 }
 
 /// A hash whose high bits are the best.

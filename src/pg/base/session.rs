@@ -67,6 +67,24 @@ pub fn role_name(role: Oid) -> String {
     unsafe { text::from_server(pg_sys::GetUserNameFromId(role, false)) }
 }
 
+/// Whether this process is a parallel worker.
+pub fn is_parallel_worker() -> bool {
+    // SAFETY: a backend has one thread.
+    unsafe { pg_sys::ParallelWorkerNumber >= 0 }
+}
+
+/// Whether a statement that starts now may get parallel workers.
+pub fn may_start_workers() -> bool {
+    // SAFETY: a backend has one thread.
+    unsafe { pg_sys::max_parallel_workers_per_gather > 0 && !pg_sys::IsInParallelMode() }
+}
+
+/// Whether `min_parallel_table_scan_size` is zero.
+pub fn starts_workers_for_any_table() -> bool {
+    // SAFETY: a backend has one thread.
+    unsafe { pg_sys::min_parallel_table_scan_size == 0 }
+}
+
 /// The setting `row_security`.
 pub fn row_security() -> bool {
     // SAFETY: a backend has one thread.

@@ -201,6 +201,14 @@ impl Normaliser {
         Self(types.iter().copied().map(Normal::of).collect())
     }
 
+    /// Whether another process would give the same bytes. A dictionary's numbers are its own.
+    pub fn is_portable(&self) -> bool {
+        !self
+            .0
+            .iter()
+            .any(|normal| matches!(normal, Normal::Printed(_) | Normal::Numbered(_) | Normal::Records(_)))
+    }
+
     /// Appends the bytes of the row's first columns.
     #[inline]
     pub fn write(&mut self, row: Row, out: &mut Vec<u8>) {

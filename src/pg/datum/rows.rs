@@ -2,7 +2,7 @@
 
 use std::ffi::CStr;
 
-use crate::pg::base::bytes::Blobs;
+use crate::pg::base::bytes::{Blobs, take};
 use crate::pg::base::memory;
 use crate::pg::{Row, RowBuffer, Type, Value};
 
@@ -26,11 +26,6 @@ pub(in crate::pg) fn write_sized(bytes: &[u8], out: &mut Vec<u8>) {
         }
     }
     out.extend_from_slice(bytes);
-}
-
-#[inline]
-fn take<'a>(input: &mut &'a [u8], count: usize) -> &'a [u8] {
-    input.split_off(..count).expect("a row is read as it was written")
 }
 
 fn read_sized<'a>(input: &mut &'a [u8]) -> &'a [u8] {

@@ -97,6 +97,16 @@ impl Value {
         Self::new(unsafe { pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as c_int) })
     }
 
+    /// A `bytea`.
+    pub fn from_bytea(bytes: &[u8]) -> Self {
+        Self::from_bytes(bytes)
+    }
+
+    /// Hands `read` the contents of this `bytea`, which is not NULL.
+    pub fn with_bytea<T>(self, read: impl FnOnce(&[u8]) -> T) -> T {
+        read(self.bytes())
+    }
+
     /// This `text`.
     pub fn text(self) -> Option<String> {
         (!self.null).then(|| text::from_bytes(self.bytes()))

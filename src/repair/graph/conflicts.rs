@@ -21,7 +21,7 @@ impl RowId {
 }
 
 /// A constraint, numbered by the caller.
-#[derive(Copy, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
+#[derive(Copy, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Debug, serde::Serialize, serde::Deserialize)]
 pub struct ConstraintId(pub u32);
 
 /// A violated group of a key or dependency, or one edge of a denial.
