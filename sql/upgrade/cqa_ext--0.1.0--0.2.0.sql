@@ -197,6 +197,28 @@ CREATE FUNCTION cqa_import(rel regclass DEFAULT NULL) RETURNS SETOF text
 COMMENT ON FUNCTION cqa_import IS
     'declares the invalid unique indexes and the constraints that are NOT VALID, of one table or of all your own';
 
+-- The aggregate through which parallel workers share a scan for conflicts. Outside such a scan, it raises an error.
+
+CREATE FUNCTION _cqa_group_step(internal, text, oid, tid, VARIADIC "any") RETURNS internal
+LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME';
+
+CREATE FUNCTION _cqa_group_send(internal) RETURNS bytea
+LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
+
+CREATE FUNCTION _cqa_group_receive(bytea, internal) RETURNS internal
+LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
+
+CREATE FUNCTION _cqa_group_combine(internal, internal) RETURNS internal
+LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME';
+
+CREATE FUNCTION _cqa_group_final(internal) RETURNS boolean
+LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME';
+
+CREATE AGGREGATE _cqa_group(text, oid, tid, VARIADIC "any") (
+    stype = internal, sfunc = _cqa_group_step, serialfunc = _cqa_group_send, deserialfunc = _cqa_group_receive,
+    combinefunc = _cqa_group_combine, finalfunc = _cqa_group_final, parallel = safe
+);
+
 -- A new form of a function gets the privileges of the form that 0.1.0 had, so that a REVOKE or GRANT still holds.
 DO $$
 DECLARE
