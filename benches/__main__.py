@@ -54,7 +54,8 @@ def machine(cluster: Cluster) -> str:
 def main() -> int:
     arguments = parse_arguments()
     size = Size(arguments.scale, arguments.seed)
-    cases = rows.all_cases(size)
+    kinds = rows.by_kind(size)
+    cases = [case for of_kind in kinds.values() for case in of_kind]
     for pattern in arguments.rows:
         if not any(fnmatch(case.name, pattern) for case in cases):
             sys.exit(f"no row is called {pattern}; --list names them")
@@ -85,7 +86,7 @@ def main() -> int:
             else:
                 print(report.lines(case, results), flush=True)
         if arguments.write:
-            report.write(cases, results, machine(cluster))
+            report.write(kinds, results, machine(cluster))
     if failed:
         print(f"Failed: {', '.join(failed)}", file=sys.stderr)
     return 1 if failed else 0

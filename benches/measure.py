@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import re
 import statistics
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from decimal import Decimal
+from dataclasses import dataclass, replace
+from decimal import Decimal, localcontext
 from pathlib import Path
 from typing import Any
 
 import psycopg
 
-from benches.model import PLAIN, Answers, Case, Program, Statements
+from benches.model import OURS, PLAIN, Answers, Case, Program, Statements
 from benches.targets import PLANS, Result
 from harness import Connection, Database
 
 # Averages are compared to this many decimal places.
 _PLACES = 10
+# Unsupported, over a limit, and out of time.
+_REFUSALS = ("0A000", "54000", "57014")
 
 
 class Failure(Exception):
@@ -103,10 +106,12 @@ class Session:
         return (kilobytes["VmHWM:"] - kilobytes["RssShmem:"] - kilobytes["RssFile:"]) / 1024
 
 
-def _bag(answers: Answers) -> Counter[tuple[Any, ...]]:
+def bag(answers: Answers) -> Counter[tuple[Any, ...]]:
+    """The rows, with their decimals rounded."""
     rows = list(answers)
     if any(isinstance(value, Decimal) for row in rows[:100] for value in row):
-        rows = [tuple(round(value, _PLACES) if isinstance(value, Decimal) else value for value in row) for row in rows]
+        with localcontext(prec=100):
+            rows = [tuple(round(cell, _PLACES) if isinstance(cell, Decimal) else cell for cell in row) for row in rows]
     return Counter(rows)
 
 
@@ -117,11 +122,11 @@ class _Referee:
         self.first: tuple[str, Counter[tuple[Any, ...]]] | None = None
 
     def show(self, name: str, answers: Answers) -> None:
-        bag = _bag(answers)
-        self.first = self.first or (name, bag)
+        got = bag(answers)
+        self.first = self.first or (name, got)
         other, expected = self.first
-        if bag.items() != expected.items():
-            extra, lacking = list(bag - expected), list(expected - bag)
+        if got.items() != expected.items():
+            extra, lacking = list(got - expected), list(expected - got)
             raise Failure(f"{name} and {other} disagree: only the first has {extra[:3]}, the second {lacking[:3]}")
 
 
@@ -148,16 +153,41 @@ class _Timer:
 def measure(case: Case, database: Database, method: Method) -> Result:
     """Raises `Failure` unless all contenders that should agree do."""
     try:
-        return _measure(case, database, method)
+        return (_measure_parts if case.parts else _measure)(case, database, method)
     except psycopg.Error as error:
         if case.may_time_out and isinstance(error, psycopg.errors.QueryCanceled):
             return Result(note="ended at `statement_timeout`")
         raise Failure(str(error)) from error
 
 
+def _measure_parts(case: Case, database: Database, method: Method) -> Result:
+    with database.connect() as connection:
+        parts = case.parts(connection) if case.parts else []
+    totals = {OURS: 0.0, PLAIN: 0.0}
+    result = Result({"serial": totals}, answers=0)
+    for part in parts:
+        try:
+            figures = _measure(part, database, replace(method, budget=method.budget / 10))
+        except Failure as failure:
+            raise Failure(f"{part.name}: {failure}") from failure
+        except psycopg.Error as error:
+            if error.sqlstate not in _REFUSALS:
+                raise Failure(f"{part.name}: {error}") from error
+            said = result.unanswered[part.name] = f"`{error.sqlstate}`, {error.diag.message_primary}"
+            said += f". {error.diag.message_detail}" if error.diag.message_detail else ""
+        else:
+            result.parts[part.name] = round(figures.ratio("serial"), 3)
+            result.answers = (result.answers or 0) + (figures.answers or 0)
+            totals |= {name: totals[name] + time for name, time in figures.seconds["serial"].items()}
+            said = f"{figures.answers} answers in {figures.ours('serial'):.3f} s, {result.parts[part.name]} × plain"
+        print(f"    {part.name}: {said}", file=sys.stderr, flush=True)
+    return result
+
+
 def _measure(case: Case, database: Database, method: Method) -> Result:
     result, referee, outside = Result(), _Referee(), {}
-    for plan in method.plans:
+    plans = [plan for plan in method.plans if plan in case.plans] or method.plans
+    for plan in plans:
         with ExitStack() as stack:
             timers = {}
             for name, contender in case.contenders.items():
@@ -173,9 +203,9 @@ def _measure(case: Case, database: Database, method: Method) -> Result:
                 timers[name] = _Timer(session.run, clock, len(contender.batch), [], session.take_back)
                 # The first run warms the caches. Other plans are checked for the extension alone.
                 with session.temporary_files() as sizes:
-                    if contender.exact and (plan == method.plans[0] or len(timers) == 1):
+                    if contender.exact and (plan == plans[0] or len(timers) == 1):
                         referee.show(name, session.answers())
-                    elif plan == method.plans[0]:
+                    elif plan == plans[0]:
                         session.run()
                 session.take_back()
                 if plan == "serial" and sizes:
@@ -192,10 +222,13 @@ def _measure(case: Case, database: Database, method: Method) -> Result:
                             raise
                         del timers[name]
             result.seconds[plan] = {name: timer.median() for name, timer in timers.items()}
-    if case.check:
+    if case.check or case.verify:
         with database.connect() as connection:
             connection.execute("SET work_mem = '512MB'; SET jit = off")
-            referee.show("the check", case.check(connection))
+            if case.check:
+                referee.show("the check", case.check(connection))
+            if case.verify and referee.first:
+                case.verify(connection, list(referee.first[1].elements()))
     result.answers = referee.first[1].total() if referee.first else None
     return result
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from benches.targets import Target
+from benches.targets import PLANS, Target
 from harness import Connection
 
 Answers = Iterable[tuple[Any, ...]]
@@ -14,6 +14,10 @@ Answers = Iterable[tuple[Any, ...]]
 # The names of the contenders that most rows have.
 OURS = "cqa_ext"
 PLAIN = "plain"
+
+# For rows that run under one of the `PLANS` only.
+SERIAL = ("serial",)
+DEFAULTS = ("defaults",)
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,13 @@ class Case:
     check: Callable[[Connection], Answers] | None = None
     # Whether running into `statement_timeout` is a result, and not a failure.
     may_time_out: bool = False
+    # Where the right answers cannot be listed: raises `Failure` on answers that it finds wrong.
+    verify: Callable[[Connection, Answers], None] | None = None
+    plans: Sequence[str] = tuple(PLANS)
+    # Rows with the same `work` share a line of the table, where each way has a column.
+    way: str = ""
+    # In place of contenders: makes the rows that this one sums up. A refusal or a time-out of one is a result.
+    parts: Callable[[Connection], Sequence[Case]] | None = None
 
 
 def sql(text: str, *, exact: bool = True, settings: Mapping[str, str] | None = None) -> Statements:

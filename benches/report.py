@@ -1,14 +1,14 @@
-"""Results as text, as the table of docs/performance.md, and as its plot."""
+"""Results as text, as the tables of docs/performance.md, and as its plot."""
 
 from __future__ import annotations
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
-from benches.model import PLAIN, Case
-from benches.targets import PLANS, Result, Results, Target
+from benches.model import OURS, PLAIN, Case
+from benches.targets import Result, Results, Target
 from harness import ROOT
 
 PAGE = ROOT / "docs/performance.md"
@@ -28,7 +28,7 @@ def verdict(target: Target, result: Result, results: Results) -> str:
         return "not measured"
     if not result.seconds:
         return "not measured"
-    return "met" if not missed else "**missed**" if len(missed) == len(result.seconds) else f"**missed** ({missed[0]})"
+    return "met" if not missed else "missed" if len(missed) == len(result.seconds) else f"missed ({missed[0]})"
 
 
 def _times(result: Result, plan: str) -> list[str]:
@@ -47,59 +47,86 @@ def _memory(result: Result, name: str) -> str:
     return f"{result.megabytes[name]:.0f}{spilled}"
 
 
+def _of_parts(result: Result) -> str:
+    worst, total = max(result.parts, key=result.parts.__getitem__), len(result.parts) + len(result.unanswered)
+    return f"{len(result.parts)} of {total}; median {result.median():.2f}, at most {result.parts[worst]:.1f} ({worst})"
+
+
 def lines(case: Case, results: Results) -> str:
     """One row, for the terminal."""
     result = results[case.name]
     memory = ", ".join(f"{name} {_memory(result, name)}" for name in result.megabytes)
     details = [result.note or f"{result.answers:,} answers; peak MB: {memory or 'unknown'}"]
     details += [f"{plan + ':':9} {', '.join(_times(result, plan))}" for plan in result.seconds]
-    details += [f"{target.text}: {verdict(target, result, results).replace('*', '')}" for target in case.targets]
+    details += [_of_parts(result)] if result.parts else []
+    details += [f"{target.text}: {verdict(target, result, results)}" for target in case.targets]
     return "\n    ".join([f"{case.name}: {case.work}", *details])
 
 
+def _ratios(case: Case, result: Result) -> str:
+    if result.note or result.parts:
+        return result.note or _of_parts(result)
+    others = [name for name in list(case.contenders)[1:2] if name != PLAIN]
+    ratios = [f"{result.ratio(plan):.3g}" if len(times) > 1 else "–" for plan, times in result.seconds.items()]
+    return " × ".join([" / ".join(ratios), *others]) if len(case.contenders) > 1 else ""
+
+
 def _table(cases: Sequence[Case], results: Results) -> str:
-    rows = [["Row", "Work", "Serial plans", "Defaults", "Peak MB", "Target"], ["---"] * 6]
+    """A line for each work, and a column for each way to do it."""
+    ways = list(dict.fromkeys(case.way for case in cases))
+    rows = [["Row", "Work", "Time", *(way or "× plain" for way in ways), "Target"], ["---"] * (4 + len(ways))]
+    for first in (case for case in cases if case.way == ways[0]):
+        alike = [case for case in cases if case is first or (case.way != ways[0] and case.work == first.work)]
+        result, targets = results[first.name], []
+        for text in dict.fromkeys(target.text for case in alike for target in case.targets):
+            held = [(case, target) for case in alike for target in case.targets if target.text == text]
+            verdicts = [(case.way, verdict(target, results[case.name], results)) for case, target in held]
+            failures = [f"{said} ({way})" if way else said for way, said in verdicts if said != "met"]
+            targets.append(f"{text}: **{', '.join(failures)}**" if failures else text)
+        time = duration(result.ours(next(iter(result.seconds)))) if result.seconds else ""
+        ratios = [_ratios(case, results[case.name]) for case in alike]
+        rows.append([f"`{first.name}`", first.work, time, *ratios, "; ".join(targets)])
+    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    reasons: dict[tuple[str, str], list[str]] = {}
     for case in cases:
-        result = results[case.name]
-        times = [result.note or "<br>".join(_times(result, plan)) for plan in PLANS]
-        memory = "<br>".join(_memory(result, name) for name in result.megabytes)
-        targets = "<br>".join(f"{target.text}: {verdict(target, result, results)}" for target in case.targets)
-        rows.append([f"`{case.name}`", case.work, *times, memory, targets])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        for part, reason in results[case.name].unanswered.items():
+            reasons.setdefault((case.name, reason), []).append(part)
+    unanswered = [f"- `{name}`, {', '.join(parts)}: {reason}" for (name, reason), parts in reasons.items()]
+    return "\n".join([table, "", "Not answered:", "", *unanswered]) if unanswered else table
 
 
-def _plot(cases: Sequence[Case], results: Results) -> None:
+def _plot(cases: Sequence[Case], results: Results) -> str:
+    """Draws the sweep of `LIMIT`, and says what its greatest ratio and step are."""
     import matplotlib
     from matplotlib.figure import Figure
 
-    shown = [case for case in cases if list(case.contenders)[1:2] == [PLAIN] and results[case.name].seconds]
+    times = {int(case.name.partition("-")[2]): results[case.name].seconds["defaults"] for case in cases}
     matplotlib.rcParams.update({"svg.hashsalt": "cqa_ext", "svg.fonttype": "none", "font.size": 9})
-    figure = Figure(figsize=(7.5, 1.2 + 0.26 * len(shown)), layout="constrained")
+    figure = Figure(figsize=(6, 3.2), layout="constrained")
     axes = figure.subplots()
-    for offset, plan, colour, ink in zip((-0.2, 0.2), PLANS, ("#1f5f8b", "#9cc3de"), ("white", "black"), strict=True):
-        figures = enumerate(results[case.name] for case in shown)
-        ratios = {row + offset: result.ratio(plan) for row, result in figures if PLAIN in result.seconds[plan]}
-        axes.barh(list(ratios), list(ratios.values()), 0.4, color=colour, label=plan)
-        for place, ratio in ratios.items():
-            axes.text(0.06, place, f"{ratio:.2f}", color=ink, fontsize=6.5, verticalalignment="center_baseline")
-    limits = [(target.ratio, row) for row, case in enumerate(shown) for target in case.targets if target.ratio]
-    axes.scatter([x for x, _ in limits], [y for _, y in limits], 170, "#c0392b", marker="|", label="target", zorder=3)
-    axes.axvline(1, color="grey", linewidth=0.8, zorder=0)
-    axes.set_yticks(range(len(shown)), [case.name for case in shown])
-    axes.set_ylim(len(shown) - 0.4, -0.6)
-    axes.set_xlabel("time of the exact result ÷ time of the plain query")
+    for name, label, colour in (OURS, "cqa_answers", "#1f5f8b"), (PLAIN, "the plain query", "#999999"):
+        axes.loglog(list(times), [1e3 * time[name] for time in times.values()], ".-", color=colour, label=label)
+    axes.set(xlabel="LIMIT", ylabel="milliseconds")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    axes.legend(frameon=False)
     figure.savefig(PLOT, metadata={"Date": None, "Creator": None})
+    ratios = [time[OURS] / time[PLAIN] for time in times.values()]
+    step = max(after / before for before, after in zip(ratios, ratios[1:], strict=False))
+    return (
+        f"![The time of a page over its length]({PLOT.name})\n\nThe ratio stays between {min(ratios):.1f} and "
+        f"{max(ratios):.1f}, and grows by at most {step:.2f} × when the page doubles."
+    )
 
 
-def write(cases: Sequence[Case], measured: Results, machine: str) -> None:
+def write(kinds: Mapping[str, Sequence[Case]], measured: Results, machine: str) -> None:
     """Puts the rows that were measured into the page and its plot. The other rows keep their figures."""
     stored = json.loads(FIGURES.read_text()) if FIGURES.exists() else {}
     results = {name: Result(**figures) for name, figures in stored.items()} | dict(measured)
-    cases = [case for case in cases if case.name in results]
-    rows = (f" {json.dumps(case.name)}: {json.dumps(asdict(results[case.name]))}" for case in cases)
+    kinds = {kind: [case for case in cases if case.name in results] for kind, cases in kinds.items()}
+    names = [case.name for cases in kinds.values() for case in cases]
+    rows = (f" {json.dumps(name)}: {json.dumps(asdict(results[name]))}" for name in names)
     FIGURES.write_text("{\n" + ",\n".join(rows) + "\n}\n")
-    generated = f"\n{machine}\n\n{_table(cases, results)}\n"
-    PAGE.write_text(re.sub(r"(?s)(?<=<!-- results -->).*(?=<!-- end -->)", lambda _: generated, PAGE.read_text()))
-    _plot(cases, results)
+    parts = {kind: (_plot if kind == "sweep" else _table)(cases, results) for kind, cases in kinds.items() if cases}
+    parts["machine"] = machine
+    marked = r"(?s)<!-- (\w+) -->.*?<!-- end -->"
+    PAGE.write_text(re.sub(marked, lambda m: f"<!-- {m[1]} -->\n{parts.get(m[1], '')}\n<!-- end -->", PAGE.read_text()))

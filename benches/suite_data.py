@@ -16,8 +16,12 @@ from pathlib import Path
 import duckdb
 
 from benches.model import Dataset, Size
+from benches.repairs import DELIVERY, add_repairs
 from benches.tables import draw
 from harness import Connection
+
+# Each foreign key: the child, its columns and the parent.
+References = tuple[tuple[str, str, str], ...]
 
 
 class Duplicates(Enum):
@@ -37,6 +41,7 @@ class Suite:
     wide_keys: Mapping[str, str]
     # Further indexes, without which some plain queries take hours.
     indexes: tuple[str, ...]
+    references: References = ()
 
     def _connect(self) -> duckdb.DuckDBPyConnection:
         folder = Path(str(resources.files(f"duckdb_extension_{self.name}")))
@@ -63,7 +68,7 @@ class Suite:
                 columns = ", ".join(f"{name} {kind}" for name, kind, *_ in described)
                 file = Path(folder) / "rows.csv"
                 source.execute(f"COPY (SELECT *, 1 FROM {table}) TO '{file}' (HEADER false)")
-                connection.execute(f"CREATE TABLE {table} ({columns}, delivery int)")
+                connection.execute(f"CREATE TABLE {table} ({columns}, {DELIVERY} int)")
                 with connection.cursor().copy(f"COPY {table} FROM STDIN (FORMAT csv)") as copy, file.open("rb") as rows:
                     while chunk := rows.read(1 << 20):
                         copy.write(chunk)
@@ -71,23 +76,44 @@ class Suite:
         for index in self.indexes:
             connection.execute(f"CREATE INDEX ON {index}")
 
-    def dataset(self, size: Size, duplicates: Duplicates) -> Dataset:
-        keys = self.keys()
-        calls = [f"cqa_add_key('{table}', '{{{key}}}')" for table, key in keys.items()]
+    def dataset(self, size: Size, duplicates: Duplicates, *, with_references: bool = False) -> Dataset:
+        keys, references = self.keys(), self.references if with_references else ()
+        calls = [f"cqa_add_key('{table}', '{key}')" for table, key in keys.items()]
         if duplicates is Duplicates.RANKED:
-            calls += [f"cqa_prefer('{table}', '-delivery')" for table in keys]
-        return Dataset(f"{self.name}-{duplicates.value}", partial(self._fill, size, duplicates), calls)
+            calls += [f"cqa_prefer_first('{table}', '{DELIVERY}')" for table in keys]
+        for child, columns, parent in references:
+            statement = f"ALTER TABLE {child} ADD FOREIGN KEY ({columns}) REFERENCES {parent} ({keys[parent]})"
+            calls.append(f"cqa_add_constraint('{statement}')")
+        name = f"{self.name}-{duplicates.value}{'-references' if references else ''} {size.scale:g}"
+        return Dataset(name, partial(self._fill, size, duplicates, references), calls)
 
-    def _fill(self, size: Size, duplicates: Duplicates, connection: Connection) -> None:
+    def _fill(self, size: Size, duplicates: Duplicates, references: References, connection: Connection) -> None:
         connection.execute("SET work_mem = '256MB'")
         self.load(size.scale, connection)
-        for table, key in self.keys().items():
+        keys = self.keys()
+        for child, column in {child: columns.split(", ")[-1] for child, columns, _ in references}.items():
+            is_orphan = f"{draw(_number(child, keys[child]), size.seed - 1, 1000)} = 0"
+            connection.execute(f"UPDATE {child} SET {column} = -1 - {column} WHERE {is_orphan}")
+        for table, key in keys.items():
+            twice = f"{draw(_number(table, key), size.seed, 100)} = 0"
+            connection.execute(f"UPDATE {table} SET {DELIVERY} = 0 WHERE {twice}")
             connection.execute(f"INSERT INTO {table} {_second_rows(connection, table, key, size.seed, duplicates)}")
+        add_repairs(connection, keys)
+
+
+def columns_of(connection: Connection, query: str) -> str:
+    """The column list for a query's answers."""
+    described = connection.execute(f"SELECT * FROM ({query.rstrip(';')}) q LIMIT 0").description or []
+    return ", ".join(f"c{number} {column.type_display}" for number, column in enumerate(described))
+
+
+def _number(table: str, key: str) -> str:
+    return f"hashtextextended(concat_ws(' ', '{table}', {key}), 0)"
 
 
 def _second_rows(connection: Connection, table: str, key: str, seed: int, duplicates: Duplicates) -> str:
     """Unless it is a copy, a second row takes each column from the first, or, as often, from another row."""
-    number = f"hashtextextended(concat_ws(' ', '{table}', {key}), 0)"
+    number = _number(table, key)
     names = [column.name for column in connection.execute(f"TABLE {table} LIMIT 0").description or []][:-1]
     mixed = (
         name
@@ -95,7 +121,7 @@ def _second_rows(connection: Connection, table: str, key: str, seed: int, duplic
         else f"CASE {draw(number, seed + 2 + n, 2)} WHEN 0 THEN {name} ELSE lag({name}, 1, {name}) OVER w END"
         for n, name in enumerate(names)
     )
-    return f"""SELECT {", ".join(mixed)}, 2 FROM {table} WHERE {draw(number, seed, 100)} = 0
+    return f"""SELECT {", ".join(mixed)}, 2 FROM {table} WHERE {DELIVERY} = 0
         WINDOW w AS (ORDER BY {draw(number, seed + 1, 2**30)}, {key})"""
 
 
@@ -104,6 +130,16 @@ TPCH = Suite(
     "dbgen",
     {"lineitem": "l_orderkey, l_linenumber", "partsupp": "ps_partkey, ps_suppkey"},
     ("lineitem (l_partkey, l_suppkey)", "orders (o_custkey)"),
+    (
+        ("nation", "n_regionkey", "region"),
+        ("supplier", "s_nationkey", "nation"),
+        ("customer", "c_nationkey", "nation"),
+        ("partsupp", "ps_partkey", "part"),
+        ("partsupp", "ps_suppkey", "supplier"),
+        ("orders", "o_custkey", "customer"),
+        ("lineitem", "l_orderkey", "orders"),
+        ("lineitem", "l_partkey, l_suppkey", "partsupp"),
+    ),
 )
 
 TPCDS = Suite(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -22,6 +23,12 @@ class Result:
     answers: int | None = None
     # Why there are no figures.
     note: str | None = None
+    # For a row of many queries: the ratio of each that was answered, and the reason of each other.
+    parts: dict[str, float] = field(default_factory=dict)
+    unanswered: dict[str, str] = field(default_factory=dict)
+
+    def median(self) -> float:
+        return statistics.median(self.parts.values())
 
     def ours(self, plan: str) -> float:
         return next(iter(self.seconds[plan].values()))
@@ -40,15 +47,12 @@ class Target:
 
     text: str
     holds: Callable[[Result, str, Results], bool]
-    # The most that `Result.ratio` may be, if that is what the target says.
-    ratio: float | None = None
 
 
 def at_most(factor: float, contender: str = "plain") -> Target:
     return Target(
         f"≤ {factor:g} × {contender}",
         lambda result, plan, _: result.ours(plan) <= factor * result.seconds[plan][contender],
-        factor,
     )
 
 
@@ -59,7 +63,7 @@ def faster(factor: float, label: str, *contenders: str) -> Target:
         return factor * result.ours(plan) <= min(result.seconds[plan][name] for name in contenders or [label])
 
     text = f"faster than {label}" if factor == 1 else f"≥ {factor:g} × faster than {label}"
-    return Target(text, holds, None if contenders else 1 / factor)
+    return Target(text, holds)
 
 
 def under(seconds: float) -> Target:
@@ -83,3 +87,15 @@ def ratio_within(factor: float, row: str) -> Target:
         f"≤ {factor:g} × the ratio of `{row}`",
         lambda result, plan, results: result.ratio(plan) <= factor * results[row].ratio(plan),
     )
+
+
+def answers(count: int) -> Target:
+    return Target(f"{count} answered", lambda result, *_: len(result.parts) >= count)
+
+
+def median_within(factor: float) -> Target:
+    return Target(f"median ≤ {factor:g}", lambda result, *_: result.median() <= factor)
+
+
+def none_over(factor: float) -> Target:
+    return Target(f"none over {factor:g}", lambda result, *_: max(result.parts.values()) <= factor)

@@ -1,4 +1,4 @@
-"""Reports: windows, nested aggregates, ratios and the like, against each repair and at sizes that no list could reach."""
+"""Windows, nested aggregates, ratios and the like, against each repair and at sizes that no list could reach."""
 
 import itertools
 import random
@@ -11,22 +11,26 @@ from harness.checks import error, rows, value
 
 # Each has one result on each repair, whatever the plan.
 REPORTS = [
-    "SELECT id, amount FROM (SELECT *, row_number() OVER (PARTITION BY buyer ORDER BY day DESC, id) n FROM sale) s WHERE n = 1",
+    "SELECT id, amount FROM (SELECT *, row_number() OVER (PARTITION BY buyer ORDER BY day DESC, id) n "
+    "FROM sale) s WHERE n = 1",
     "SELECT DISTINCT ON (buyer) buyer, id FROM sale ORDER BY buyer, amount DESC, id",
-    "SELECT b.id, s.amount FROM buyer b, LATERAL (SELECT amount FROM sale WHERE buyer = b.id ORDER BY day, id LIMIT 1) s",
+    "SELECT b.id, s.amount FROM buyer b, LATERAL (SELECT amount FROM sale "
+    "WHERE buyer = b.id ORDER BY day, id LIMIT 1) s",
     "SELECT id FROM buyer WHERE id IN (SELECT buyer FROM sale GROUP BY 1 HAVING sum(amount) > 200)",
     "SELECT id FROM buyer b WHERE (SELECT count(*) FROM sale WHERE buyer = b.id) >= 4",
     "SELECT id FROM sale WHERE amount > (SELECT avg(amount) FROM sale WHERE day < 4)",
     "SELECT id FROM sale WHERE amount::float8 / 3 > (SELECT avg(amount::float8 / 3) FROM sale)",
     "SELECT id FROM sale s WHERE amount >= 1.2 * (SELECT avg(amount) FROM sale WHERE day = s.day)",
     "SELECT id FROM sale WHERE amount = (SELECT max(amount) FROM sale WHERE amount < 60)",
-    "SELECT buyer, array_agg(day ORDER BY id), percentile_cont(0.5) WITHIN GROUP (ORDER BY amount) FROM sale GROUP BY 1",
+    "SELECT buyer, array_agg(day ORDER BY id), percentile_cont(0.5) WITHIN GROUP (ORDER BY amount) "
+    "FROM sale GROUP BY 1",
     "SELECT day, rank() OVER (ORDER BY sum(amount) DESC) FROM sale GROUP BY day",
     "SELECT buyer FROM (SELECT buyer FROM sale GROUP BY 1 ORDER BY sum(amount) DESC, 1 LIMIT 3 OFFSET 1) top",
     "SELECT id, amount - lag(amount) OVER (ORDER BY id), sum(day) OVER (ORDER BY id ROWS 2 PRECEDING) FROM sale",
     "SELECT id, dense_rank() OVER (ORDER BY day) FROM sale",
     "SELECT round(avg(amount) / 10) FROM (SELECT amount FROM sale) s UNION SELECT count(*) / 10 FROM sale",
-    "SELECT b.region, s.total > 150 FROM buyer b LEFT JOIN (SELECT buyer, sum(amount) total FROM sale GROUP BY 1) s ON buyer = id",
+    "SELECT b.region, s.total > 150 FROM buyer b LEFT JOIN (SELECT buyer, sum(amount) total "
+    "FROM sale GROUP BY 1) s ON buyer = id",
     "SELECT id FROM buyer WHERE id NOT IN (SELECT nullif(count(*), 1) FROM sale GROUP BY day)",
     "SELECT id, (SELECT region FROM buyer WHERE id = s.buyer) FROM sale s",
     "SELECT buyer FROM sale GROUP BY 1 HAVING sum(amount) > (SELECT 0.13 * sum(amount) FROM sale)",
@@ -34,13 +38,29 @@ REPORTS = [
 
 # Each with its number of columns that name the group, and whether each other column is a total.
 RANGES = [
-    ("SELECT region, day, sum(amount), avg(amount) FROM sale JOIN buyer b ON b.id = buyer GROUP BY ROLLUP (1, 2)", 2, [1, 0]),
+    (
+        "SELECT region, day, sum(amount), avg(amount) FROM sale JOIN buyer b ON b.id = buyer GROUP BY ROLLUP (1, 2)",
+        2,
+        [1, 0],
+    ),
     ("SELECT day % 2, 100 * sum(amount) FILTER (WHERE buyer < 4) / sum(amount) FROM sale GROUP BY 1", 1, [0]),
     ("SELECT n, count(*) FROM (SELECT count(*) n FROM sale GROUP BY buyer) s GROUP BY n", 1, [1]),
-    ("SELECT max(total), avg(total), sum(total) FROM (SELECT sum(amount) total FROM sale GROUP BY day) s", 0, [0, 0, 1]),
-    ("SELECT day % 2, count(*), sum(amount) FROM sale WHERE amount > (SELECT avg(amount) FROM sale) GROUP BY 1", 1, [1, 1]),
+    (
+        "SELECT max(total), avg(total), sum(total) FROM (SELECT sum(amount) total FROM sale GROUP BY day) s",
+        0,
+        [0, 0, 1],
+    ),
+    (
+        "SELECT day % 2, count(*), sum(amount) FROM sale WHERE amount > (SELECT avg(amount) FROM sale) GROUP BY 1",
+        1,
+        [1, 1],
+    ),
     ("SELECT day, sum(amount) - 40 * count(*), rank() OVER (ORDER BY sum(amount)) FROM sale GROUP BY 1", 1, [0, 0]),
-    ("SELECT * FROM (SELECT day, sum(amount) s, min(id) FROM sale GROUP BY 1 ORDER BY 2, 1 LIMIT 3) q WHERE s > 150", 1, [1, 0]),
+    (
+        "SELECT * FROM (SELECT day, sum(amount) s, min(id) FROM sale GROUP BY 1 ORDER BY 2, 1 LIMIT 3) q WHERE s > 150",
+        1,
+        [1, 0],
+    ),
 ]
 
 PATHS = ["", "bounds", "bounds,search", "circuit,probe"]
@@ -216,7 +236,9 @@ def test_a_refusal_names_the_construct_the_conflicts_and_the_ways_out(shop):
     query = "SELECT day, bit_or(amount) FROM sale WHERE day <= {} GROUP BY ROLLUP (day) ORDER BY day"
     refusal = error(shop, "SELECT cqa_answers(%s)", query.format(0))
     assert refusal.sqlstate == "54000" and "ROLLUP" in refusal.message_primary
-    assert "the answer (0, 127)" in refusal.message_detail and '30 in "sale" under "sale_id_key"' in refusal.message_detail
+    assert (
+        "the answer (0, 127)" in refusal.message_detail and '30 in "sale" under "sale_id_key"' in refusal.message_detail
+    )
     assert "preference" in refusal.message_hint and "mode repaired" in refusal.message_hint
 
 
@@ -250,5 +272,7 @@ def test_floats_that_many_repairs_may_tip_are_refused(db):
         SELECT cqa_add_key('r', '{k}'); SET cqa.max_repairs = 100""")
     for clear, truth in (("> 3.9", True), ("> 6", None), ("> 8.1", False)):
         assert value(db, f"SELECT cqa_truth('SELECT sum(v) {clear} FROM r')") is truth
-    refusal = error(db, "SELECT cqa_truth('SELECT sum(v) > 6.00000001 AND sum(v) < 6.05 OR sum(v) = 6.0000000000001 FROM r')")
+    refusal = error(
+        db, "SELECT cqa_truth('SELECT sum(v) > 6.00000001 AND sum(v) < 6.05 OR sum(v) = 6.0000000000001 FROM r')"
+    )
     assert refusal.sqlstate == "0A000" and "numeric" in refusal.message_hint

@@ -33,7 +33,8 @@ def db(db):
         CREATE DOMAIN amount AS numeric;
         CREATE TABLE t (n int, k int, s varchar, d amount, f float8, i interval) PARTITION BY RANGE (n);
         CREATE TABLE t1 PARTITION OF t FOR VALUES FROM (0) TO (1000); CREATE TABLE t2 PARTITION OF t DEFAULT;
-        INSERT INTO t SELECT n, nullif(n % 2900, 7), nullif(repeat('x', n % 3) || n % 2950, '9'), round(n % 1400, n % 3),
+        INSERT INTO t SELECT n, nullif(n % 2900, 7), nullif(repeat('x', n % 3) || n % 2950, '9'),
+                             round(n % 1400, n % 3),
                              nullif(n % 1400 % 5 + (n % 97 = 0)::int, 0), (n % 2990) * interval '1 day'
         FROM generate_series(0, 2999) n""")
     return db
@@ -45,7 +46,8 @@ def db(db):
     [
         ("cqa_add_key('t', 'k'), cqa_add_key('t', 's'), cqa_add_fd('t', 'd', 'f'), cqa_add_fd('t', 'd', 's, k')", True),
         (
-            "cqa_add_fd('t', 'd', 'f, k', ignore_nulls => true), cqa_add_constraint('ALTER TABLE t ADD PRIMARY KEY (k)')",
+            "cqa_add_fd('t', 'd', 'f, k', ignore_nulls => true), "
+            "cqa_add_constraint('ALTER TABLE t ADD PRIMARY KEY (k)')",
             True,
         ),
         ("cqa_add_constraint('CREATE UNIQUE INDEX ON t (upper(s)) NULLS NOT DISTINCT WHERE n <> 5')", True),

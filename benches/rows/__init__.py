@@ -10,29 +10,31 @@ from benches.rows import (
     joins,
     lookups,
     mode,
+    pages,
     preferences,
     repaired,
+    reports,
     shapes,
+    suites,
     tpch,
-    views,
 )
 
+# Each kind of work has a table of its own in docs/performance.md.
+_KINDS = {
+    "joins": (joins.cases, shapes.cases, preferences.cases),
+    "pages": (pages.cases,),
+    "sweep": (pages.sweep,),
+    "lookups": (lookups.cases, mode.cases),
+    "repaired": (repaired.cases,),
+    "aggregates": (aggregates.cases, tpch.cases),
+    "reports": (reports.cases,),
+    "suites": (suites.cases,),
+    "constraints": (declared.cases,),
+    "cleaning": (cleaning.cases,),
+    "hard": (extremes.cases, hard.cases),
+}
 
-def all_cases(size: Size) -> list[Case]:
-    """Every row, in the order of the table."""
-    modules = (
-        joins,
-        shapes,
-        lookups,
-        mode,
-        repaired,
-        views,
-        extremes,
-        aggregates,
-        preferences,
-        declared,
-        cleaning,
-        hard,
-        tpch,
-    )
-    return [case for module in modules for case in module.cases(size)]
+
+def by_kind(size: Size) -> dict[str, list[Case]]:
+    """Every row, in the order of the tables."""
+    return {kind: [case for cases in makers for case in cases(size)] for kind, makers in _KINDS.items()}

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from benches.brute_force import conflict_sizes
-from benches.model import Case, Size, ranges_against_plain, rows_of
+from benches.model import DEFAULTS, OURS, Case, Size, ranges_against_plain, rows_of, sql
 from benches.tables import standard
-from benches.targets import at_most
+from benches.targets import PLANS, at_most, faster
 
 
 def ranges_by_key(table: str, key: str, groups: Sequence[str], condition: str, terms: Sequence[str]) -> str:
@@ -34,6 +34,16 @@ def cases(size: Size) -> Iterator[Case]:
             f"the ranges of `{aggregate}` in 100 groups",
             standard(size),
             ranges_against_plain(f"SELECT b, {aggregate} FROM r GROUP BY b", "b int, low bigint, high bigint"),
-            [at_most(3)],
+            [at_most(1.5)],
             rows_of(ranges_by_key("r", "k", ["b"], "true", [term])),
         )
+    summary = "SELECT conflicts, rows_in_conflict FROM cqa_summary('r')"
+    yield Case(
+        "summary",
+        "`cqa_summary` with two workers",
+        standard(size),
+        {OURS: sql(summary), "serial": sql(summary, settings=PLANS["serial"])},
+        [faster(1.5, "serial")],
+        rows_of(f"SELECT count(*), sum(size) FROM ({conflict_sizes('r', 'k')}) sizes"),
+        plans=DEFAULTS,
+    )

@@ -78,7 +78,7 @@ def cases(size: Size) -> Iterator[Case]:
             f"{len(chain.tables)} tables joined along keys, {'two columns' if chain.wide else 'one column'}",
             standard(size),
             against_plain(chain.query, chain.columns) | by_hand,
-            [at_most(1.3), faster(1.5, "both rewritings", *by_hand)],
+            [at_most(1.15), faster(1.5, "both rewritings", *by_hand)],
         )
     for key, label in (("text", "text"), ("uuid", "uuid"), ("pair", "two-column")):
         dataset = Tables(size, key=key).dataset(key)
@@ -89,5 +89,5 @@ def cases(size: Size) -> Iterator[Case]:
         ("dirty-tens", "half of all rows in groups of 10", Tables(size, dirty=0.5, group=10)),
     ):
         yield Chain("rs").case(name, f"`join2` with {work}", tables.dataset(name), [at_most(3)])
-    targets = [time_within(12, "join2"), under_memory(1024)]
+    targets = [time_within(11, "join2"), under_memory(1024)]
     yield Chain("rs").case("join2-10m", "`join2` on 10 million rows a table", ten_million(size).dataset("10m"), targets)

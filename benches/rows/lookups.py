@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 from collections.abc import Iterator, Sequence
 
-from benches.model import OURS, PLAIN, Case, Dataset, Size, Statements, call, distinct, rows_of
+from benches.model import DEFAULTS, OURS, PLAIN, Case, Dataset, Size, Statements, call, distinct, rows_of
 from benches.rows.joins import ten_million
 from benches.tables import Tables, standard
 from benches.targets import Target, at_most, time_within
@@ -42,7 +42,8 @@ def _case(
         FROM {tables} JOIN unnest(ARRAY{list(keys)}) WITH ORDINALITY asked(k, n) ON asked.k = r.k
         GROUP BY n HAVING min({column}) = max({column})"""
     contenders = {OURS: Statements(batches[0]), PLAIN: Statements(batches[1], exact=False)}
-    return Case(name, work, dataset, contenders, [at_most(5), *more], rows_of(check))
+    targets = [at_most(2.5 if literal else 5), *more]
+    return Case(name, work, dataset, contenders, targets, rows_of(check), plans=DEFAULTS)
 
 
 def cases(size: Size) -> Iterator[Case]:

@@ -73,7 +73,7 @@ def cases(size: Size) -> Iterator[Case]:
         "the same with a key on the accounts, a tenth of which are in conflict",
         _dataset("pgbench-conflicts", size, "pgbench_accounts", _CONFLICTS),
         {OURS: _pgbench(size, _IN_THE_MODE.format("certain"), []), PLAIN: _pgbench(size, "", [0, 1])},
-        [],
+        [at_most(1.5)],
     )
     repaired = _IN_THE_MODE.format("repaired")
     yield Case(

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
-from benches.model import OURS, PLAIN, Answers, Case, Dataset, Size, Statements, call
+from benches.measure import Failure
+from benches.model import DEFAULTS, OURS, PLAIN, Answers, Case, Dataset, Size, Statements, call
 from benches.tables import Tables
 from benches.targets import Target, at_most, ratio_within
 from harness import Connection
@@ -22,7 +24,7 @@ _VIEWS: Mapping[str, tuple[str, str]] = {
         "SELECT r.k, min(s.a) AS a FROM r JOIN s ON r.fk = s.k GROUP BY r.k HAVING min(s.a) = max(s.a)",
     ),
 }
-_IN_THE_MODE = {"cqa.mode": "certain", "cqa.on_uncertain": "omit"}
+_IN_THE_MODE = {"cqa.mode": "certain"}
 
 # Each connection then loads the library, without which the mode has no effect.
 _LOAD = "cqa_set_mode('off', current_user::regrole)"
@@ -70,8 +72,9 @@ def _case(dataset: Dataset, work: _Work, way: str, targets: Sequence[Target]) ->
         OURS: Statements([(text, ())] * work.repeats, _IN_THE_MODE if way == "mode" else {}),
         PLAIN: Statements([(query, ())] * work.repeats, exact=False),
     }
-    described = {"": work.work, "mode": "the same in the mode", "view": "the same through a view"}[way]
-    return Case(f"{work.name}-{way}".strip("-"), described, dataset, contenders, targets, _check(work))
+    label = {"": "`cqa_answers`", "mode": "mode `certain`", "view": "a view"}[way]
+    name = f"{work.name}-{way}".strip("-")
+    return Case(name, work.work, dataset, contenders, targets, _check(work), plans=DEFAULTS, way=label)
 
 
 def _works(size: Size) -> Iterator[_Work]:
@@ -96,28 +99,24 @@ def _works(size: Size) -> Iterator[_Work]:
     yield _Work("page-exists", "`EXISTS`", "SELECT EXISTS (SELECT FROM {} v WHERE k > 77)", 3, columns="found boolean")
 
 
-def _unordered(dataset: Dataset) -> Iterator[Case]:
-    """Any twenty certain answers are right, so the check runs the contender, and keeps those that are."""
-    work = _Work("page-any", "`LIMIT 20` without an order", "SELECT * FROM {} v LIMIT 20", 3)
-    for way in ("", "mode", "view"):
-        case = _case(dataset, work, way, [at_most(3)])
-
-        def check(connection: Connection, ours: object = case.contenders[OURS]) -> Answers:
-            assert isinstance(ours, Statements)
-            certain = set(connection.execute(_VIEWS["items"][1]))
-            for name, value in ours.settings.items():
-                connection.execute("SELECT set_config(%s, %s, false)", [name, value])
-            page = certain & set(connection.execute(ours.batch[0][0]))
-            return [(number, *row) for number in range(work.repeats) for row in page if len(page) == 20]
-
-        yield replace(case, check=check)
+def _any_twenty(repeats: int, connection: Connection, answers: Answers) -> None:
+    """Without an order, any twenty certain answers are right."""
+    certain = set(connection.execute(_VIEWS["items"][1]))
+    if len({row for row in answers if row[1:] in certain}) != 20 * repeats:
+        raise Failure("a page does not hold twenty certain answers")
 
 
 def cases(size: Size) -> Iterator[Case]:
     dataset = _dataset(size)
     for work in _works(size):
         yield from (_case(dataset, work, way, [at_most(work.factor)]) for way in ("", "mode", "view"))
-    yield from _unordered(dataset)
+    work = _Work("page-any", "`LIMIT 20` without an order", "SELECT * FROM {} v LIMIT 20", 3)
+    for way in ("", "mode", "view"):
+        yield replace(_case(dataset, work, way, [at_most(3)]), check=None, verify=partial(_any_twenty, work.repeats))
+
+
+def sweep(size: Size) -> Iterator[Case]:
+    dataset = _dataset(size)
     for limit in SWEEP:
         query = f"SELECT * FROM {{}} v ORDER BY k LIMIT {limit}"
         work = _Work(f"sweep-{limit}", f"`LIMIT {limit}`", query, 5, repeats=max(1, min(100, 2**15 // limit)))

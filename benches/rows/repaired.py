@@ -55,11 +55,11 @@ def answers_on(copies: dict[str, str], batch: Batch, connection: Connection) -> 
         yield from rows if len(batch) == 1 else ((number, *row) for row in rows)
 
 
-def _case(name: str, work: str, data: Dataset, winner: str, batch: Batch, target: float) -> Case:
+def _case(name: str, work: str, way: str, data: Dataset, winner: str, batch: Batch, target: float) -> Case:
     tables = [table for table in "rs" if re.search(rf"\b{table}\b", batch[-1][0])]
     copies = {table: f"SELECT DISTINCT ON (k) * FROM public.{table} ORDER BY k, {winner}" for table in tables}
     contenders = {OURS: Statements(batch, {"cqa.mode": "repaired"}), PLAIN: Statements(batch, exact=False)}
-    return Case(name, work, data, contenders, [at_most(target)], lambda on: answers_on(copies, batch, on))
+    return Case(name, work, data, contenders, [at_most(target)], lambda on: answers_on(copies, batch, on), way=way)
 
 
 def cases(size: Size) -> Iterator[Case]:
@@ -74,10 +74,10 @@ def cases(size: Size) -> Iterator[Case]:
         ("page", "20 rows in the order of the key", [(page, [key]) for key in keys], 5),
     ]
     newest = [f"cqa_prefer('{table}', 'updated_at')" for table in tables.names]
-    for suffix, note, preferences, winner in (
-        ("", "", [], "updated_at"),
-        ("-newest", "; newest wins", newest, "updated_at DESC"),
+    for suffix, way, preferences, winner in (
+        ("", "no preference", [], "updated_at"),
+        ("-newest", "newest wins", newest, "updated_at DESC"),
     ):
         data = with_primary_keys(tables, f"repaired{suffix}", preferences)
         for name, work, batch, target in rows:
-            yield _case(f"repaired-{name}{suffix}", f"mode `repaired`: {work}{note}", data, winner, batch, target)
+            yield _case(f"repaired-{name}{suffix}", work, way, data, winner, batch, target)

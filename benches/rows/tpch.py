@@ -117,7 +117,8 @@ def cases(size: Size) -> Iterator[Case]:
         columns = ", ".join(column.split()[0] for column in typed.split(", "))
         join = Join(columns, {table: table for table in tables.split()}, condition, KEYS)
         work = f"the select-join core of TPC-H query {number}"
-        yield Case(f"tpch-core{number}", work, data, against_plain(join.query, typed), [at_most(1.5)], join.certain)
+        targets = [at_most(1.4 if number == 10 else 1.5)]
+        yield Case(f"tpch-core{number}", work, data, against_plain(join.query, typed), targets, join.certain)
 
     q1 = ", ".join([*(f"sum({term})" for term in _Q1_SUMS), *(f"avg({term})" for term in _Q1_AVERAGES), "count(*)"])
     q12 = ", ".join(f"sum(CASE WHEN {test} THEN 1 ELSE 0 END)" for test in (_URGENT, f"NOT {_URGENT}"))
@@ -149,4 +150,5 @@ def cases(size: Size) -> Iterator[Case]:
         ),
     ):
         work = f"the ranges of TPC-H query {number}{', without its `LIMIT`' if number == 3 else ''}"
-        yield Case(f"tpch-ranges{number}", work, data, ranges_against_plain(query, typed), [at_most(3)], check)
+        targets = [at_most(1.5 if number == 1 else 3)]
+        yield Case(f"tpch-ranges{number}", work, data, ranges_against_plain(query, typed), targets, check)
