@@ -1,5 +1,6 @@
 """Pages of tables too large for the oracle: each must be a slice of all the answers, and read little."""
 
+import psycopg
 import pytest
 
 from harness.checks import column, rows, value
@@ -79,3 +80,55 @@ def test_explain_gives_the_index_for_a_page(db):
     ]
     assert value(db, missing, "SELECT k FROM t ORDER BY tag") == []
     assert value(db, missing, "SELECT k FROM t ORDER BY id LIMIT 5") == []
+
+
+CURSORS = [
+    ("certain", "SELECT k, v FROM t ORDER BY k"),
+    ("certain", "SELECT tag FROM t ORDER BY id"),
+    ("certain", "SELECT v, k FROM t"),
+    ("off", "SELECT k, v FROM sure ORDER BY k"),
+    ("off", "SELECT v, k FROM sure"),
+]
+
+
+@pytest.fixture
+def large(db):
+    db.execute("INSERT INTO t SELECT n, n, n % 7, 'tag' FROM generate_series(4000, 60000) n; ANALYZE t")
+    db.execute("SELECT cqa_create_view('sure', 'SELECT k, v FROM t')")
+    return db
+
+
+def rows_read(db):
+    return value(db, "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 't'")
+
+
+@pytest.mark.parametrize(("mode", "query"), CURSORS)
+def test_a_cursor_gives_its_first_rows_before_it_reads_the_rest(large, mode, query):
+    large.execute(f"SET cqa.mode = {mode}; SET work_mem = '64kB'")
+    whole = rows(large, query)
+    with large.transaction():
+        before = rows_read(large)
+        large.execute(f"DECLARE c SCROLL CURSOR FOR {query}")
+        found = rows(large, "FETCH 10 c")
+        assert rows_read(large) - before < 10000
+        assert rows(large, "FETCH BACKWARD 3 c") == found[8:5:-1]
+        large.execute("MOVE ABSOLUTE 10 c")
+        while more := rows(large, "FETCH 7000 c"):
+            found += more
+    assert found == whole if "ORDER BY" in query else sorted(found) == sorted(whole)
+
+
+def test_a_limit_above_a_filter_that_stays_outside_the_view_stops_early(large):
+    with large.transaction():
+        before = rows_read(large)
+        assert column(large, "SELECT k FROM sure WHERE random() < 2 ORDER BY k LIMIT 3") == [3, 6, 9]
+        assert rows_read(large) - before < 10000
+
+
+@pytest.mark.parametrize("change", ["SELECT cqa_add_key('t', 'tag')", "SET TimeZone = 'Asia/Tokyo'"])
+def test_a_cursor_never_mixes_two_answers(large, change):
+    large.execute("SET cqa.mode = certain; SET TimeZone = 'UTC'")
+    with pytest.raises(psycopg.errors.SerializationFailure, match="changed under a cursor"), large.transaction():
+        large.execute("DECLARE c CURSOR FOR SELECT k, to_timestamp(k)::text FROM t ORDER BY k; FETCH 1 c")
+        large.execute(change)
+        large.execute("FETCH ALL c")

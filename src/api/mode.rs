@@ -4,11 +4,11 @@ use crate::catalog::Catalog;
 use crate::engine::Prepared;
 use crate::exec::{Wanted, repaired, tables_behind};
 use crate::pg::base::{session, text};
-use crate::pg::mode::{self, Emit, Meaning, Policy};
+use crate::pg::mode::{self, Emit, Meaning, Policy, Question, Reply};
 use crate::pg::run::command::{self, FIRST_SUPERUSER, PRELOAD};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup;
-use crate::pg::{Call, Error, Oid, Relation, Sql, Tree, Type, Value};
+use crate::pg::{Call, Error, Oid, Relation, Row, Sql, Tree, Type, Value};
 use crate::query::{checks, is_constrained};
 
 crate::sql_functions! {
@@ -44,9 +44,13 @@ fn refuse_nested(query: &Tree) -> ! {
         .raise()
 }
 
-fn answer(text: &str, query: Tree, arguments: &[Value], counts: bool, emit: Emit) -> &'static str {
-    let wanted = if counts { Wanted::Copies } else { Wanted::Certain };
-    Prepared::new(text, query).answers(arguments, wanted, &mut |row, _| emit(row)).name()
+fn answer(Question { meaning, text, tree, arguments, first }: Question, emit: Emit) -> Reply {
+    let wanted = if meaning == Meaning::Certain { Wanted::Copies } else { Wanted::Certain };
+    let (prepared, emit) = (Prepared::new(text, tree), &mut |row: Row, _| emit(row));
+    let (strategy, is_whole) = first
+        .and_then(|count| prepared.first_answers(arguments, wanted, count, emit))
+        .unwrap_or_else(|| (prepared.answers(arguments, wanted, emit), true));
+    Reply { strategy: strategy.name(), is_whole }
 }
 
 fn set_mode(call: &Call) -> Value {

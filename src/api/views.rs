@@ -69,6 +69,7 @@ fn create_view(call: &Call) -> Value {
 fn rows(call: &Call) -> Value {
     let (meaning, tree) = certain_view::query(call);
     let mut output = call.records(&tree.root().columns());
-    mode::answer(meaning, &tree.sql(), tree, &[], &mut |row| output.push(row));
+    let question = mode::Question { meaning, text: &tree.sql(), tree, arguments: &[], first: None };
+    mode::answer(question, &mut |row| output.push(row));
     Value::NULL
 }

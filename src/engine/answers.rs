@@ -5,6 +5,7 @@ use crate::exec::findings::{Findings, OccurrenceId, Occurrences};
 use crate::exec::paging::{Listing, Page};
 use crate::exec::report::Strategy;
 use crate::exec::{Analysis, Job, Wanted};
+use crate::pg::base::settings::{self, OnUncertain};
 use crate::pg::base::watch;
 use crate::pg::datum::rows::Rows;
 use crate::pg::{Error, Row, RowBuffer, Value};
@@ -48,6 +49,35 @@ impl Prepared {
             uncertain::report();
         }
         strategy
+    }
+
+    /// Hands over the first `count` answers and those tied with the last, if that takes far less than finding all.
+    /// Returns the strategy, and whether those were all.
+    pub fn first_answers(
+        &self,
+        arguments: &[Value],
+        wanted: Wanted,
+        count: u64,
+        emit: &mut dyn FnMut(Row, bool),
+    ) -> Option<(Strategy, bool)> {
+        let analysis = &*self.analysis;
+        // These errors must come before any row does.
+        if returns_one_row(&analysis.expanded) || settings::on_uncertain() == OnUncertain::Error {
+            return None;
+        }
+        let mut job = Job::new(analysis, arguments, Form::Rows, wanted);
+        job.page = analysis.paging.part(count)?;
+        let findings = choose::first_answers(&mut job)?;
+        let (page, strategy, mut emitted) = (job.page, job.report.strategy, 0);
+        drop(job);
+        let mut counting = |row: Row, is_certain| {
+            emitted += 1;
+            emit(row, is_certain);
+        };
+        if emit_page(analysis, &findings, (wanted, page, true), &mut counting) {
+            uncertain::report();
+        }
+        Some((strategy, emitted < count))
     }
 }
 

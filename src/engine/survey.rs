@@ -106,7 +106,7 @@ impl Survey {
 
     fn reaching(
         relation: Option<Oid>,
-        reach: fn(&Catalog, Vec<Rc<Constraint>>) -> Vec<Rc<Constraint>>,
+        reach: impl FnOnce(&Catalog, Vec<Rc<Constraint>>) -> Vec<Rc<Constraint>>,
     ) -> Self {
         let (budget, catalog) = (Budget::start(), Catalog::current());
         let Some(oid) = relation else {

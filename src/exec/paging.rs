@@ -33,11 +33,12 @@ pub struct Page {
     offset: u64,
     limit: Option<u64>,
     with_ties: bool,
+    is_part: bool,
 }
 
 impl Page {
     /// All rows.
-    pub const ALL: Self = Self { offset: 0, limit: None, with_ties: false };
+    pub const ALL: Self = Self { offset: 0, limit: None, with_ties: false, is_part: false };
 
     /// How many of the first rows settle the page, if that is known.
     pub fn end(self) -> Option<u64> {
@@ -47,6 +48,11 @@ impl Page {
     /// The position of its last row, before any ties.
     pub fn reach(self) -> Option<u64> {
         self.limit.map(|limit| limit.saturating_add(self.offset))
+    }
+
+    /// Whether the rows after it may be asked for next.
+    pub fn is_part(self) -> bool {
+        self.is_part
     }
 
     /// Whether the rows that are tied with the last one are on it too.
@@ -107,6 +113,16 @@ impl Paging {
         !matches!(self.limit, Count::Known(None))
     }
 
+    /// The first `count` rows and their ties, unless the query takes a page itself.
+    pub fn part(&self, count: u64) -> Option<Page> {
+        matches!((&self.limit, &self.offset), (Count::Known(None), Count::Known(None))).then_some(Page {
+            offset: 0,
+            limit: Some(count),
+            with_ties: !self.keys.is_empty(),
+            is_part: true,
+        })
+    }
+
     /// The page for these arguments.
     pub fn page(&self, arguments: &[Value]) -> Page {
         let value = |count: &Count, clause: &str, code: Code| {
@@ -131,6 +147,7 @@ impl Paging {
                 .unwrap_or(0),
             limit: value(&self.limit, "LIMIT", Code::ERRCODE_INVALID_ROW_COUNT_IN_LIMIT_CLAUSE),
             with_ties: self.with_ties,
+            is_part: false,
         }
     }
 }

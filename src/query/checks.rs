@@ -120,14 +120,15 @@ fn reads_constrained(node: Node) -> bool {
 fn is_monotone(query: Query) -> bool {
     let is_plain = |level: Query| {
         let is_computed = |entry: Entry| matches!(entry.kind(), EntryKind::With | EntryKind::Computed);
-        !(level.is_grouped() || level.is_distinct_on() || level.limit().or(level.offset()).is_some())
-            && !level.entries().into_iter().any(is_computed)
-            && level.set_operations().is_none_or(has_no_except)
-            && !level.targets().iter().any(|target| {
-                reads_constrained(target.node)
-                    || target.node.contains(|part, _| matches!(part.kind(), NodeKind::Window(_)))
-            })
-            && only_requires_rows(level.from())
+        let sees_other_rows = |node: Node| {
+            reads_constrained(node) || node.contains(|part, _| matches!(part.kind(), NodeKind::Window(_)))
+        };
+        let combines_rows = level.is_grouped()
+            || level.is_distinct_on()
+            || level.limit().or(level.offset()).is_some()
+            || level.entries().into_iter().any(is_computed)
+            || level.targets().iter().any(|target| sees_other_rows(target.node));
+        !combines_rows && level.set_operations().is_none_or(has_no_except) && only_requires_rows(level.from())
     };
     query.levels().into_iter().filter(|level| reads_constrained(level.node())).all(is_plain)
 }

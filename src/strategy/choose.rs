@@ -42,7 +42,13 @@ pub fn answers(job: &mut Job) -> Findings {
     }
 }
 
-/// The same for the bounds of each group's aggregates.
+/// The first answers, if a page can be had on its own.
+pub fn first_answers(job: &mut Job) -> Option<Findings> {
+    let is_open = settings::strategy() == Forced::Auto && !job.analysis.scope.constraints.is_empty();
+    is_open.then(|| first_of(&FOR_ANSWERS[..1], job).ok()).flatten()
+}
+
+/// As `answers`, for the bounds of each group's aggregates.
 pub fn bounds(job: &mut Job) -> Bounds {
     match job.analysis.scope.constraints.is_empty() {
         true => enumerate::bounds(job, &Obstacle::new("the query")),

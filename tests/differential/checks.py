@@ -85,11 +85,25 @@ def explain(trial: Trial) -> None:
         trial.tally["solver called"] += 1
 
 
+def _in_certain_mode(trial: Trial) -> tuple[psycopg.Cursor[Record], list[Record]]:
+    """The query's columns and rows, for some cases through a cursor, which finds them in parts."""
+    query = trial.case.query.sql
+    if "$1" in query or trial.strategy != "auto" or trial.case.seed % 2:
+        cursor = trial.execute_plain(query)
+        return cursor, records(cursor)
+    with trial.connection.transaction():
+        trial.execute(f"DECLARE parts SCROLL CURSOR FOR {query}")
+        found = [row for count in (1, 1, 2, "ALL") for row in trial.fetch(f"FETCH {count} parts")]
+        cursor = trial.execute("FETCH BACKWARD ALL parts")
+        require_equal(repr(found[::-1]), repr(records(cursor)))
+        return cursor, found
+
+
 def mode(trial: Trial) -> None:
     query, expected = trial.case.query, trial.expected
     trial.execute("SET cqa.mode = certain")
     try:
-        cursor = trial.execute_plain(query.sql)
+        cursor, actual = _in_certain_mode(trial)
     except psycopg.Error as error:
         # A query around an aggregate, or one with HAVING, may or may not count as returning one row by its shape.
         one_row = query.one_row or ("ungrouped" in trial.case.features and all(len(r) <= 1 for r in expected.outcomes))
@@ -100,7 +114,6 @@ def mode(trial: Trial) -> None:
     finally:
         if not trial.connection.broken:
             trial.connection.execute("SET cqa.mode = off")
-    actual = records(cursor)
     require(not (query.one_row and expected.contested), "an error, as the one row differs between repairs", actual)
     pages = expected.in_certain_mode()
     require(any(page.admits(actual) for page in pages), pages[0].example(), actual)

@@ -125,6 +125,7 @@ def _queries_on(trial: Trial) -> Iterator[str]:
     yield f"SELECT * FROM {{}} v WHERE {condition()}"
     page = f"LIMIT {dice.choice([1, 2])} OFFSET {dice.choice([0, 1])}"
     yield f"SELECT {column} FROM {{}} v{where} ORDER BY 1{order} {page}"
+    yield f"SELECT {column} FROM {{}} v WHERE random() < 2 ORDER BY 1{order} {page}"
     yield f"SELECT min({column}), max({pick()[0]}) FROM {{}} v{where}"
     yield f"SELECT x, (SELECT count(*) FROM {{}} v WHERE {column} = x) FROM (VALUES ({value}), (NULL), ({value})) t(x)"
 

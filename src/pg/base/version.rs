@@ -296,7 +296,7 @@ pub(in crate::pg) unsafe fn forget_pruning(statement: *mut pg_sys::PlannedStmt) 
 /// Makes `ExecutorRun` go through `hooks::executing`.
 pub(in crate::pg) unsafe fn hook_executor_run() {
     macro_rules! hook {
-        ($($argument:ident: $type:ty),*) => {{
+        ($count:ident of $($argument:ident: $type:ty),*) => {{
             unsafe extern "C-unwind" {
                 fn standard_ExecutorRun(query: *mut pg_sys::QueryDesc, $($argument: $type),*);
             }
@@ -305,6 +305,7 @@ pub(in crate::pg) unsafe fn hook_executor_run() {
                 // SAFETY: the next hook gets what we were given.
                 unsafe {
                     let next = NEXT.unwrap_or(standard_ExecutorRun);
+                    crate::pg::mode::parts::note_run((*query).estate, $count);
                     crate::pg::mode::hooks::executing(query, || next(query, $($argument),*));
                 }
             }
@@ -313,9 +314,9 @@ pub(in crate::pg) unsafe fn hook_executor_run() {
         }};
     }
     #[cfg(not(feature = "pg18"))]
-    hook!(direction: pg_sys::ScanDirection::Type, count: u64, once: bool);
+    hook!(count of direction: pg_sys::ScanDirection::Type, count: u64, once: bool);
     #[cfg(feature = "pg18")]
-    hook!(direction: pg_sys::ScanDirection::Type, count: u64);
+    hook!(count of direction: pg_sys::ScanDirection::Type, count: u64);
 }
 
 /// Whether a parsed constraint has `WITHOUT OVERLAPS` or `PERIOD`, which came with version 18.

@@ -9,6 +9,7 @@ pub mod caller;
 mod explain;
 mod functions;
 pub(super) mod hooks;
+pub(super) mod parts;
 mod planner;
 mod portal;
 pub mod repaired;
@@ -55,6 +56,28 @@ impl Meaning {
     }
 }
 
+/// A query to be answered.
+pub struct Question<'a> {
+    /// Which rows it stands for.
+    pub meaning: Meaning,
+    /// Its text, or what stands for that.
+    pub text: &'a str,
+    /// Its tree, as it was written.
+    pub tree: Tree,
+    /// The values of its parameters.
+    pub arguments: &'a [Value],
+    /// If set, so many of its first rows will do, with those that are tied with the last.
+    pub first: Option<u64>,
+}
+
+/// How a question was answered.
+pub struct Reply {
+    /// The name of the strategy.
+    pub strategy: &'static str,
+    /// Whether all rows were handed over.
+    pub is_whole: bool,
+}
+
 /// What the hooks ask of the rest of the extension.
 pub struct Policy {
     /// Whether a constraint binds a relation.
@@ -67,9 +90,8 @@ pub struct Policy {
     pub is_vouched_for: fn(&Function) -> bool,
     /// Raises the error for a query on constrained tables in a function that a `SELECT` has called.
     pub refuse_nested: fn(&Tree) -> !,
-    /// Answers a query, given its text, its tree, the values of its parameters and whether copies count.
-    /// Names the strategy.
-    pub answer: fn(&str, Tree, &[Value], bool, Emit) -> &'static str,
+    /// Hands over certain answers.
+    pub answer: fn(Question, Emit) -> Reply,
     /// How mode `repaired` reads a relation, with or without its children, unless as it is stored.
     pub repairing: fn(Oid, bool) -> Option<Repairing>,
     /// Gets ready to be asked about so many rows of a relation, unless none can be dropped.
@@ -101,13 +123,11 @@ fn is_on() -> bool {
     settings::mode() != Mode::Off
 }
 
-/// Hands over the rows that a query stands for, and names the strategy that found them.
-pub fn answer(meaning: Meaning, text: &str, tree: Tree, arguments: &[Value], emit: Emit) -> &'static str {
-    match meaning {
-        Meaning::Repaired => {
-            repaired::run(text, tree, arguments, emit);
-            "plain"
-        }
-        _ => (policy().answer)(text, tree, arguments, meaning == Meaning::Certain, emit),
+/// Hands over the rows that a query stands for.
+pub fn answer(question: Question, emit: Emit) -> Reply {
+    if question.meaning != Meaning::Repaired {
+        return (policy().answer)(question, emit);
     }
+    repaired::run(question.text, question.tree, question.arguments, emit);
+    Reply { strategy: "plain", is_whole: true }
 }

@@ -6,7 +6,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, CustomScan, CustomScanState, List, Node, NodeTag, Oid, PlannedStmt, TargetEntry};
 
-use super::{Meaning, explain, portal, view};
+use super::parts::{self, Parts};
+use super::{Emit, Meaning, Question, explain, portal, view};
 use crate::pg::base::{list, session, text, version};
 use crate::pg::tree::node::Query;
 use crate::pg::tree::{self, Tree, tag, written};
@@ -53,6 +54,8 @@ pub(super) struct ScanSpec {
     /// For `EXPLAIN`: the conditions and the page that were moved into a view.
     pub moved: Vec<*mut Node>,
     pub page: String,
+    /// Whether the query around the view may stop reading it early.
+    pub may_stop: bool,
 }
 
 impl ScanSpec {
@@ -61,7 +64,8 @@ impl ScanSpec {
         // SAFETY: the nodes are made here.
         unsafe {
             let scan = tree::make::<CustomScan>(NodeTag::T_CustomScan);
-            let numbers = [self.meaning as usize, self.arguments.len(), self.counts.len()];
+            let numbers =
+                [self.meaning as usize, self.arguments.len(), self.counts.len(), self.may_stop.into()];
             let private: [*mut List; 4] = [
                 list::of(self.queries.iter().copied()),
                 list::of([self.ordinary].into_iter().filter(|plan| !plan.is_null())),
@@ -96,6 +100,7 @@ impl ScanSpec {
                 arguments,
                 counts,
                 page: words(1),
+                may_stop: number(3) != 0,
             }
         }
     }
@@ -149,6 +154,7 @@ pub(super) unsafe fn plan(written: *mut pg_sys::Query, ordinary: *mut PlannedStm
             counts: Vec::new(),
             moved: Vec::new(),
             page: String::new(),
+            may_stop: false,
         };
         let scan = spec.node(targets(source));
         let plan = &mut (*scan).scan.plan;
@@ -226,8 +232,7 @@ struct State {
     base: CustomScanState,
     /// For the arguments, and then the counts.
     expressions: *mut List,
-    /// The answers, once the first has been asked for.
-    rows: *mut pg_sys::Tuplestorestate,
+    rows: Parts,
     slot: *mut pg_sys::TupleTableSlot,
     /// The strategy that found them, and under `EXPLAIN ANALYZE` the plans that it ran, as C strings.
     strategy: Option<&'static str>,
@@ -263,9 +268,10 @@ impl State {
         values
     }
 
-    fn answer(&mut self) {
+    /// Finds all rows, or with `in_parts` perhaps only the next of them.
+    fn answer(&mut self, in_parts: bool) {
         let spec = self.spec();
-        if session::user() != self.user && !spec.ordinary.is_null() {
+        if session::user() != self.user && !spec.ordinary.is_null() && !self.rows.is_started() {
             Error::unsupported("a cursor for certain answers must first be read by the role that opened it")
                 .detail("The repairs are those of the rows that this role can see.")
                 .hint("Fetch from the cursor before changing roles.")
@@ -274,50 +280,52 @@ impl State {
         // SAFETY: the executor has set the node up, and the query's memory is current.
         unsafe {
             let executor = &*self.base.ss.ps.state;
-            let arguments = self.arguments(&spec);
-            let rows = pg_sys::tuplestore_begin_heap(self.scrolls, false, pg_sys::work_mem);
-            let descriptor = (*self.slot).tts_tupleDescriptor;
-            let answer = |(number, &query): (usize, &*mut pg_sys::Query)| {
-                let text = match spec.ordinary.is_null() {
-                    true => format!("{} {number}", spec.label),
-                    false => text::from_server(executor.es_sourceText),
-                };
-                super::answer(spec.meaning, &text, spec.tree(query), &arguments, &mut |row| {
-                    assert_eq!(row.width(), (*descriptor).natts as usize);
-                    let (datums, nulls) = (row.datums.as_ptr().cast_mut(), row.nulls.as_ptr().cast_mut());
-                    pg_sys::tuplestore_putvalues(rows, descriptor, datums, nulls);
-                })
+            let arguments = &self.arguments(&spec);
+            let first =
+                ((in_parts || spec.may_stop) && spec.queries.len() == 1).then(|| self.rows.next_size());
+            let (mut strategy, query) = (None, Query::new(spec.queries[0]));
+            let mut find = |emit: Emit| {
+                let mut is_whole = true;
+                for (number, &query) in spec.queries.iter().enumerate() {
+                    let text = &match spec.ordinary.is_null() {
+                        true => format!("{} {number}", spec.label),
+                        false => text::from_server(executor.es_sourceText),
+                    };
+                    let (meaning, tree) = (spec.meaning, spec.tree(query));
+                    let reply = super::answer(Question { meaning, text, tree, arguments, first }, emit);
+                    (strategy, is_whole) = (Some(reply.strategy), reply.is_whole);
+                }
+                is_whole
             };
+            let columns = (self.slot, || query.columns().iter().map(|column| column.ty).collect());
+            let order = (self.scrolls, !(*query.raw).sortClause.is_null());
             // A scan may start again for each outer row of a join, so it must leave nothing behind.
-            let answer_all = || {
-                Context::default()
-                    .run(|| spec.queries.iter().enumerate().map(answer).fold(None, |_, it| Some(it)))
-            };
+            let mut add = || self.rows.add(columns, order, |emit| Context::default().run(|| find(emit)));
             let outer = HAS_NOTICED.replace(Some(self.has_noticed));
             let _noticing = Noticing(&mut self.has_noticed, outer);
             pg_sys::PushActiveSnapshot(executor.es_snapshot);
             if executor.es_instrument != 0 && self.strategy.is_none() {
                 let mut plans = Vec::new();
-                self.strategy = explain::record(&mut plans, answer_all);
+                explain::record(&mut plans, add);
                 self.plans = list::of(plans.iter().map(|plan| text::to_server(plan)));
             } else {
-                self.strategy = answer_all();
+                add();
             }
             pg_sys::PopActiveSnapshot();
-            self.rows = rows;
+            self.strategy = strategy;
         }
     }
 
     /// The next row in the executor's direction, or an empty slot.
     fn next(&mut self) -> *mut pg_sys::TupleTableSlot {
-        if self.rows.is_null() {
-            self.answer();
-        }
         // SAFETY: the executor has set the node up.
         unsafe {
-            let forward =
-                (*self.base.ss.ps.state).es_direction != pg_sys::ScanDirection::BackwardScanDirection;
-            pg_sys::tuplestore_gettupleslot(self.rows, forward, false, self.slot);
+            let executor = self.base.ss.ps.state;
+            let forward = (*executor).es_direction != pg_sys::ScanDirection::BackwardScanDirection;
+            while !self.rows.is_started() || (forward && self.rows.is_used_up()) {
+                self.answer(parts::is_fetching(executor));
+            }
+            self.rows.read(self.slot, forward);
         }
         self.slot
     }
@@ -383,7 +391,7 @@ unsafe extern "C-unwind" fn begin(node: *mut CustomScanState, executor: *mut pg_
             && pg_sys::InLocalUserIdChange()
             && flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
         {
-            state.answer();
+            state.answer(false);
         }
     });
 }
@@ -428,28 +436,18 @@ unsafe extern "C-unwind" fn next(node: *mut CustomScanState) -> *mut pg_sys::Tup
 
 /// Starts again with the same answers, unless a parameter has changed.
 unsafe extern "C-unwind" fn rewind(node: *mut CustomScanState) {
-    // SAFETY: the executor passes what `begin` has set up. The slot may point into the store.
-    unsafe {
-        let state = &*node.cast::<State>();
-        if !state.base.ss.ps.chgParam.is_null() && !state.expressions.is_null() {
-            end(node);
-        } else if !state.rows.is_null() {
-            boundary(|| {
-                pg_sys::ExecClearTuple(state.slot);
-                pg_sys::tuplestore_rescan(state.rows);
-            });
-        }
-    }
+    // SAFETY: the executor passes what `begin` has set up.
+    boundary(|| unsafe {
+        let state = &mut *node.cast::<State>();
+        state.rows.rewind(state.slot, !state.base.ss.ps.chgParam.is_null() && !state.expressions.is_null());
+    });
 }
 
 unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
-    // SAFETY: the executor passes what `begin` has set up. The slot may point into the store.
+    // SAFETY: the executor passes what `begin` has set up.
     boundary(|| unsafe {
         let state = &mut *node.cast::<State>();
-        if !state.rows.is_null() {
-            pg_sys::ExecClearTuple(state.slot);
-            pg_sys::tuplestore_end(std::mem::replace(&mut state.rows, null_mut()));
-        }
+        state.rows.rewind(state.slot, true);
     });
 }
 
@@ -474,9 +472,11 @@ unsafe extern "C-unwind" fn describe(
         if !spec.moved.is_empty() {
             show(c"Pushed Filter", &print(pg_sys::make_ands_explicit(list::of(spec.moved.clone())).cast()));
         }
+        if !spec.page.is_empty() {
+            show(c"Pushed Page", &spec.page);
+        }
         if !spec.counts.is_empty() {
             let counts: Vec<String> = spec.counts.iter().map(|&count| print(count)).collect();
-            show(c"Pushed Page", &spec.page);
             show(c"Pushed Limit", &counts.join(" + "));
         }
         match state.strategy {

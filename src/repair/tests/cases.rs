@@ -33,7 +33,7 @@ pub struct Case {
 impl Case {
     fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let database = if seed % 2 == 0 { database(&mut rng) } else { with_references(&mut rng) };
+        let database = if seed.is_multiple_of(2) { database(&mut rng) } else { with_references(&mut rng) };
         let program = program(&mut rng, database.rows);
         let scale = BigInt::from(3).pow([0, 0, 0, 0, 0, 36, 54, 100][rng.usize(..8)]);
         Self { rng, repairs: database.repairs(), database, program, scale }

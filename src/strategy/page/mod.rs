@@ -145,12 +145,15 @@ fn order_by(keys: &[SortKey], types: &[Type]) -> Result<String, Obstacle> {
 }
 
 /// Whether to run `planned`, after tries that have cost `spent`. A join may have far more witnesses than its
-/// rewriting reads rows, and a page that stays short must not be read again and again.
+/// rewriting reads rows, and a page that stays short must not be read again and again. A part of a
+/// cursor must cost little beside all of it.
 fn pays(job: &mut Job, all: &Statements, planned: &Planned, spent: f64) -> bool {
     let cost = spent + planned.plan.cost();
+    let share = if job.page.is_part() { 0.25 } else { 3.0 };
     cost < CHEAP_PLAN
         || (rewrite::rival(job).is_none_or(|rival| cost < rival.plan(job.arguments).1.cost())
-            && (spent == 0.0 || cost < 3.0 * all.cheapest(job, job.arguments).plan.cost()))
+            && ((spent == 0.0 && !job.page.is_part())
+                || cost < share * all.cheapest(job, job.arguments).plan.cost()))
 }
 
 /// How many rows the findings give a page.

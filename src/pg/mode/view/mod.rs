@@ -229,12 +229,23 @@ unsafe extern "C-unwind" fn make_plan(
             counts: page.as_ref().map_or(Vec::new(), |page| page.counts.clone()),
             moved: narrowed.moved,
             page: page.map_or(String::new(), |page| page.description),
+            may_stop: stops_early(root, &(*path).path),
         }
         .node(columns);
         ((*scan).scan.plan.targetlist, (*scan).scan.plan.qual) = (targets, list::of(narrowed.left));
         (*scan).flags = (*path).flags;
         scan.cast()
     })
+}
+
+/// Whether the first rows of `path` can reach the top of a query that may want no others.
+unsafe fn stops_early(root: *mut PlannerInfo, path: &pg_sys::Path) -> bool {
+    // SAFETY: the planner's structures are whole.
+    unsafe {
+        (*root).tuple_fraction > 0.0
+            && !(*(*root).parse).hasAggs
+            && ((*root).query_pathkeys.is_null() || !path.pathkeys.is_null())
+    }
 }
 
 /// What stands for the text of the queries: in the connection's cache, and where a statement is shown.

@@ -1,4 +1,4 @@
-//! Moving a `LIMIT`, an `EXISTS`, a `min` or a `max` over a view into its query.
+//! Moving an `ORDER BY`, a `LIMIT`, an `EXISTS`, a `min` or a `max` over a view into its query.
 
 use std::ptr::null_mut;
 
@@ -13,9 +13,9 @@ use crate::pg::{Test, Type};
 
 /// The first rows of a view, which are all that the query around it will use.
 pub(super) struct Page {
-    /// The queries whose rows, one after the other, stand for the view's. The last parameter is the limit.
+    /// The queries whose rows, one after the other, stand for the view's. Any limit is the last parameter.
     pub queries: Vec<*mut pg_sys::Query>,
-    /// The outer query's expressions whose sum is that limit.
+    /// The outer query's expressions whose sum is that limit; none if only the order is moved.
     pub counts: Vec<*mut Node>,
     /// Whether the rows come in the outer query's order.
     pub is_sorted: bool,
@@ -27,24 +27,26 @@ pub(super) struct Page {
 type Key = (usize, SortGroupClause);
 
 impl Page {
-    /// The page that the query of `root` takes of `rel`, if it reads nothing else and filters no further.
+    /// The page that the query of `root` takes of `rel`, if it reads nothing else. Where it filters further or
+    /// has no limit, the view can still give its rows in order, a part at a time.
     pub unsafe fn of(root: *mut PlannerInfo, rel: *mut RelOptInfo, view: &Narrowed) -> Option<Self> {
         // SAFETY: the planner's structures are whole, and only copies are changed.
         unsafe {
             let outer = &*(*root).parse;
-            let is_simple = view.is_exact()
-                && (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
+            let is_simple = (*rel).reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL
                 && pg_sys::bms_membership((*root).all_baserels) == pg_sys::BMS_Membership::BMS_SINGLETON
                 && [outer.groupClause, outer.groupingSets, outer.distinctClause]
                     .iter()
                     .all(|it| it.is_null())
-                && !(outer.hasWindowFuncs || outer.hasTargetSRFs || (*root).hasHavingQual)
-                && outer.limitOption != pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
+                && !(outer.hasWindowFuncs || outer.hasTargetSRFs || (*root).hasHavingQual);
+            let is_cut = view.is_exact() && outer.limitOption != pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
             let (parts, counts) = match () {
-                () if !is_simple => return None,
+                () if !is_simple || (outer.hasAggs && !is_cut) => return None,
                 () if outer.hasAggs => (extremes(outer, rel, view)?, vec![one()]),
-                () if is_under_exists(root) => (vec![(view.query, Vec::new())], vec![one()]),
-                () if outer.limitCount.is_null() => return None,
+                () if is_cut && is_under_exists(root) => (vec![(view.query, Vec::new())], vec![one()]),
+                () if !is_cut || outer.limitCount.is_null() => {
+                    (vec![(view.query, order(outer, rel).filter(|keys| !keys.is_empty())?)], Vec::new())
+                }
                 () => {
                     let counts =
                         [outer.limitCount, outer.limitOffset].into_iter().filter(|count| !count.is_null());
@@ -61,8 +63,10 @@ impl Page {
             for (query, keys) in parts {
                 let query = tree::copy(query);
                 descriptions.push(sort(query, &keys, view)?);
-                ((*query).limitCount, (*query).limitOption) =
-                    (limit, pg_sys::LimitOption::LIMIT_OPTION_COUNT);
+                if !counts.is_empty() {
+                    ((*query).limitCount, (*query).limitOption) =
+                        (limit, pg_sys::LimitOption::LIMIT_OPTION_COUNT);
+                }
                 queries.push(query);
             }
             Some(Self { queries, counts, is_sorted: !outer.hasAggs, description: descriptions.join("; ") })

@@ -122,7 +122,8 @@ impl Executor {
             terms.clear();
             terms.extend(hashed.iter().map(|&key| rows.row(position)[carried.len() + key]));
             let Some(cases) = self.hashable(lookup, &terms, condition) else {
-                return Ok(unhashed.push(position));
+                unhashed.push(position);
+                return Ok(());
             };
             for (condition, values) in cases {
                 members.push((numbers.intern(self.key.set(values)).0 as usize, (position, condition)));

@@ -119,7 +119,7 @@ impl Exact {
             }
             None => {
                 let are_plain = [&self, &other].iter().all(|side| side.bottom.is_none() && side.slack == 0.0);
-                are_plain.then(|| Self { bottom: Some(other.top), ..self })
+                are_plain.then_some(Self { bottom: Some(other.top), ..self })
             }
         }
     }

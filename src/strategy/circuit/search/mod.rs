@@ -169,7 +169,8 @@ impl Search<'_> {
             }
             _ => {}
         }
-        let groups = self.independent(&self.circuit.conjuncts(&condition).to_vec())?;
+        let conjuncts = self.circuit.conjuncts(&condition).to_vec();
+        let groups = self.independent(&conjuncts)?;
         if groups.len() == 1 {
             return self.connected(condition);
         }

@@ -12,6 +12,9 @@ use crate::strategy::circuit::terms::{
     Arms, Bucket, Condition, Gate, GateId, Interval, Shape, Sum, SumBuilder, Term,
 };
 
+/// A list, and where a frame of it starts and ends.
+type ListKey = (GateId, usize, usize);
+
 /// One pass over a term.
 pub struct Rebuild<'s, 'c> {
     search: &'s mut Search<'c>,
@@ -19,7 +22,7 @@ pub struct Rebuild<'s, 'c> {
     fixed: Assignment,
     conditions: HashMap<GateId, Condition>,
     terms: HashMap<GateId, Term>,
-    lists: HashMap<(GateId, usize, usize), Option<Rc<[Term]>>>,
+    lists: HashMap<ListKey, Option<Rc<[Term]>>>,
 }
 
 fn is_same(one: &Term, other: &Term) -> bool {
