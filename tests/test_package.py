@@ -6,6 +6,7 @@ A clone holds what is committed, so these tests also notice a file that was neve
 import os
 import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -55,12 +56,13 @@ def bare():
 
 
 def assert_runs_the_readme(installation):
-    """The README's first SQL block starts from an empty database, and the next block is what it prints last."""
+    """The README's first SQL block starts from an empty database, and the next block is what it prints."""
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", (ROOT / "README.md").read_text(), re.DOTALL | re.MULTILINE)
     first = [language for language, _ in blocks].index("sql")
     (_, script), (_, printed) = blocks[first : first + 2]
     with Cluster.create(installation) as cluster:
-        output = cluster.create_database(extension=False).psql(script)
+        database = cluster.create_database(extension=False)
+        output = database.run("psql", "--no-psqlrc", "--quiet", input=script, stderr=subprocess.STDOUT).stdout
     assert " ".join(printed.split()) in " ".join(output.split())
 
 

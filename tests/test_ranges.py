@@ -119,15 +119,12 @@ def test_comparisons_across_types_and_with_subqueries(db):
         require_truth(db, condition)
 
 
-def test_other_expressions_are_enumerated_or_refused(db):
+def test_other_expressions_need_no_list_of_the_repairs(db):
     load(db, "smallint")
+    db.execute("SET cqa.strategy = auto; SET cqa.max_repairs = 5")
     others = ["max(v) - min(v)::int", "stddev(v)", "sum(v) % 7", "1000000 / sum(v)", "sum(v) * 'Infinity'::float8"]
     for expression in others:
-        db.execute("SET cqa.strategy = auto; SET cqa.max_repairs = 6")
         require_range(db, expression)
-        db.execute("SET cqa.max_repairs = 5")
-        refusal = error(db, "SELECT cqa_ranges(%s)", f"SELECT {expression} FROM r")
-        assert (refusal.sqlstate, "aggregate" in refusal.message_primary) == ("54000", True)
 
 
 @pytest.fixture
@@ -186,7 +183,6 @@ def test_grouping_sets_keep_a_null_key_apart_from_the_total(sales):
     ("query", "sqlstate"),
     [
         ("SELECT region FROM sale", "22023"),
-        ("SELECT * FROM (SELECT count(*) FROM sale) s", "0A000"),
         ("SELECT DISTINCT count(*) FROM sale GROUP BY region", "0A000"),
         ("SELECT count(*), generate_series(1, 2) FROM sale", "0A000"),
         ("SELECT (SELECT max(amount) FROM sale), count(*) FROM sale", "0A000"),
@@ -206,7 +202,7 @@ def test_an_average_with_long_scales_is_compared_far_from_its_rounding(db):
     assert truths == [True, None, False]
 
 
-def test_floats_are_not_compared_where_their_rounding_decides(db):
+def test_floats_are_added_by_the_server_where_their_rounding_decides(db):
     """Ten times 0.1 is just above 1, and the server's sum is just below."""
     db.execute("""
         CREATE TABLE r AS SELECT n % 10 AS k, 0.1::float8 AS v FROM generate_series(1, 12) n;
@@ -215,8 +211,8 @@ def test_floats_are_not_compared_where_their_rounding_decides(db):
         require_truth(db, condition)
     assert rows(db, "SELECT * FROM cqa_answers('SELECT sum(v) FROM r') AS t(v float8)") == [(0.9999999999999999,)]
     db.execute("SET cqa.max_repairs = 1")
-    require_truth(db, "sum(v) > 0.9")
-    assert "floating-point" in error(db, "SELECT cqa_truth('SELECT sum(v) < 1 FROM r')").message_primary
+    for condition in ["sum(v) < 1", "sum(v) > 0.9"]:
+        require_truth(db, condition)
 
 
 def test_a_group_that_may_fail_having_needs_no_least_sum(db):

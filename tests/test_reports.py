@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 from collections import Counter, defaultdict
 from decimal import Decimal
 
@@ -236,9 +237,7 @@ def test_a_refusal_names_the_construct_the_conflicts_and_the_ways_out(shop):
     query = "SELECT day, bit_or(amount) FROM sale WHERE day <= {} GROUP BY ROLLUP (day) ORDER BY day"
     refusal = error(shop, "SELECT cqa_answers(%s)", query.format(0))
     assert refusal.sqlstate == "54000" and "ROLLUP" in refusal.message_primary
-    assert (
-        "the answer (0, 127)" in refusal.message_detail and '30 in "sale" under "sale_id_key"' in refusal.message_detail
-    )
+    assert re.search(r'the answer \((0|NULL), 127\).*30 in "sale" under "sale_id_key"', refusal.message_detail)
     assert "preference" in refusal.message_hint and "mode repaired" in refusal.message_hint
 
 

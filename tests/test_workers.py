@@ -50,7 +50,7 @@ def db(db):
             "cqa_add_constraint('ALTER TABLE t ADD PRIMARY KEY (k)')",
             True,
         ),
-        ("cqa_add_constraint('CREATE UNIQUE INDEX ON t (upper(s)) NULLS NOT DISTINCT WHERE n <> 5')", True),
+        ("cqa_add_constraint('CREATE UNIQUE INDEX ON t (ltrim(s, ''x'')) NULLS NOT DISTINCT WHERE n <> 5')", True),
         # Intervals are told apart by a dictionary, which each process would number in its own way.
         ("cqa_add_key('t', 'i')", False),
     ],

@@ -4,7 +4,7 @@ use super::expression::top;
 use super::{Declaration, Entry, Expression, Modifier};
 use crate::pg::base::text;
 use crate::pg::schema::operators;
-use crate::pg::tree::expression::{self, Variable};
+use crate::pg::tree::expression::{self, RangeVariable};
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::{self, Relation, Tree, Type, Value};
 
@@ -47,7 +47,7 @@ impl Expression {
         let predicates = if self.entry.modifiers.contains(&Modifier::Partial) { 2 } else { 0 };
         let predicates = parts.split_off(parts.len().checked_sub(predicates)?);
         // These parts name the first row only, so they are printed without its alias.
-        let table = [Variable { alias: None, ..self.entry.variables().swap_remove(0) }];
+        let table = [RangeVariable { alias: None, ..self.entry.variables().swap_remove(0) }];
         let print = |node| expression::deparse(&table, tree, &[node]).concat();
         let elements = parts.into_iter().map(element).collect::<Option<Vec<_>>>()?;
         Some(IndexText {
@@ -65,8 +65,9 @@ impl Entry {
     pub fn definition(&self) -> String {
         let list =
             |names: &[String]| names.iter().map(|name| text::identifier(name)).collect::<Vec<_>>().join(", ");
-        let name =
-            |variable: &Variable| Value::from(variable.relation).print(Type::REGCLASS).unwrap_or_default();
+        let name = |variable: &RangeVariable| {
+            Value::from(variable.relation).print(Type::REGCLASS).unwrap_or_default()
+        };
         let variables = self.variables();
         let (table, columns, dependents) = (name(&variables[0]), list(&self.columns), list(&self.dependents));
         let words = |modifier, words| if self.modifiers.contains(&modifier) { words } else { "" };
@@ -92,7 +93,7 @@ impl Entry {
             _ => None,
         };
         definition.unwrap_or_else(|| {
-            let aliased = |variable: &Variable| {
+            let aliased = |variable: &RangeVariable| {
                 let alias =
                     variable.alias.as_deref().map(text::identifier).filter(|alias| *alias != name(variable));
                 alias.map_or(name(variable), |alias| format!("{} {alias}", name(variable)))

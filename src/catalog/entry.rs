@@ -6,7 +6,7 @@ use super::Expression;
 use crate::pg::base::session;
 use crate::pg::schema::table::OwnTable;
 use crate::pg::schema::{lookup, names};
-use crate::pg::tree::expression::{ExpressionUse, Variable};
+use crate::pg::tree::expression::{ExpressionUse, RangeVariable};
 use crate::pg::{Error, Oid, Relation, Row, RowBuffer, Type, Value};
 
 /// What an entry declares.
@@ -283,8 +283,9 @@ impl Entry {
     }
 
     /// Its relations, with their aliases.
-    pub fn variables(&self) -> Vec<Variable> {
-        let variable = |(index, relation)| Variable { relation, alias: self.aliases.get(index).cloned() };
+    pub fn variables(&self) -> Vec<RangeVariable> {
+        let variable =
+            |(index, relation)| RangeVariable { relation, alias: self.aliases.get(index).cloned() };
         self.oids().into_iter().enumerate().map(variable).collect()
     }
 

@@ -2,7 +2,7 @@
 
 use crate::pg::schema::lookup::Function;
 use crate::pg::schema::operators;
-use crate::pg::tree::expression::Variable;
+use crate::pg::tree::expression::RangeVariable;
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::{Code, Error};
 
@@ -56,7 +56,7 @@ fn pairs_with_itself(conjuncts: &[Node], entries: [usize; 2]) -> bool {
         && !first.iter().any(may_contradict)
 }
 
-pub(super) fn warn(variables: &[Variable], condition: Node) {
+pub(super) fn warn(variables: &[RangeVariable], condition: Node) {
     let conjuncts = condition.conjuncts();
     let mut pairs = (0..variables.len()).flat_map(|second| (0..second).map(move |first| [first, second]));
     let is_suspect = |&[first, second]: &[usize; 2]| {

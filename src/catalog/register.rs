@@ -8,7 +8,7 @@ use super::expression::{check, top};
 use super::{Catalog, Declaration, Entry, Modifier, pairing};
 use crate::pg::base::session::is_owner;
 use crate::pg::schema::{lookup, names, relation};
-use crate::pg::tree::expression::{self, ExpressionUse, Variable};
+use crate::pg::tree::expression::{self, ExpressionUse, RangeVariable};
 use crate::pg::tree::inspect::View;
 use crate::pg::tree::node::NodeKind;
 use crate::pg::{self, Code, Error, Oid, Relation, RelationKind, Tree};
@@ -48,8 +48,8 @@ pub fn denial(tables: &str, condition: &str, name: Option<String>, distinct_rows
     let mut entry = Entry::new(Declaration::Denial, &relations);
     refuse_mixed_persistence(&entry);
     entry.modifiers.extend((distinct_rows && relations.len() > 1).then_some(Modifier::DistinctRows));
-    if !matches!(variables[..], [Variable { alias: None, .. }]) {
-        entry.aliases = variables.iter().map(Variable::name).collect();
+    if !matches!(variables[..], [RangeVariable { alias: None, .. }]) {
+        entry.aliases = variables.iter().map(RangeVariable::name).collect();
     }
     if let Some(alias) = repeated(&entry.aliases) {
         Error::new(Code::ERRCODE_DUPLICATE_ALIAS, format!("table name \"{alias}\" specified more than once"))

@@ -18,6 +18,7 @@ use std::time::{Duration, Instant};
 use ids::RowIds;
 use probe::{Probe, Prober};
 
+use crate::catalog::Modifier;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::{session, watch};
 use crate::pg::run::statement::Plan;
@@ -160,7 +161,8 @@ impl ConflictDetector {
             // What shows or settles the conflicts themselves reads the tables, whatever their indexes claim.
             let shows_rows = matches!(self.scope.purpose, Purpose::Rows | Purpose::Survey);
             let _trust = if shows_rows { Trust::Tables } else { self.scope.trust }.enter();
-            let conflicts = scan::cluster(&self.scope, number, &self.stores, &mut self.ids);
+            let shows_groups = self.scope.purpose == Purpose::Survey;
+            let conflicts = scan::cluster(&self.scope, number, &self.stores, &mut self.ids, shows_groups);
             if shows_rows {
                 let violated: BTreeSet<u32> =
                     conflicts.iter().map(|conflict| conflict.constraint.0).collect();
@@ -173,6 +175,21 @@ impl ConflictDetector {
             self.time += started.elapsed();
             watch::enter_phase("query");
         }
+    }
+
+    /// The conflicts, as users are shown them, of each cluster with a dependency that ignores NULLs. Those that
+    /// `conflicts` gives for it hold only the rows that have a value in one column.
+    pub fn with_whole_groups(&mut self) -> Vec<Conflicts> {
+        let (scope, _trust) = (self.scope.clone(), self.scope.trust.enter());
+        let ignores_nulls = |&number: &usize| scope.constraints[number].constraint.has(Modifier::IgnoreNulls);
+        let mut found = Vec::new();
+        for (number, cluster) in scope.clusters.iter().enumerate() {
+            if cluster.constraints.iter().any(ignores_nulls) {
+                self.scan(number);
+                found.push(scan::cluster(&scope, number, &self.stores, &mut self.ids, true));
+            }
+        }
+        found
     }
 
     /// Whether every conflict has been found.

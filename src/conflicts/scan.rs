@@ -14,7 +14,7 @@ use crate::query::Address;
 use crate::query::rule::Term;
 use crate::query::shape::{Dependency, ForeignKey, Shape};
 use crate::repair::{Conflicts, ConstraintId};
-use crate::scope::{BoundConstraint, Purpose, Read, Scope};
+use crate::scope::{BoundConstraint, Read, Scope};
 
 /// The most columns that one scan for several constraints returns.
 const MAX_WIDTH: usize = 1000;
@@ -51,7 +51,14 @@ fn scan_for<'s, 'a>(
     &mut scans[at]
 }
 
-pub(super) fn cluster(scope: &Scope, number: usize, stores: &Stores, ids: &mut RowIds) -> Conflicts {
+/// With `shows_groups`, the groups are whole, as users are shown them.
+pub(super) fn cluster(
+    scope: &Scope,
+    number: usize,
+    stores: &Stores,
+    ids: &mut RowIds,
+    shows_groups: bool,
+) -> Conflicts {
     let (mut conflicts, mut scans, mut matchers) = (Conflicts::default(), Vec::new(), Vec::new());
     let mut edge = Vec::new();
     for &index in &scope.clusters[number].constraints {
@@ -95,7 +102,6 @@ pub(super) fn cluster(scope: &Scope, number: usize, stores: &Stores, ids: &mut R
     }
     for scan in scans {
         let groupers = scan.bound.evaluate(|| scan.run(scope, stores, &mut matchers));
-        let shows_groups = scope.purpose == Purpose::Survey;
         groupers.into_iter().for_each(|grouper| grouper.finish(&mut conflicts, ids, shows_groups));
     }
     references::link(scope, matchers, &mut conflicts, ids);

@@ -4,11 +4,12 @@ use std::cmp::Reverse;
 
 use super::Prepared;
 use super::survey::{ShownRows, denial_edges, edge_classes};
+use crate::catalog::Modifier;
 use crate::conflicts::WATCH;
 use crate::exec::{Job, Wanted};
 use crate::pg::{Oid, Value};
 use crate::query::lower::Form;
-use crate::repair::{Blamed, ConstraintId, Lists, RowId};
+use crate::repair::{Blamed, Conflict, ConstraintId, Lists, RowId};
 use crate::scope::Scope;
 use crate::strategy::choose;
 
@@ -62,8 +63,21 @@ impl Prepared {
         let mut job = Job::new(&self.analysis, arguments, Form::Rows, Wanted::Explained);
         let (results, mut blamed) = (choose::deciding_rows(&mut job), BlamedConflicts::default());
         job.decide(|context| {
+            let shown = context.detector.with_whole_groups();
+            let wholes: hashbrown::HashMap<_, _> = shown
+                .iter()
+                .flat_map(|conflicts| conflicts.iter())
+                .filter(|group| {
+                    scope.constraints[group.constraint.0 as usize].constraint.has(Modifier::IgnoreNulls)
+                })
+                .flat_map(|group| group.rows.iter().map(move |&row| ((group.constraint, row), group)))
+                .collect();
+            let whole_of = |part: &Conflict| wholes.get(&(part.constraint, part.rows[0])).copied();
             let (decider, lineage) = context.decider();
-            decider.blame(lineage, &results).into_iter().for_each(|conflict| blamed.add(scope, conflict));
+            decider
+                .blame(lineage, &results, whole_of)
+                .into_iter()
+                .for_each(|conflict| blamed.add(scope, conflict));
         });
 
         let context = job.context();

@@ -19,12 +19,14 @@ class Endless:
     statement: str
 
 
+_RECURSIVE = "WITH RECURSIVE r(n) AS (SELECT sum(v) FROM keyed WHERE k < 30 UNION SELECT n / 2 FROM r) TABLE r"
+
 ENDLESS = {
     "join for a denial": Endless("conflicts", "SELECT cqa_holds('TABLE joined')"),
     "sweep for a denial": Endless("conflicts", "SELECT cqa_conflicts('swept')"),
     "ranks": Endless("ranks", "SELECT cqa_answers('TABLE ranked')"),
     "witnesses": Endless("query", "SELECT cqa_answers('SELECT a.v + b.v + c.v FROM keyed a, keyed b, keyed c')"),
-    "repairs": Endless("query", "SELECT cqa_answers('SELECT max(v) OVER () FROM keyed WHERE k < 30')"),
+    "repairs": Endless("query", f"SELECT cqa_possible('{_RECURSIVE}')"),
     "solver": Endless("decide", f"SELECT cqa_holds($${reductions.one_key([]).sentence}$$)"),
 }
 

@@ -25,15 +25,20 @@ SELECT cqa_answers($$
         SELECT FROM maker m WHERE i.id < 3 AND EXISTS (SELECT FROM item j WHERE j.maker = m.id AND j.id < m.id)
     ) ORDER BY 1$$);
 
--- What has no lineage is named, and enumerated if that is allowed.
+-- What has no lineage is named, and evaluated bucket by bucket.
 \set window 'SELECT name, count(*) OVER (PARTITION BY maker) FROM item ORDER BY 1, 2'
 SELECT * FROM cqa_classify(:'window');
 RESET cqa.strategy;
 SELECT * FROM cqa_classify(:'window');
-SELECT strategy, reason, details -> 'repairs' AS repairs FROM cqa_explain(:'window');
+SELECT strategy, reason FROM cqa_explain(:'window');
 SELECT cqa_holds('SELECT FROM item OFFSET 3'), cqa_holds('SELECT FROM item OFFSET 4');
+
+-- What no circuit follows is enumerated, if that is allowed.
+\set recursive 'WITH RECURSIVE r(n) AS (SELECT maker FROM item WHERE id = 1 UNION SELECT 10 FROM r) TABLE r ORDER BY 1'
+SELECT * FROM cqa_classify(:'recursive');
+SELECT strategy, reason, details -> 'repairs' AS repairs FROM cqa_explain(:'recursive');
 SET cqa.max_repairs = 1;
-SELECT * FROM cqa_classify(:'window');
+SELECT * FROM cqa_classify(:'recursive');
 SELECT cqa_answers('SELECT name, count(*) OVER () FROM item WHERE id > 1 ORDER BY 1');
 
 SELECT * FROM cqa_why_not('SELECT country FROM maker', '{"country": "NO"}');

@@ -55,12 +55,13 @@ impl Parts {
         !self.is_whole && self.position == self.count
     }
 
-    /// How many of the first rows the next part should have.
-    pub fn next_size(&self) -> u64 {
-        match settings::forces(Path::Probe) {
+    /// How many of the first rows the next part should have, unless it must have all. Without an order, only the
+    /// whole answer is sure to hold the rows of the first part.
+    pub fn next_size(&self, is_sorted: bool) -> Option<u64> {
+        (is_sorted || self.count == 0).then(|| match settings::forces(Path::Probe) {
             true => self.count + 1,
             false => self.count.saturating_mul(GROWTH).max(FIRST),
-        }
+        })
     }
 
     /// Adds a part. `find` hands over the first rows of the answer, and says whether they are all.

@@ -281,9 +281,12 @@ impl State {
         unsafe {
             let executor = &*self.base.ss.ps.state;
             let arguments = &self.arguments(&spec);
-            let first =
-                ((in_parts || spec.may_stop) && spec.queries.len() == 1).then(|| self.rows.next_size());
             let (mut strategy, query) = (None, Query::new(spec.queries[0]));
+            let is_sorted = !(*query.raw).sortClause.is_null();
+            let first = self
+                .rows
+                .next_size(is_sorted)
+                .filter(|_| (in_parts || spec.may_stop) && spec.queries.len() == 1);
             let mut find = |emit: Emit| {
                 let mut is_whole = true;
                 for (number, &query) in spec.queries.iter().enumerate() {
@@ -298,7 +301,7 @@ impl State {
                 is_whole
             };
             let columns = (self.slot, || query.columns().iter().map(|column| column.ty).collect());
-            let order = (self.scrolls, !(*query.raw).sortClause.is_null());
+            let order = (self.scrolls, is_sorted);
             // A scan may start again for each outer row of a join, so it must leave nothing behind.
             let mut add = || self.rows.add(columns, order, |emit| Context::default().run(|| find(emit)));
             let outer = HAS_NOTICED.replace(Some(self.has_noticed));

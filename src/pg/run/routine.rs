@@ -74,10 +74,13 @@ impl Routine {
     /// For the rows of one partition of `call`, which was cut from a window function of `level`. The first
     /// `inputs` are those of its `ORDER BY`. It returns the function's value and the last input, for each row.
     pub fn window(call: Node, level: Query, inputs: &[(Slot, Type)]) -> Self {
-        // SAFETY: the clause is a copy, and each of its sort keys gets an entry in the select list.
+        // SAFETY: the clause and the call are copies, and each of its sort keys gets an entry in the select list.
         Self::start(call, inputs, |query| unsafe {
             let clause = tree::copy(level.window_clause(call));
             ((*clause).partitionClause, (*clause).refname) = (null_mut(), null_mut());
+            // A window is known by its position among those of its query.
+            let function = (*list::pointers::<pg_sys::TargetEntry>((*query).targetList)[0]).expr;
+            ((*clause).winref, (*function.cast::<pg_sys::WindowFunc>()).winref) = (1, 1);
             let references = list::pointers::<pg_sys::SortGroupClause>((*clause).orderClause);
             let keys = references.into_iter().map(|key| (*key).tleSortGroupRef).enumerate();
             for (number, (input, reference)) in (2..).zip([(inputs.len() - 1, 0)].into_iter().chain(keys)) {

@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, ConstrType, NodeTag, Oid, ParseExprKind};
 
-use super::expression::{self, Variable};
+use super::expression::{self, RangeVariable};
 use super::node::{Node, NodeKind};
 use super::resolve::name_parts;
 use super::{self as tree, Tree, tag};
@@ -158,8 +158,8 @@ impl StatementReader {
         }
     }
 
-    fn variable(&self, alias: Option<&str>) -> Variable {
-        Variable { relation: self.relation.oid, alias: alias.map(str::to_owned) }
+    fn variable(&self, alias: Option<&str>) -> RangeVariable {
+        RangeVariable { relation: self.relation.oid, alias: alias.map(str::to_owned) }
     }
 
     /// # Safety

@@ -16,14 +16,14 @@ use crate::pg::{Error, Type};
 
 /// A relation that an expression ranges over.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Variable {
+pub struct RangeVariable {
     /// The relation.
     pub relation: Oid,
     /// Its alias; without one, it goes by its own name.
     pub alias: Option<String>,
 }
 
-impl Variable {
+impl RangeVariable {
     /// The name by which an expression knows it.
     pub fn name(&self) -> String {
         let own = || lookup::relation_class(self.relation).map(|class| class.name);
@@ -56,7 +56,7 @@ unsafe fn only_clause(
 }
 
 /// Reads a list such as `emp e, emp m` under the current search path, and locks its relations.
-pub fn variables(tables: &str) -> Vec<Variable> {
+pub fn variables(tables: &str) -> Vec<RangeVariable> {
     let refuse =
         |error: Error| -> ! { error.hint("List tables with aliases, as in 'emp e, emp m'.").raise() };
     if tables.trim().is_empty() {
@@ -84,7 +84,7 @@ pub fn variables(tables: &str) -> Vec<Variable> {
                 refuse(Error::unsupported(format!("{construct} is not supported in a list of tables")));
             }
             let lock = pg_sys::AccessShareLock as i32;
-            Variable {
+            RangeVariable {
                 relation: pg_sys::RangeVarGetRelidExtended(name, lock, 0, None, null_mut()),
                 alias: (*name).alias.as_ref().map(|alias| text::from_server(alias.aliasname)),
             }
@@ -171,7 +171,7 @@ unsafe fn parse(sql: *const std::ffi::c_char, purpose: ExpressionUse) -> Option<
 /// taken by OID, so nobody needs a right to their schemas. The functions with these `signatures` win over
 /// their overloads.
 pub fn analyse(
-    variables: &[Variable],
+    variables: &[RangeVariable],
     expression: &str,
     purpose: ExpressionUse,
     signatures: &[String],
@@ -225,7 +225,10 @@ fn refuse_form(purpose: ExpressionUse) -> ! {
 }
 
 /// The analyser's state for an expression of `sql` over these relations, which stay locked.
-pub(super) fn parse_state(variables: &[Variable], sql: *const std::ffi::c_char) -> *mut pg_sys::ParseState {
+pub(super) fn parse_state(
+    variables: &[RangeVariable],
+    sql: *const std::ffi::c_char,
+) -> *mut pg_sys::ParseState {
     // SAFETY: these are the analyser's own steps for a FROM clause.
     unsafe {
         let state = pg_sys::make_parsestate(null_mut());
@@ -245,7 +248,7 @@ pub(super) fn parse_state(variables: &[Variable], sql: *const std::ffi::c_char) 
 
 /// The tree of `SELECT expression FROM variables`, for the analysed expression that `analyse` makes.
 pub(super) fn build(
-    variables: &[Variable],
+    variables: &[RangeVariable],
     sql: *const std::ffi::c_char,
     analyse: impl FnOnce(*mut pg_sys::ParseState) -> *mut pg_sys::Node,
 ) -> Tree {
@@ -290,8 +293,8 @@ pub fn with_stored_syntax<T>(schemas: &[String], body: impl FnOnce() -> T) -> T 
 
 /// Expressions of a tree from `analyse` as text, with the names that things have now. Columns
 /// are qualified unless there is one variable, without an alias.
-pub fn deparse(variables: &[Variable], tree: &Tree, nodes: &[Node]) -> Vec<String> {
-    let qualify = !matches!(variables, [Variable { alias: None, .. }]);
+pub fn deparse(variables: &[RangeVariable], tree: &Tree, nodes: &[Node]) -> Vec<String> {
+    let qualify = !matches!(variables, [RangeVariable { alias: None, .. }]);
     // SAFETY: the deparser reads nothing of the statement but its range table, and gets copies.
     with_stored_syntax(&[], || unsafe {
         let statement = tree::make::<pg_sys::PlannedStmt>(NodeTag::T_PlannedStmt);

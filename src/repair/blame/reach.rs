@@ -63,11 +63,17 @@ impl Dependencies {
 
 impl Decider {
     /// The conflicts with a tie on which any of the `results` depends. Each result is a list of rows.
-    pub fn blame(&mut self, l: &mut Lineage, results: &Lists<RowId>) -> Vec<Blamed<'_>> {
+    /// `whole_of` gives the group to blame in place of a conflict that is only a part of one.
+    pub fn blame<'a>(
+        &'a mut self,
+        l: &mut Lineage,
+        results: &Lists<RowId>,
+        whole_of: impl Fn(&Conflict) -> Option<Conflict<'a>>,
+    ) -> Vec<Blamed<'a>> {
         let possible = self.possible_rows(l);
         let (graph, watch) = (&self.graph, self.watch);
         let mut dependencies = Dependencies { vertices: possible.len(), ..Dependencies::default() };
-        let (mut blamed, mut members) = (Vec::new(), Vec::new());
+        let (mut blamed, mut members, mut wholes) = (Vec::new(), Vec::new(), hashbrown::HashMap::new());
         for conflict in graph.conflicts.iter() {
             watch.check();
             let class =
@@ -84,17 +90,25 @@ impl Decider {
             members.retain(|member| graph.settled(member.1).is_none());
             watch.sort_by_key(&mut members, |member| Reverse(member.0));
             let levels = dependencies.add(&members, is_edge);
-            let vertex = match levels[..] {
-                [] => continue,
-                [only] => only[0].1.index(),
+            if levels.is_empty() {
+                continue;
+            }
+            let whole = whole_of(&conflict);
+            let name = whole.map(|whole| (whole.constraint, whole.rows[0]));
+            let known = name.and_then(|name| wholes.get(&name).copied());
+            let vertex = match (&levels[..], whole) {
+                ([only], None) => only[0].1.index(),
                 _ => {
-                    let any = dependencies.set_of(std::iter::empty());
+                    let any = known.unwrap_or_else(|| dependencies.set_of(std::iter::empty()));
                     dependencies.arcs.extend(levels.iter().map(|level| (level[0].1.index(), any)));
                     any
                 }
             };
-            let tied = levels.concat().into_iter().map(|(rank, row, _)| (row, rank)).collect();
-            blamed.push((vertex, Blamed { conflict, results: 0, tied }));
+            if known.is_none() {
+                wholes.extend(name.map(|name| (name, vertex)));
+                let tied = levels.concat().into_iter().map(|(rank, row, _)| (row, rank)).collect();
+                blamed.push((vertex, Blamed { conflict: whole.unwrap_or(conflict), results: 0, tied }));
+            }
         }
         self.add_references(&mut dependencies);
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use hashbrown::{HashMap, HashSet};
 
-use super::terms::table::{Table, Variable};
+use super::terms::table::{CaseTable, Variable};
 use super::terms::{Circuit, Condition};
 use crate::exec::ExecContext;
 use crate::pg::Row;
@@ -102,7 +102,7 @@ impl Choices {
         let (variable, position) = self.leaders[&leader];
         let cells =
             self.ways[variable.number as usize].kept.iter().map(|kept| kept.binary_search(&position).is_ok());
-        Ok(circuit.truth(Table { variables: vec![variable], cells: cells.collect() }))
+        Ok(circuit.truth(CaseTable { variables: vec![variable], cells: cells.collect() }))
     }
 
     /// The leaders that one value of a variable keeps. No other value keeps them all, since repairs are maximal.

@@ -17,13 +17,13 @@ use crate::query::algebra::Obstacle;
 use crate::query::lower::comparison;
 use crate::query::measure::built_in_name;
 use crate::strategy::circuit::terms::{
-    BucketFunction, BucketKind, Comparator, Condition, Operation, Rounding, Shape, Term,
+    Arithmetic, BucketFunction, BucketKind, Comparator, Condition, Operation, Rounding, Term,
 };
 
 /// A node over some slots, which is compiled when it is first needed.
 pub struct LazyOperation<'a> {
     node: Node<'a>,
-    shape: Shape,
+    shape: Arithmetic,
     pub inputs: Vec<(Slot, Type)>,
     compiled: OnceCell<Rc<Operation>>,
 }
@@ -94,7 +94,7 @@ fn is_number(ty: Type) -> bool {
 }
 
 /// What a call of one of the server's functions on numbers does, and its arguments that may vary.
-fn shape_of(node: Node) -> Option<(Shape, Vec<Node>)> {
+fn shape_of(node: Node) -> Option<(Arithmetic, Vec<Node>)> {
     let (name, mut arguments) = match node.kind() {
         NodeKind::Operator(operator, operands, _) => {
             (lookup::built_in_operator(operator)?, operands.to_vec())
@@ -107,27 +107,27 @@ fn shape_of(node: Node) -> Option<(Shape, Vec<Node>)> {
     let from = arguments.first()?.ty();
     let second = || Some(arguments[1]).filter(|places| places.ty().kind() == Kind::Int4)?.constant()?.int4();
     let to_places =
-        |places: i32, rounding| (-15..=15).contains(&places).then_some(Shape::Round(places, rounding));
+        |places: i32, rounding| (-15..=15).contains(&places).then_some(Arithmetic::Round(places, rounding));
     let shape = match (&*name, arguments.len()) {
-        ("+", 2) => return Some((Shape::Add, arguments)),
-        ("-", 2) => return Some((Shape::Subtract, arguments)),
-        ("*", 2) => return Some((Shape::Multiply, arguments)),
-        ("/", 2) => return Some((Shape::Divide, arguments)),
-        ("-", 1) => Shape::Negate,
-        ("abs" | "@", 1) => Shape::Absolute,
-        ("int2" | "int4" | "int8", 1) if !from.is_integer() => Shape::Round(0, Rounding::Nearest),
-        ("int2" | "int4" | "int8" | "numeric" | "float4" | "float8", 1) => Shape::Convert,
+        ("+", 2) => return Some((Arithmetic::Add, arguments)),
+        ("-", 2) => return Some((Arithmetic::Subtract, arguments)),
+        ("*", 2) => return Some((Arithmetic::Multiply, arguments)),
+        ("/", 2) => return Some((Arithmetic::Divide, arguments)),
+        ("-", 1) => Arithmetic::Negate,
+        ("abs" | "@", 1) => Arithmetic::Absolute,
+        ("int2" | "int4" | "int8", 1) if !from.is_integer() => Arithmetic::Round(0, Rounding::Nearest),
+        ("int2" | "int4" | "int8" | "numeric" | "float4" | "float8", 1) => Arithmetic::Convert,
         // The scale is in the low eleven bits of the modifier, with a sign.
         ("numeric", 2) => to_places(
             (((second().filter(|&modifier| modifier >= 4)? - 4) & 0x7FF) ^ 1024) - 1024,
             Rounding::Nearest,
         )?,
-        ("round", 1) => Shape::Round(0, Rounding::Nearest),
+        ("round", 1) => Arithmetic::Round(0, Rounding::Nearest),
         ("round", 2) => to_places(second()?, Rounding::Nearest)?,
-        ("trunc", 1) => Shape::Round(0, Rounding::TowardZero),
+        ("trunc", 1) => Arithmetic::Round(0, Rounding::TowardZero),
         ("trunc", 2) => to_places(second()?, Rounding::TowardZero)?,
-        ("floor", 1) => Shape::Round(0, Rounding::Down),
-        ("ceil" | "ceiling", 1) => Shape::Round(0, Rounding::Up),
+        ("floor", 1) => Arithmetic::Round(0, Rounding::Down),
+        ("ceil" | "ceiling", 1) => Arithmetic::Round(0, Rounding::Up),
         _ => return None,
     };
     arguments.truncate(1);
@@ -166,7 +166,8 @@ impl<'a> Compiler<'a, '_> {
     pub fn expr(&mut self, node: Node<'a>) -> Result<SlotExpr<'a>, Obstacle> {
         watch::check_depth();
         let inputs = Vec::from_iter(node.slots());
-        let whole = |inputs| LazyOperation { node, shape: Shape::Opaque, inputs, compiled: OnceCell::new() };
+        let whole =
+            |inputs| LazyOperation { node, shape: Arithmetic::Opaque, inputs, compiled: OnceCell::new() };
         let form = match if inputs.is_empty() { None } else { self.form(node)? } {
             Some(form) => form,
             None => ExprForm::Call(whole(inputs.clone()), self.slot_exprs(&inputs)?),

@@ -5,7 +5,7 @@ use crate::pg::base::watch;
 use crate::pg::{Test, Value};
 use crate::strategy::circuit::plan::{ExprForm, SlotExpr, SubqueryPlan, SubqueryResult, SubqueryUse};
 use crate::strategy::circuit::rows::SlotRows;
-use crate::strategy::circuit::terms::{Bucket, Comparator, Condition, Operation, Shape, Term};
+use crate::strategy::circuit::terms::{Arithmetic, Bucket, Comparator, Condition, Operation, Term};
 
 impl Executor {
     pub(super) fn terms(&mut self, exprs: &[SlotExpr], guard: Condition) -> Flow<Vec<Term>> {
@@ -40,7 +40,7 @@ impl Executor {
             _ if guard == Condition::FALSE => {}
             ExprForm::Call(operation, arguments) => {
                 let (operation, arguments) = (operation.get(), self.terms(arguments, guard)?);
-                if operation.shape == Shape::Divide {
+                if operation.shape == Arithmetic::Divide {
                     self.require_divisor(operation, &arguments, guard);
                 }
                 return Ok(self.circuit.call(operation, arguments, guard));

@@ -6,13 +6,13 @@ use crate::strategy::circuit::plan::{
     AggregatePlan, Operator, Partitioning, SlotExpr, TopPlan, WindowMethod, WindowPlan,
 };
 use crate::strategy::circuit::rows::{Counted, SlotRows};
-use crate::strategy::circuit::terms::{Condition, Ranking, Term, Ties};
+use crate::strategy::circuit::terms::{Condition, RankedRows, Term, Ties};
 
 impl Partitioning {
-    fn ranking(&self, rows: &SlotRows, members: &[Counted], ties: Ties) -> Ranking {
+    fn ranking(&self, rows: &SlotRows, members: &[Counted], ties: Ties) -> RankedRows {
         let keys = self.width..self.width + self.order.len();
         let cells = members.iter().flat_map(|member| &rows.row(member.0)[keys.clone()]).copied().collect();
-        Ranking {
+        RankedRows {
             order: self.order.clone(),
             ties,
             conditions: members.iter().map(|member| member.1).collect(),

@@ -7,7 +7,7 @@ use std::ops::AddAssign;
 
 use hashbrown::HashMap;
 
-use crate::strategy::circuit::terms::table::{self, Assignment, Table, Variable};
+use crate::strategy::circuit::terms::table::{self, Assignment, CaseTable, Variable};
 
 /// The most combinations of a variable and its neighbours.
 const MAX_CELLS: usize = 1 << 14;
@@ -15,7 +15,7 @@ const MAX_CELLS: usize = 1 << 14;
 /// The greatest sum and values that give it, unless the tables are too entangled. `spend` is told of the work,
 /// and says whether to go on. `world` is written in.
 pub fn greatest<W: Clone + Default + Ord + for<'a> AddAssign<&'a W>>(
-    tables: Vec<Table<W>>,
+    tables: Vec<CaseTable<W>>,
     world: &mut [u32],
     mut spend: impl FnMut(usize) -> bool,
 ) -> Option<(W, Assignment)> {
@@ -25,11 +25,11 @@ pub fn greatest<W: Clone + Default + Ord + for<'a> AddAssign<&'a W>>(
         table.variables.iter().for_each(|&variable| holders.entry(variable).or_default().push(position));
         table.cells.iter().filter(|_| table.variables.is_empty()).for_each(|cell| total += cell);
     }
-    let mut tables: Vec<Option<Table<W>>> = tables.into_iter().map(Some).collect();
+    let mut tables: Vec<Option<CaseTable<W>>> = tables.into_iter().map(Some).collect();
     let mut queue: BinaryHeap<_> =
         holders.iter().map(|(&variable, own)| Reverse((own.len(), variable))).collect();
     let (mut choices, mut is_ordered_by_size) =
-        (Vec::<(Variable, Table<u32>)>::new(), hashbrown::HashSet::new());
+        (Vec::<(Variable, CaseTable<u32>)>::new(), hashbrown::HashSet::new());
     let mut stalled = 0;
     while let Some(Reverse((priority, variable))) = queue.pop() {
         let own = holders.get_mut(&variable)?;
@@ -49,10 +49,10 @@ pub fn greatest<W: Clone + Default + Ord + for<'a> AddAssign<&'a W>>(
             continue;
         }
         stalled = 0;
-        let taken: Vec<Table<W>> = own.iter().filter_map(|&position| tables[position].take()).collect();
+        let taken: Vec<CaseTable<W>> = own.iter().filter_map(|&position| tables[position].take()).collect();
         spend(cells * taken.len() / 4).then_some(())?;
         around.retain(|&other| other != variable);
-        let best = Table::new(around, world, |world| {
+        let best = CaseTable::new(around, world, |world| {
             let sum_for = |value| {
                 world[variable.number as usize] = value;
                 let mut sum = W::default();
@@ -69,7 +69,7 @@ pub fn greatest<W: Clone + Default + Ord + for<'a> AddAssign<&'a W>>(
             tables.push(Some(best.map(|cell| cell.0.clone())));
         }
     }
-    let choose = |(variable, choice): &(Variable, Table<u32>)| {
+    let choose = |(variable, choice): &(Variable, CaseTable<u32>)| {
         world[variable.number as usize] = *choice.get(world);
         (*variable, world[variable.number as usize])
     };
@@ -80,9 +80,12 @@ pub fn greatest<W: Clone + Default + Ord + for<'a> AddAssign<&'a W>>(
 mod tests {
     use super::*;
 
-    fn random_table(random: &mut fastrand::Rng, mut variables: Vec<Variable>) -> Table<i64> {
+    fn random_table(random: &mut fastrand::Rng, mut variables: Vec<Variable>) -> CaseTable<i64> {
         variables.sort_unstable();
-        Table { cells: (0..table::combinations(&variables)).map(|_| random.i64(-9..10)).collect(), variables }
+        CaseTable {
+            cells: (0..table::combinations(&variables)).map(|_| random.i64(-9..10)).collect(),
+            variables,
+        }
     }
 
     #[test]
@@ -98,7 +101,7 @@ mod tests {
             let tables: Vec<_> = (0..7).map(some).collect();
             let (world, sum) =
                 (&mut [0; 6], |world: &[u32]| tables.iter().map(|table| table.get(world)).sum::<i64>());
-            let best = Table::new(all, world, |world| sum(world)).cells.into_iter().max();
+            let best = CaseTable::new(all, world, |world| sum(world)).cells.into_iter().max();
             let (found, values) = greatest(tables.clone(), world, |_| true).unwrap();
             world.fill(0);
             table::assign(world, values);

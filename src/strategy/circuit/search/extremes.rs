@@ -7,7 +7,7 @@ use super::{Search, Undecided};
 use crate::pg::base::watch;
 use crate::pg::{Test, Value};
 use crate::strategy::circuit::terms::table::Assignment;
-use crate::strategy::circuit::terms::{Comparator, Condition, Gate, Shape, Term};
+use crate::strategy::circuit::terms::{Arithmetic, Comparator, Condition, Gate, Term};
 
 /// The most cells of a table that is made to list a row's values.
 const MAX_LISTED_CELLS: usize = 4096;
@@ -139,11 +139,12 @@ impl Search<'_> {
             let open: Vec<usize> =
                 (0..arguments.len()).filter(|&at| arguments[at].gate().is_some()).collect();
             let rises = match (operation.shape, &open[..]) {
-                (Shape::Add | Shape::Convert | Shape::Round(..), [_]) | (Shape::Subtract, [0]) => Some(true),
-                (Shape::Negate | Shape::Subtract, [_]) => Some(false),
-                (Shape::Multiply, &[at]) | (Shape::Divide, &[at @ 0]) => is_positive(1 - at),
-                (Shape::Divide, [1]) => is_positive(1).and(is_positive(0)).map(|positive| !positive),
-                (Shape::Absolute, [0]) => is_positive(0),
+                (Arithmetic::Add | Arithmetic::Convert | Arithmetic::Round(..), [_])
+                | (Arithmetic::Subtract, [0]) => Some(true),
+                (Arithmetic::Negate | Arithmetic::Subtract, [_]) => Some(false),
+                (Arithmetic::Multiply, &[at]) | (Arithmetic::Divide, &[at @ 0]) => is_positive(1 - at),
+                (Arithmetic::Divide, [1]) => is_positive(1).and(is_positive(0)).map(|positive| !positive),
+                (Arithmetic::Absolute, [0]) => is_positive(0),
                 _ => None,
             };
             if let Some(rises) = rises {

@@ -3,8 +3,8 @@
 use hashbrown::HashMap;
 
 use crate::pg::Test;
-use crate::strategy::circuit::terms::table::{self, Assignment, Table, Variable};
-use crate::strategy::circuit::terms::{Circuit, Condition, Gate, GateId, Interval, Shape, Term};
+use crate::strategy::circuit::terms::table::{self, Assignment, CaseTable, Variable};
+use crate::strategy::circuit::terms::{Arithmetic, Circuit, Condition, Gate, GateId, Interval, Term};
 
 /// A generator of numbers that look random. It starts the same in each call, so a call's work does too.
 pub struct Dice(u64);
@@ -81,7 +81,7 @@ impl Leaning {
         term.gate().into_iter().for_each(|gate| *self.weights.entry(gate).or_default() += weight);
     }
 
-    fn score<T>(&mut self, table: &Table<T>, is_direct: bool, worth: impl Fn(&T) -> f64) {
+    fn score<T>(&mut self, table: &CaseTable<T>, is_direct: bool, worth: impl Fn(&T) -> f64) {
         self.work += 1;
         for (position, &variable) in table.variables.iter().enumerate() {
             let blank = || Score { values: vec![0.0; variable.size as usize], is_direct };
@@ -137,13 +137,13 @@ impl Leaning {
             Gate::Call(operation, arguments) => {
                 let middle = |at: usize| circuit.bounds(arguments[at], operation.inputs[at]).middle();
                 let slopes = match operation.shape {
-                    Shape::Subtract => [1.0, -1.0],
-                    Shape::Multiply => [middle(1), middle(0)],
-                    Shape::Divide => [1.0 / middle(1), -middle(0) / middle(1).powi(2)],
-                    Shape::Negate => [-1.0; 2],
-                    Shape::Absolute => [middle(0).signum(); 2],
-                    Shape::Opaque => [dice.sign(), dice.sign()],
-                    Shape::Add | Shape::Convert | Shape::Round(..) => [1.0; 2],
+                    Arithmetic::Subtract => [1.0, -1.0],
+                    Arithmetic::Multiply => [middle(1), middle(0)],
+                    Arithmetic::Divide => [1.0 / middle(1), -middle(0) / middle(1).powi(2)],
+                    Arithmetic::Negate => [-1.0; 2],
+                    Arithmetic::Absolute => [middle(0).signum(); 2],
+                    Arithmetic::Opaque => [dice.sign(), dice.sign()],
+                    Arithmetic::Add | Arithmetic::Convert | Arithmetic::Round(..) => [1.0; 2],
                 };
                 arguments
                     .iter()
@@ -162,7 +162,7 @@ impl Leaning {
             Gate::Near(_, like, _) => self.raise(*like, weight),
             Gate::Item(list, position) => {
                 // A row comes later when its own first key does.
-                if let Gate::Ranking(ranking) = &circuit[*list].gate
+                if let Gate::RankedRows(ranking) = &circuit[*list].gate
                     && let (Some(key), Some(&Term::Open(own))) =
                         (ranking.order.first(), ranking.row(*position as usize).first())
                 {
@@ -170,7 +170,7 @@ impl Leaning {
                     self.raise(Term::Open(own), if key.test == Test::Less { slope } else { -slope });
                 }
             }
-            Gate::IsNull(_) | Gate::Bucket(_) | Gate::Ranking(_) => {}
+            Gate::IsNull(_) | Gate::Bucket(_) | Gate::RankedRows(_) => {}
         }
     }
 

@@ -8,8 +8,8 @@ use crate::pg::Kind;
 use crate::pg::base::watch;
 use crate::pg::datum::pool::Storage;
 use crate::strategy::aggregate::amounts::Amount;
-use crate::strategy::circuit::terms::table::{self, Assignment, Table};
-use crate::strategy::circuit::terms::{Condition, Gate, GateId, Shape, Sum, Term, Valuation};
+use crate::strategy::circuit::terms::table::{self, Assignment, CaseTable};
+use crate::strategy::circuit::terms::{Arithmetic, Condition, Gate, GateId, Sum, Term, Valuation};
 
 /// A row of a sum that is no table is made one here if that has at most so many cells.
 const MAX_PART_CELLS: usize = 1 << 12;
@@ -17,7 +17,7 @@ const MAX_PART_CELLS: usize = 1 << 12;
 /// The sum of some tables, divided by a positive number.
 #[derive(Clone)]
 struct Linear {
-    tables: Vec<Table<BigInt>>,
+    tables: Vec<CaseTable<BigInt>>,
     divisor: BigInt,
 }
 
@@ -34,7 +34,7 @@ impl Ratio {
 }
 
 impl Linear {
-    fn of_amounts<'a>(tables: impl Iterator<Item = &'a Table<Amount>> + Clone, kind: Kind) -> Self {
+    fn of_amounts<'a>(tables: impl Iterator<Item = &'a CaseTable<Amount>> + Clone, kind: Kind) -> Self {
         let places = tables.clone().flat_map(|table| &table.cells).map(Amount::places).max().unwrap_or(0);
         let base = BigInt::from(if matches!(kind, Kind::Float4 | Kind::Float8) { 2 } else { 10 });
         Self {
@@ -139,16 +139,16 @@ impl Search<'_> {
         watch::check_depth();
         let is_number =
             storage.is_integer() || matches!(storage.kind, Kind::Numeric | Kind::Float4 | Kind::Float8);
-        let of_values = |values: &Table<crate::pg::Value>| {
+        let of_values = |values: &CaseTable<crate::pg::Value>| {
             let read = |&value: &crate::pg::Value| {
                 (is_number && !value.is_null()).then(|| Amount::read(value, storage.kind).ok())?
             };
             let cells = values.cells.iter().map(read).collect::<Option<_>>()?;
-            let table = Table { variables: values.variables.clone(), cells };
+            let table = CaseTable { variables: values.variables.clone(), cells };
             Some(Exact::new(Linear::of_amounts([&table].into_iter(), storage.kind)))
         };
         let gate = match term {
-            Term::Known(value) => return of_values(&Table { variables: Vec::new(), cells: vec![value] }),
+            Term::Known(value) => return of_values(&CaseTable { variables: Vec::new(), cells: vec![value] }),
             Term::Open(gate) => gate,
         };
         match &self.circuit[gate].gate {
@@ -161,14 +161,14 @@ impl Search<'_> {
 
     fn exact_sum(&mut self, sum: &Sum) -> Option<Exact> {
         self.spend(sum.addends.len()).ok()?;
-        let mut more = vec![Table { variables: Vec::new(), cells: vec![sum.constant.clone()] }];
+        let mut more = vec![CaseTable { variables: Vec::new(), cells: vec![sum.constant.clone()] }];
         for &(condition, term) in &sum.parts {
             more.push(self.part_as_table(condition, term, sum.storage_of(term, self.circuit).kind)?);
         }
         Some(Exact::new(Linear::of_amounts(sum.addends.iter().chain(&more), sum.result.kind)))
     }
 
-    fn part_as_table(&mut self, condition: Condition, term: Term, kind: Kind) -> Option<Table<Amount>> {
+    fn part_as_table(&mut self, condition: Condition, term: Term, kind: Kind) -> Option<CaseTable<Amount>> {
         let variables = self.support([condition.gate(), term.gate()].into_iter().flatten()).ok()?;
         (table::combinations(&variables) <= MAX_PART_CELLS).then_some(())?;
         let (mut repair, mut cells) = (Valuation::new(vec![0; self.circuit.variables()]), Vec::new());
@@ -183,14 +183,14 @@ impl Search<'_> {
             );
             self.spend(std::mem::take(&mut repair.work) as usize).ok()?;
         }
-        Some(Table { variables, cells })
+        Some(CaseTable { variables, cells })
     }
 
     fn exact_call(&mut self, gate: GateId) -> Option<Exact> {
         let Gate::Call(operation, arguments) = &self.circuit[gate].gate else { return None };
         let (operation, arguments, bounds) =
             (operation.clone(), arguments.clone(), self.circuit[gate].bounds);
-        if matches!(operation.shape, Shape::Opaque | Shape::Absolute) {
+        if matches!(operation.shape, Arithmetic::Opaque | Arithmetic::Absolute) {
             return None;
         }
         let mut parts = Vec::new();
@@ -203,16 +203,18 @@ impl Search<'_> {
         let rounds = operation.inputs.iter().chain([&operation.result]).any(is_float);
         let relative = bounds.size() * operation.error();
         let (result, slack) = match operation.shape {
-            Shape::Add => (left?.plus(right)?, 0.0),
-            Shape::Subtract => (left?.plus(right.negated())?, 0.0),
-            Shape::Multiply => match (left?, right) {
+            Arithmetic::Add => (left?.plus(right)?, 0.0),
+            Arithmetic::Subtract => (left?.plus(right.negated())?, 0.0),
+            Arithmetic::Multiply => match (left?, right) {
                 (left, right) if left.constant().is_some() => (right.times(&left.constant()?), 0.0),
                 (left, right) => (left.times(&right.constant()?), 0.0),
             },
-            Shape::Divide => (left?.over(right)?, if operation.result.is_integer() { 1.0 } else { relative }),
-            Shape::Negate => (right.negated(), 0.0),
-            Shape::Round(places, _) if !right.fits(places) => (right, 1.001 * 10f64.powi(-places)),
-            Shape::Convert
+            Arithmetic::Divide => {
+                (left?.over(right)?, if operation.result.is_integer() { 1.0 } else { relative })
+            }
+            Arithmetic::Negate => (right.negated(), 0.0),
+            Arithmetic::Round(places, _) if !right.fits(places) => (right, 1.001 * 10f64.powi(-places)),
+            Arithmetic::Convert
                 if right.fits(0) && operation.result.kind == Kind::Float8 && bounds.size() < 1e15 =>
             {
                 return Some(right);

@@ -9,7 +9,7 @@ use super::{Search, Undecided};
 use crate::pg::base::watch;
 use crate::strategy::circuit::terms::table::Assignment;
 use crate::strategy::circuit::terms::{
-    Arms, Bucket, Condition, Gate, GateId, Interval, Shape, Sum, SumBuilder, Term,
+    Arithmetic, Arms, Bucket, Condition, Gate, GateId, Interval, Sum, SumBuilder, Term,
 };
 
 /// A list, and where a frame of it starts and ends.
@@ -190,7 +190,7 @@ impl<'s, 'c> Rebuild<'s, 'c> {
     fn item(&mut self, list: GateId, position: usize) -> Result<Option<Term>, Undecided> {
         let bucket = match &self.search.circuit[list].gate {
             Gate::Bucket(bucket) => bucket.clone(),
-            Gate::Ranking(ranking) => {
+            Gate::RankedRows(ranking) => {
                 let ranking = ranking.clone();
                 self.search.spend(ranking.conditions.len())?;
                 let place = self.search.circuit.rank_as_sum(&ranking, position);
@@ -227,7 +227,7 @@ impl<'s, 'c> Rebuild<'s, 'c> {
     }
 
     fn is_quotient(&self, gate: GateId) -> bool {
-        matches!(&self.search.circuit[gate].gate, Gate::Call(operation, arguments) if operation.shape == Shape::Divide && arguments[1].gate().is_some())
+        matches!(&self.search.circuit[gate].gate, Gate::Call(operation, arguments) if operation.shape == Arithmetic::Divide && arguments[1].gate().is_some())
     }
 
     /// Gives a sum or a quotient the bounds that its extremes are, where those can be found.

@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::table::Table;
+use super::table::CaseTable;
 use super::{Circuit, Condition, Gate, GateId, Interval, SortOrder, Term, Valuation};
 use crate::pg::datum::pool::Storage;
 use crate::pg::run::routine::Routine;
@@ -148,7 +148,8 @@ impl Circuit {
         if let [only] = &worlds.cells[..] {
             return Some(only.iter().map(|value| Term::Known(value.unwrap_or(Value::NULL))).collect());
         }
-        let column = |position: usize| -> Table<Option<Value>> { worlds.map(|results| results[position]) };
+        let column =
+            |position: usize| -> CaseTable<Option<Value>> { worlds.map(|results| results[position]) };
         Some((0..owners.len()).map(|position| self.values(column(position), result)).collect())
     }
 }

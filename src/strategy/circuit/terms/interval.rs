@@ -15,7 +15,7 @@ pub struct Interval {
 
 /// What a function does to numbers. Any but `Opaque` is NULL just when an argument is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shape {
+pub enum Arithmetic {
     Add,
     Subtract,
     Multiply,
@@ -137,7 +137,7 @@ impl Interval {
     }
 }
 
-impl Shape {
+impl Arithmetic {
     /// Bounds on the result, which is of type `result` and may be off by the part `error`.
     pub fn bounds(self, arguments: &[Interval], result: Storage, error: f64) -> Interval {
         if self == Self::Opaque {

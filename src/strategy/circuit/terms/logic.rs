@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::rc::Rc;
 
-use super::table::{self, Table};
+use super::table::{self, CaseTable};
 use super::{Circuit, Condition, Gate, Term};
 use crate::pg::base::watch;
 use crate::pg::datum::pool::Storage;
@@ -33,7 +33,7 @@ impl Comparator {
 
 impl Circuit {
     /// The condition that a table gives.
-    pub fn truth(&mut self, table: Table<bool>) -> Condition {
+    pub fn truth(&mut self, table: CaseTable<bool>) -> Condition {
         match table.map(|&cell| Some(cell)).reduced(bool::eq) {
             Some(table) if !table.variables.is_empty() => self.push_condition(Gate::Truth(table)),
             constant => Condition::constant(constant.is_some_and(|table| table.cells[0])),

@@ -1,6 +1,6 @@
 //! Values and conditions as functions of the repair.
 //!
-//! A repair gives a value to each `Variable`. What depends on few variables is a `Table`, in which
+//! A repair gives a value to each `Variable`. What depends on few variables is a `CaseTable`, in which
 //! PostgreSQL has computed each cell: that is local enumeration. What depends on many is a gate over older
 //! terms, with bounds on its value. Each constructor folds what its tables or bounds show to be constant.
 //!
@@ -18,11 +18,11 @@ mod values;
 use std::rc::Rc;
 
 pub use buckets::{Bucket, BucketFunction, BucketKind};
-pub use interval::{Interval, Rounding, Shape, relative_error};
+pub use interval::{Arithmetic, Interval, Rounding, relative_error};
 pub use logic::Comparator;
-pub use ranks::{Ranking, SortOrder, Ties};
+pub use ranks::{RankedRows, SortOrder, Ties};
 pub use sums::{Sum, SumBuilder, Summaries};
-use table::{Table, Variable};
+use table::{CaseTable, Variable};
 pub use valuation::Valuation;
 pub use values::Operation;
 
@@ -108,12 +108,12 @@ pub type Arms = Vec<(Condition, Term)>;
 
 /// What a gate computes. The first four are conditions, and the last two are lists for other gates.
 pub enum Gate {
-    Truth(Table<bool>),
+    Truth(CaseTable<bool>),
     All(Vec<Condition>),
     /// False if a side is NULL.
     Compare(Rc<Comparator>, Test, [Term; 2]),
     IsNull(GateId),
-    Values(Table<Value>),
+    Values(CaseTable<Value>),
     /// The first value that counts, or NULL.
     First(Arms),
     /// The value that beats the others by the test, `Less` or `Greater`, among those that are not NULL.
@@ -122,10 +122,10 @@ pub enum Gate {
     Sum(Rc<Sum>),
     /// The first term, which the second is within this distance of.
     Near(GateId, Term, f64),
-    /// One result of a `Bucket` or a `Ranking`.
+    /// One result of a `Bucket` or a `RankedRows`.
     Item(GateId, u32),
     Bucket(Rc<Bucket>),
-    Ranking(Rc<Ranking>),
+    RankedRows(Rc<RankedRows>),
 }
 
 impl Gate {
@@ -146,7 +146,7 @@ impl Gate {
             Self::Sum(sum) => all(&[], &[], &sum.parts),
             Self::Near(exact, like, _) => all(&[], &[Term::Open(*exact), *like], &[]),
             Self::Bucket(bucket) => all(&bucket.conditions, &bucket.cells, &[]),
-            Self::Ranking(ranking) => all(&ranking.conditions, &ranking.cells, &[]),
+            Self::RankedRows(ranking) => all(&ranking.conditions, &ranking.cells, &[]),
         }
     }
 
@@ -154,7 +154,9 @@ impl Gate {
     #[inline]
     pub fn variables(&self) -> Option<&[Variable]> {
         match self {
-            Self::Truth(Table { variables, .. }) | Self::Values(Table { variables, .. }) => Some(variables),
+            Self::Truth(CaseTable { variables, .. }) | Self::Values(CaseTable { variables, .. }) => {
+                Some(variables)
+            }
             _ => None,
         }
     }
@@ -218,7 +220,7 @@ impl Circuit {
             summaries: Rc::default(),
             sameness: hashbrown::HashMap::new(),
         };
-        circuit.push_condition(Gate::Truth(Table { variables: Vec::new(), cells: vec![false] }));
+        circuit.push_condition(Gate::Truth(CaseTable { variables: Vec::new(), cells: vec![false] }));
         circuit
     }
 
@@ -313,7 +315,7 @@ impl Circuit {
         &mut self,
         variables: Vec<Variable>,
         mut cell: impl FnMut(&Self, &mut Valuation) -> T,
-    ) -> Table<T> {
+    ) -> CaseTable<T> {
         let mut scratch = std::mem::take(&mut self.scratch);
         let cells = (0..table::combinations(&variables)).map(|number| {
             table::assign(&mut scratch.world, table::combination(&variables, number));
@@ -321,7 +323,7 @@ impl Circuit {
         });
         let cells = cells.collect();
         self.scratch = scratch;
-        Table { variables, cells }
+        CaseTable { variables, cells }
     }
 
     /// The gates that `roots` depend on, themselves included, newest first.

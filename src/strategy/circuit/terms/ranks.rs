@@ -65,14 +65,14 @@ pub enum Ties {
 }
 
 /// Rows, each with when it is there and with a cell for each key.
-pub struct Ranking {
+pub struct RankedRows {
     pub order: Rc<[SortOrder]>,
     pub ties: Ties,
     pub conditions: Vec<Condition>,
     pub cells: Vec<Term>,
 }
 
-impl Ranking {
+impl RankedRows {
     pub fn row(&self, position: usize) -> &[Term] {
         &self.cells[position * self.order.len()..][..self.order.len()]
     }
@@ -117,7 +117,7 @@ impl Ranking {
 impl Circuit {
     /// The rows by their positions, each with its place where it is there. Rows with known keys come in their
     /// order. A row whose place is surely beyond `last` may be left out.
-    pub fn ranks(&mut self, ranking: Ranking, last: f64) -> Vec<(usize, Term)> {
+    pub fn ranks(&mut self, ranking: RankedRows, last: f64) -> Vec<(usize, Term)> {
         let (ranking, storage) = (Rc::new(ranking), self.summaries.count.storage);
         let rows = ranking.conditions.len();
         let mut list = None;
@@ -126,7 +126,7 @@ impl Circuit {
             circuit.item(list, position, bounds)
         };
         if ranking.cells.iter().any(|term| term.known().is_none()) {
-            let gate = Gate::Ranking(ranking.clone());
+            let gate = Gate::RankedRows(ranking.clone());
             if let Some(places) = self.enumerate_list(&gate, rows, &ranking.conditions, storage) {
                 return places.into_iter().enumerate().collect();
             }
@@ -150,20 +150,20 @@ impl Circuit {
         places
     }
 
-    fn add_ranking(&mut self, ranking: &Ranking) -> super::GateId {
+    fn add_ranking(&mut self, ranking: &RankedRows) -> super::GateId {
         let typed = ranking.cells.iter().zip(ranking.order.iter().cycle());
         let cells = typed.map(|(&term, key)| self.keep(term, key.comparator.storage)).collect();
-        let kept = Ranking {
+        let kept = RankedRows {
             order: ranking.order.clone(),
             ties: ranking.ties,
             conditions: ranking.conditions.clone(),
             cells,
         };
-        self.push(Gate::Ranking(Rc::new(kept)), self.summaries.count.storage, Interval::UNKNOWN)
+        self.push(Gate::RankedRows(Rc::new(kept)), self.summaries.count.storage, Interval::UNKNOWN)
     }
 
     /// By the first key alone: the rows that are surely before each row, and those that may be.
-    fn rank_bounds(&self, ranking: &Ranking) -> Vec<Interval> {
+    fn rank_bounds(&self, ranking: &RankedRows) -> Vec<Interval> {
         let key = &ranking.order[0];
         let place = |row| key.places(self.bounds(ranking.row(row)[0], key.comparator.storage));
         let places: Vec<(f64, f64)> = (0..ranking.conditions.len()).map(place).collect();
@@ -180,7 +180,7 @@ impl Circuit {
     }
 
     /// One row's place, written out as a sum over the other rows.
-    pub fn rank_as_sum(&mut self, ranking: &Ranking, position: usize) -> Term {
+    pub fn rank_as_sum(&mut self, ranking: &RankedRows, position: usize) -> Term {
         let mut place = SumBuilder::new(self.summaries.count.storage);
         place.add_constant(&Amount::Decimal(1, 0));
         for other in (0..ranking.conditions.len()).filter(|&other| other != position) {

@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::table::{self, Table, Variable};
-use super::{Arms, Circuit, Comparator, Condition, Gate, Interval, Operation, Shape, Term, Valuation};
+use super::table::{self, CaseTable, Variable};
+use super::{Arithmetic, Arms, Circuit, Comparator, Condition, Gate, Interval, Operation, Term, Valuation};
 use crate::pg::datum::pool::Storage;
 use crate::pg::{Error, Kind, Type, Value};
 use crate::strategy::aggregate::amounts::Amount;
@@ -30,7 +30,7 @@ pub struct Summaries {
 impl Default for Summaries {
     fn default() -> Self {
         let divide =
-            |ty, function: fn(&[Value]) -> Value| Operation::new(Shape::Divide, &[ty, ty], ty, function);
+            |ty, function: fn(&[Value]) -> Value| Operation::new(Arithmetic::Divide, &[ty, ty], ty, function);
         Self {
             count: Comparator::of(Type::INT8).expect("bigint has an order"),
             truth: Comparator::of(Type::BOOL).expect("boolean has an order"),
@@ -48,7 +48,7 @@ impl Default for Summaries {
 #[derive(Clone)]
 pub struct Sum {
     pub constant: Amount,
-    pub addends: Vec<Table<Amount>>,
+    pub addends: Vec<CaseTable<Amount>>,
     pub parts: Arms,
     pub result: Storage,
 }
@@ -154,7 +154,7 @@ impl SumBuilder {
     }
 
     /// Adds a table. Rows that exclude each other meet in one addend, which is what keeps the bounds tight.
-    pub fn add_table(&mut self, mut table: Table<Amount>) {
+    pub fn add_table(&mut self, mut table: CaseTable<Amount>) {
         if let Some(place) = self.places.remove(&table.variables) {
             let known = self.sum.addends.swap_remove(place);
             if let Some(moved) = self.sum.addends.get(place) {
@@ -168,7 +168,8 @@ impl SumBuilder {
                 .for_each(|(cell, other)| add(cell, other, self.sum.result));
         }
         let width = table.variables.len();
-        let cells = Table { variables: table.variables, cells: table.cells.into_iter().map(Some).collect() };
+        let cells =
+            CaseTable { variables: table.variables, cells: table.cells.into_iter().map(Some).collect() };
         let table = cells.reduced(Amount::eq).expect("no cell is empty");
         match table.variables.len() {
             0 => self.add_constant(&table.cells[0]),

@@ -41,12 +41,12 @@ pub fn unite(variables: &mut Vec<Variable>, more: &[Variable]) {
 
 /// A cell for each combination of some variables, which are ascending.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Table<T> {
+pub struct CaseTable<T> {
     pub variables: Vec<Variable>,
     pub cells: Vec<T>,
 }
 
-impl<T> Table<T> {
+impl<T> CaseTable<T> {
     /// What `cell` gives when each combination in turn is written into `world`.
     pub fn new(variables: Vec<Variable>, world: &mut [u32], mut cell: impl FnMut(&mut [u32]) -> T) -> Self {
         let cells = (0..combinations(&variables)).map(|number| {
@@ -66,8 +66,8 @@ impl<T> Table<T> {
     }
 
     /// The same table with other cells.
-    pub fn map<U>(&self, convert: impl FnMut(&T) -> U) -> Table<U> {
-        Table { variables: self.variables.clone(), cells: self.cells.iter().map(convert).collect() }
+    pub fn map<U>(&self, convert: impl FnMut(&T) -> U) -> CaseTable<U> {
+        CaseTable { variables: self.variables.clone(), cells: self.cells.iter().map(convert).collect() }
     }
 
     /// Whether it has one of the variables that `fixed` gives a value.
@@ -76,7 +76,7 @@ impl<T> Table<T> {
     }
 }
 
-impl<T: Clone> Table<T> {
+impl<T: Clone> CaseTable<T> {
     /// What is left when some variables are `fixed`.
     pub fn restricted(&self, fixed: &Assignment, world: &mut [u32]) -> Self {
         assign(world, fixed.iter().copied());
@@ -87,10 +87,10 @@ impl<T: Clone> Table<T> {
     }
 }
 
-impl<T: Clone> Table<Option<T>> {
+impl<T: Clone> CaseTable<Option<T>> {
     /// The table without the variables that make no difference. An empty cell may become anything; the
     /// result is `None` if all are empty.
-    pub fn reduced(mut self, same: impl Fn(&T, &T) -> bool) -> Option<Table<T>> {
+    pub fn reduced(mut self, same: impl Fn(&T, &T) -> bool) -> Option<CaseTable<T>> {
         let (mut position, mut stride) = (0, 1);
         while let Some(size) = self.variables.get(position).map(|variable| variable.size as usize) {
             let along = |number: usize| {
@@ -111,7 +111,7 @@ impl<T: Clone> Table<Option<T>> {
         }
         let filler = self.cells.iter().flatten().next()?.clone();
         let cells = self.cells.into_iter().map(|cell| cell.unwrap_or_else(|| filler.clone()));
-        Some(Table { cells: cells.collect(), variables: self.variables })
+        Some(CaseTable { cells: cells.collect(), variables: self.variables })
     }
 }
 
@@ -127,11 +127,11 @@ mod tests {
                 (0..4).map(|number| Variable { number, size: random.u32(2..4) }).collect();
             let (weights, gaps): (Vec<u32>, _) = ((0..4).map(|_| random.u32(0..2)).collect(), random.bool());
             let world = &mut [0; 4];
-            let table = Table::new(variables.clone(), world, |world| {
+            let table = CaseTable::new(variables.clone(), world, |world| {
                 (!gaps || random.bool()).then(|| world.iter().zip(&weights).map(|(a, b)| a * b).sum::<u32>())
             });
             let Some(reduced) = table.clone().reduced(u32::eq) else { continue };
-            Table::new(variables, world, |world| {
+            CaseTable::new(variables, world, |world| {
                 assert!(table.get(world).is_none_or(|cell| cell == *reduced.get(world)));
             });
             assert!(gaps || reduced.variables.len() as u32 == weights.iter().sum::<u32>());

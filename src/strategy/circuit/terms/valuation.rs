@@ -95,14 +95,14 @@ impl Circuit {
                 }
                 repair.lists[list][*position as usize]
             }
-            Gate::Bucket(_) | Gate::Ranking(_) => unreachable!("a list is read through its items"),
+            Gate::Bucket(_) | Gate::RankedRows(_) => unreachable!("a list is read through its items"),
         }
     }
 
     pub(super) fn compute_list(&self, gate: &Gate, repair: &mut Valuation) -> Vec<Value> {
         match gate {
             Gate::Bucket(bucket) => bucket.compute(self, repair),
-            Gate::Ranking(ranking) => ranking.compute(self, repair),
+            Gate::RankedRows(ranking) => ranking.compute(self, repair),
             _ => unreachable!("an item is one of a list"),
         }
     }

@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::table::{self, Table, Variable};
-use super::{Arms, Circuit, Comparator, Condition, Gate, Interval, Shape, Term, relative_error};
+use super::table::{self, CaseTable, Variable};
+use super::{Arithmetic, Arms, Circuit, Comparator, Condition, Gate, Interval, Term, relative_error};
 use crate::pg::datum::keys::Keys;
 use crate::pg::datum::pool::Storage;
 use crate::pg::{Kind, RowBuffer, Test, Type, Value};
@@ -16,7 +16,7 @@ type Apply = Box<dyn Fn(&[Value]) -> Value>;
 
 /// A function of values.
 pub struct Operation {
-    pub shape: Shape,
+    pub shape: Arithmetic,
     pub inputs: Vec<Storage>,
     pub result: Storage,
     function: Apply,
@@ -24,7 +24,7 @@ pub struct Operation {
 
 impl Operation {
     pub fn new(
-        shape: Shape,
+        shape: Arithmetic,
         inputs: &[Type],
         result: Type,
         function: impl Fn(&[Value]) -> Value + 'static,
@@ -37,7 +37,7 @@ impl Operation {
     pub fn same(ty: Type, identical: bool) -> Rc<Self> {
         let (storage, state) =
             (Storage::of(ty), RefCell::new((Keys::by_equality(&[ty]), RowBuffer::default())));
-        Self::new(Shape::Opaque, &[ty, ty], Type::BOOL, move |values| {
+        Self::new(Arithmetic::Opaque, &[ty, ty], Type::BOOL, move |values| {
             let (keys, buffer) = &mut *state.borrow_mut();
             let mut number = |value| keys.intern(buffer.set([value])).0;
             (storage.are_identical(values[0], values[1])
@@ -55,9 +55,9 @@ impl Operation {
     pub fn apply(&self, arguments: &[Value]) -> Value {
         let is_zero = |value| Interval::of(value, self.inputs[1]).size() == 0.0;
         match self.shape {
-            Shape::Opaque => (self.function)(arguments),
+            Arithmetic::Opaque => (self.function)(arguments),
             _ if arguments.iter().any(|value| value.is_null()) => Value::NULL,
-            Shape::Divide if is_zero(arguments[1]) => Value::NULL,
+            Arithmetic::Divide if is_zero(arguments[1]) => Value::NULL,
             _ => (self.function)(arguments),
         }
     }
@@ -65,7 +65,7 @@ impl Operation {
 
 impl Circuit {
     /// The term that a table gives, whose empty cells do not matter.
-    pub fn values(&mut self, table: Table<Option<Value>>, storage: Storage) -> Term {
+    pub fn values(&mut self, table: CaseTable<Option<Value>>, storage: Storage) -> Term {
         match table.reduced(|&one, &other| storage.are_identical(one, other)) {
             Some(table) if !table.variables.is_empty() => {
                 let table = table.map(|&value| self.pool.keep(value, storage));
@@ -91,13 +91,13 @@ impl Circuit {
             if shared.is_empty() {
                 continue;
             }
-            let numbers = Table { cells: (0..table::combinations(&shared)).collect(), variables: shared };
+            let numbers = CaseTable { cells: (0..table::combinations(&shared)).collect(), variables: shared };
             let mut can_hold = vec![false; numbers.cells.len()];
             self.tabulate(own, |circuit, repair| {
                 can_hold[*numbers.get(&repair.world)] |= circuit.holds(part, repair)
             });
             let passes =
-                Table::new(variables.to_vec(), self.spare_world(), |world| can_hold[*numbers.get(world)]);
+                CaseTable::new(variables.to_vec(), self.spare_world(), |world| can_hold[*numbers.get(world)]);
             allowed.iter_mut().zip(passes.cells).for_each(|(cell, passes)| *cell &= passes);
         }
         allowed
@@ -221,7 +221,7 @@ impl Circuit {
         }
         let storage = operation.result;
         // A value that is NULL unless a condition holds, as a sum is, gives a result that is so too.
-        for position in (0..arguments.len()).filter(|_| operation.shape != Shape::Opaque) {
+        for position in (0..arguments.len()).filter(|_| operation.shape != Arithmetic::Opaque) {
             if let Some(Gate::First(arms)) = arguments[position].gate().map(|gate| &self[gate].gate)
                 && let [(condition, inner)] = arms[..]
             {
@@ -237,7 +237,7 @@ impl Circuit {
         }
         let typed = || arguments.iter().copied().zip(operation.inputs.iter().copied());
         let ends: Vec<Interval> = typed().map(|(term, input)| self.bounds(term, input)).collect();
-        if let (Shape::Round(places @ 0.., rounding), Kind::Numeric) = (operation.shape, storage.kind) {
+        if let (Arithmetic::Round(places @ 0.., rounding), Kind::Numeric) = (operation.shape, storage.kind) {
             let (low, high) = ends[0].steps(places, rounding, operation.error());
             if low == high && low.abs() < 1e15 && !ends[0].nullable {
                 return Term::Known(Value::parse(Type::NUMERIC, &format!("{}e-{places}", low as i64)));
