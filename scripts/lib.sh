@@ -29,11 +29,6 @@ extension_version() {
     sed -n "s/^default_version = '\(.*\)'/\1/p" "$root/cqa_ext.control"
 }
 
-# Cargo's folder for the major version $1. Each has its own, as changing the version rebuilds pgrx.
-cargo_target() {
-    if [ "$1" = 15 ]; then echo "$target"; else echo "$target/pg$1"; fi
-}
-
 # A short name for the contents of the files given.
 fingerprint() {
     cat "$@" | cksum | cut -d ' ' -f 1

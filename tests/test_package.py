@@ -32,6 +32,10 @@ def clone(tmp_path_factory):
     target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
     unwanted = shutil.ignore_patterns("*cqa_ext*")
     shutil.copytree(BUILT, folder / "target" / BUILT.relative_to(target), symlinks=True, ignore=unwanted)
+    # The other tests run the optimised code, which takes several times as long to compile.
+    settings = folder.parent / ".cargo/config.toml"
+    settings.parent.mkdir()
+    settings.write_text("[profile.release.package.cqa_ext]\nopt-level = 0\n")
     yield folder
     shutil.rmtree(folder)
 

@@ -132,3 +132,20 @@ def test_a_cursor_never_mixes_two_answers(large, change):
         large.execute("DECLARE c CURSOR FOR SELECT k, to_timestamp(k)::text FROM t ORDER BY k; FETCH 1 c")
         large.execute(change)
         large.execute("FETCH ALL c")
+
+
+@pytest.mark.parametrize("way", ["SELECT * FROM cqa_answers($${}$$) AS a(v int)", "{}"])
+def test_lookups_by_literal_keys_share_a_statement_and_not_its_answers(db, way):
+    db.execute("""
+        CREATE TABLE pair AS SELECT tag::varchar, k::bigint, v FROM t; UPDATE pair SET tag = 'o''' || tag;
+        CREATE INDEX ON pair (k); ANALYZE pair; SELECT cqa_add_key('pair', 'tag, k')""")
+    db.execute(f"SET cqa.mode = {'certain' if way == '{}' else 'off'}")
+    for key in [*range(295, 305), -1, 5000000000]:
+        expected = [key % 7] * (0 < key <= 3000 and (key >= 300 or key % 3 == 0))
+        for lookup in [
+            f"t WHERE k = {key}",
+            f"t WHERE 'é' <> tag AND '{key}'::bigint = k AND k = {key} AND v < 8",
+            f"pair WHERE tag = 'o''tag{key % 400}' AND k = {key}",
+            f"pair WHERE tag = E'o\\'tag{key % 400}' AND k = {key}",
+        ]:
+            assert column(db, way.format(f"SELECT v FROM {lookup}")) == expected, lookup

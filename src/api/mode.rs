@@ -46,7 +46,9 @@ fn refuse_nested(query: &Tree) -> ! {
 
 fn answer(Question { meaning, text, tree, arguments, first }: Question, emit: Emit) -> Reply {
     let wanted = if meaning == Meaning::Certain { Wanted::Copies } else { Wanted::Certain };
-    let (prepared, emit) = (Prepared::new(text, tree), &mut |row: Row, _| emit(row));
+    let mut arguments = arguments.to_vec();
+    let prepared = Prepared::for_any_key(text, tree, &mut arguments);
+    let (arguments, emit) = (&arguments, &mut |row: Row, _| emit(row));
     let (strategy, is_whole) = first
         .and_then(|count| prepared.first_answers(arguments, wanted, count, emit))
         .unwrap_or_else(|| (prepared.answers(arguments, wanted, emit), true));

@@ -4,7 +4,8 @@ use crate::engine::{Action, Prepared};
 use crate::exec::Wanted;
 use crate::pg::datum::cast::Cast;
 use crate::pg::datum::json::JsonRows;
-use crate::pg::{Call, Code, Error, Kind, Type, Value};
+use crate::pg::run::store::Stores;
+use crate::pg::{Call, Code, Error, Kind, Tree, Type, Value};
 
 crate::sql_functions! {
     cqa_holds => holds,
@@ -19,7 +20,15 @@ crate::sql_functions! {
 }
 
 /// The query in the first argument, and the values of its parameters from those after it.
-pub(super) fn query(call: &Call) -> (Prepared, Vec<Value>) {
+fn query(call: &Call) -> (Prepared, Vec<Value>) {
+    let text = call.text(0, "query");
+    let tree = Tree::analyse(&text, None, Stores::NONE);
+    let mut arguments = arguments(call, 1, &tree.parameters);
+    (Prepared::for_any_key(&text, tree, &mut arguments), arguments)
+}
+
+/// The same for a function that shows the query, which keeps its literals.
+fn query_as_written(call: &Call) -> (Prepared, Vec<Value>) {
     let prepared = Prepared::parse(&call.text(0, "query"));
     let arguments = arguments(call, 1, prepared.parameters());
     (prepared, arguments)
@@ -98,7 +107,7 @@ fn ranges(call: &Call) -> Value {
 }
 
 fn explain(call: &Call) -> Value {
-    let (prepared, arguments) = query(call);
+    let (prepared, arguments) = query_as_written(call);
     let report = prepared.explain(&arguments);
     let details = serde_json::to_string(&report.details).expect("the details are plain data");
     call.table().push_values([
@@ -110,7 +119,7 @@ fn explain(call: &Call) -> Value {
 }
 
 fn rewrite(call: &Call) -> Value {
-    let (prepared, arguments) = query(call);
+    let (prepared, arguments) = query_as_written(call);
     prepared.rewriting(&arguments).as_str().into()
 }
 

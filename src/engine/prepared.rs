@@ -11,8 +11,8 @@ use crate::pg::base::watch::Budget;
 use crate::pg::run::nested::FunctionWatch;
 use crate::pg::run::store::Stores;
 use crate::pg::run::trust::TrustGuard;
-use crate::pg::{Column, Oid, Tree, Type};
-use crate::query::checks;
+use crate::pg::{Column, Oid, Tree, Type, Value};
+use crate::query::{checks, keys_of};
 use crate::scope::Purpose;
 
 /// One call's handle on a query. While it lives, the call is held to `cqa.max_memory`.
@@ -36,6 +36,12 @@ impl Prepared {
         let purpose =
             if settings::strategy() == Forced::Auto { Purpose::Answers } else { Purpose::Rewriting };
         Self::for_purpose(text, tree, purpose)
+    }
+
+    /// As `new`, where a lookup by a literal key shares its analysis with those by other keys. The key's values
+    /// are added to `arguments`.
+    pub fn for_any_key(text: &str, mut tree: Tree, arguments: &mut Vec<Value>) -> Self {
+        Self::new(&tree.lift_keys(text, keys_of, arguments), tree)
     }
 
     pub(super) fn for_purpose(text: &str, tree: Tree, purpose: Purpose) -> Self {

@@ -15,5 +15,5 @@ mod source;
 pub mod witness;
 
 pub use one_row::returns_one_row;
-pub use reach::{constraints_on, expand_views, is_constrained};
+pub use reach::{constraints_on, expand_views, is_constrained, keys_of};
 pub use source::{Address, Source, TableOf};

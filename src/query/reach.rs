@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use crate::catalog::{Catalog, Constraint};
+use crate::catalog::{Catalog, Constraint, Rule};
 use crate::pg::base::cache::Cache;
 use crate::pg::base::{session, watch};
 use crate::pg::schema::relation;
@@ -27,6 +27,15 @@ pub fn constraints_on(catalog: &Catalog, oid: Oid, only: bool) -> Vec<Rc<Constra
         constraint.bound_relations().iter().any(|relation| kin.contains(relation))
     };
     catalog.constraints.iter().filter(binds).cloned().collect()
+}
+
+/// The columns of each key that is declared on the table itself.
+pub fn keys_of(table: Oid) -> Vec<Vec<String>> {
+    let key = |constraint: &Rc<Constraint>| match &constraint.rule {
+        Rule::Key(columns) if constraint.relations[0] == table => Some(columns.clone()),
+        _ => None,
+    };
+    Catalog::current().constraints.iter().filter_map(key).collect()
 }
 
 /// Whether a constraint binds the relation or, if it is a view, any relation under it.

@@ -9,7 +9,7 @@ from decimal import Decimal
 import psycopg
 
 from differential.cleaning import blame, clean, dropped
-from differential.modes import on_uncertain, repaired, views
+from differential.modes import on_uncertain, repaired, views, with_workers
 from differential.query import Role
 from differential.repairs import RowSet, conflicts, edges, references, repairs
 from differential.schema import Constraint, ForeignKey, literal
@@ -219,6 +219,12 @@ def listed_conflicts(trial: Trial) -> None:
     _list_conflicts(trial, literal(table), instance.constraints_on(table))
 
 
+def workers(trial: Trial) -> None:
+    with with_workers(trial):
+        classify(trial)
+        summary(trial)
+
+
 Check = Callable[[Trial], None]
 
 # These run under every strategy.
@@ -235,6 +241,7 @@ OTHER_CHECKS: Mapping[str, Check] = {
     "dropped": dropped,
     "clean": clean,
     "summary": summary,
+    "workers": workers,
     "conflicts": listed_conflicts,
 }
 
@@ -246,5 +253,7 @@ def applies(name: str, trial: Trial) -> bool:
         return any(role is not Role.GROUP for role in query.roles[: query.width])
     if name == "why_not":
         return not query.paging
+    if name == "workers":
+        return trial.case.seed % 5 == 0
     # These do not depend on the query, so a few cases of each instance are enough.
     return name not in ("repair", "dropped", "clean", "summary", "conflicts") or trial.case.seed % 3 == 0

@@ -20,6 +20,11 @@ _WORKERS = """
     SELECT set_config(name, 'on', true) FROM pg_settings
      WHERE name IN ('force_parallel_mode', 'debug_parallel_query')"""
 
+_PLANS = """
+    LOAD 'auto_explain'; SET LOCAL auto_explain.log_min_duration = 0; SET LOCAL auto_explain.log_nested_statements = on;
+    SET LOCAL auto_explain.log_analyze = on; SET LOCAL auto_explain.log_verbose = on;
+    SET LOCAL auto_explain.log_level = notice"""
+
 
 @contextmanager
 def _set(trial: Trial, **settings: str) -> Iterator[None]:
@@ -98,6 +103,24 @@ def repaired(trial: Trial) -> None:
                 require_page(page, trial.fetch(query))
                 plan = "".join(line for (line,) in trial.fetch(f"EXPLAIN {query}"))
                 trial.tally["repaired by workers"] += "_cqa_in_repair" in plan.partition("Gather")[2]
+
+
+@contextmanager
+def with_workers(trial: Trial) -> Iterator[None]:
+    """Has parallel workers scan for conflicts wherever they can, and counts it if any did."""
+    plans: list[str] = []
+
+    def hear(notice: psycopg.errors.Diagnostic) -> None:
+        plans.append(notice.message_primary or "")
+
+    trial.connection.add_notice_handler(hear)
+    try:
+        with trial.connection.transaction():
+            trial.execute(f"{_WORKERS}; {_PLANS}; SET LOCAL cqa.debug_paths = scan")
+            yield
+    finally:
+        trial.connection.remove_notice_handler(hear)
+    trial.tally["scanned by workers"] += any("PARTIAL _cqa_group(" in p and "Launched: 2" in p for p in plans)
 
 
 def _queries_on(trial: Trial) -> Iterator[str]:

@@ -23,6 +23,7 @@ AT_LEAST = {
     "absences explained": 100,
     "omissions beyond the page": 4,
     "repaired by workers": 8,
+    "scanned by workers": 8,
     "pushed filter": 40,
     "pushed page": 40,
     **{f"{check} under {strategy}": 12 for check in QUERY_CHECKS for strategy in ("auto", "hypergraph", "enumerate")},

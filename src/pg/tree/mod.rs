@@ -8,6 +8,7 @@ pub mod edit;
 pub mod expression;
 pub mod generated;
 pub mod inspect;
+mod literals;
 pub mod node;
 mod print;
 mod resolve;
