@@ -57,7 +57,7 @@ def test_a_long_tie_gives_certain_rows_and_all_of_them_on_request(db):
     ("query", "expected"),
     [
         ("SELECT k FROM t ORDER BY k DESC LIMIT 2", [3000, 2999]),
-        ("SELECT k FROM t ORDER BY id LIMIT 2", [1, 2]),
+        ("SELECT k FROM t WHERE id > 290 ORDER BY id LIMIT 2", [291, 292]),
         ("SELECT k FROM t WHERE k > 1000 ORDER BY k LIMIT 2 OFFSET 5", [1006, 1007]),
         ("SELECT min(k) FROM t", [1]),
         ("SELECT max(k) FROM t", [3000]),

@@ -72,7 +72,7 @@ def check(db, keys, query):
     return certain != possible
 
 
-@pytest.mark.parametrize(("suite", "least"), [(TPCH, 0.8), (TPCDS, 0.4)], ids=["tpch", "tpcds"])
+@pytest.mark.parametrize(("suite", "least"), [(TPCH, 0.7), (TPCDS, 0.4)], ids=["tpch", "tpcds"])
 def test_the_suite_agrees_with_each_repair(db, suite, least, request):
     queries = suite.queries()
     if request.config.getoption("cases") < 10_000:

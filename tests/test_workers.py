@@ -72,6 +72,14 @@ def test_the_leader_does_it_all_when_no_worker_is_free(db):
     assert rows(db, "SELECT conflicts, rows_in_conflict FROM cqa_summary()") == [(99, 198)]
 
 
+def test_no_conflict_is_lost_where_any_plan_that_can_is_run_by_one_worker(db):
+    db.execute(f"""
+        SELECT cqa_add_key('t', 'k'); {WORKERS}; SET parallel_setup_cost = 1e9; SET parallel_tuple_cost = 1e9;
+        SELECT set_config(name, 'on', false) FROM pg_settings
+         WHERE name IN ('force_parallel_mode', 'debug_parallel_query')""")
+    assert rows(db, "SELECT conflicts, rows_in_conflict FROM cqa_summary()") == [(99, 198)]
+
+
 def test_a_worker_keeps_to_the_memory_limit(db):
     db.execute(f"""
         UPDATE t SET s = repeat(n::text, 400); SELECT cqa_add_key('t', 's'); {WORKERS};

@@ -121,7 +121,9 @@ impl GroupScan<'_> {
 
         let arguments =
             [&[text::literal(&share.layout) + "::text", self.address.arguments()], &columns[..]].concat();
-        let sql = Sql::new((self.statement)(&[format!("_cqa_group({})", arguments.join(", "))]));
+        // The second column keeps the aggregate's last step in the leader. A worker that ran it all would send nothing.
+        let list = [format!("_cqa_group({})", arguments.join(", ")), "pg_backend_pid()".into()];
+        let sql = Sql::new((self.statement)(&list));
         let _outer = OuterShare(SHARE.replace(Some(Box::new(share))));
         sql.scan(&[], Stores::NONE, |_| {});
         SHARE.take().filter(|share| !share.has_overflowed).map(|share| share.groupers)

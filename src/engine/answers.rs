@@ -124,11 +124,12 @@ fn emit_page(
         emit(row.slice(0..analysis.columns.len()), least[answer_of(item)] > 0);
     });
 
-    omissions.anywhere
-        || match page.end() {
-            Some(end) => before_omitted.is_some_and(|before| before < end),
-            None => unlisted.is_some() || omissions.surplus.contains(&true),
-        }
+    match page.end() {
+        _ if page.is_empty() => false,
+        _ if omissions.anywhere => true,
+        Some(end) => before_omitted.is_some_and(|before| before < end),
+        None => unlisted.is_some() || omissions.surplus.contains(&true),
+    }
 }
 
 /// The row of an occurrence, or of one of the `unlisted` rows that are numbered after them.

@@ -50,6 +50,11 @@ impl Page {
         self.limit.map(|limit| limit.saturating_add(self.offset))
     }
 
+    /// Whether it has no row, whatever the answers are.
+    pub fn is_empty(self) -> bool {
+        self.limit == Some(0)
+    }
+
     /// Whether the rows after it may be asked for next.
     pub fn is_part(self) -> bool {
         self.is_part

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,8 +40,8 @@ def _set(trial: Trial, **settings: str) -> Iterator[None]:
 def _omits(expected: Expected) -> set[bool]:
     """Whether mode `certain` omits a copy before the end of its page. A tie with the last row may go either way."""
     query = expected.query
-    if query.limit is None:
-        return {expected.contested}
+    if not query.limit:
+        return {expected.contested and query.limit is None}
     right, end = set(), query.offset + query.limit
     for identity in expected.identities():
         places = defaultdict(list)
@@ -51,8 +52,8 @@ def _omits(expected: Expected) -> set[bool]:
             copies = Counter(counts[answer] for counts in expected.counts)
             kept += sorted(own)[: min(copies)]
             omitted += sorted(own)[min(copies) : max(copies)]
-        if not omitted or not end or len(kept) < end:
-            right.add(bool(omitted) and end > 0)
+        if not omitted or len(kept) < end:
+            right.add(bool(omitted))
         else:
             last = sorted(kept)[end - 1]
             right |= {min(omitted) < last, min(omitted) <= last}
@@ -120,7 +121,7 @@ def with_workers(trial: Trial) -> Iterator[None]:
             yield
     finally:
         trial.connection.remove_notice_handler(hear)
-    trial.tally["scanned by workers"] += any("PARTIAL _cqa_group(" in p and "Launched: 2" in p for p in plans)
+    trial.tally["scanned by workers"] += any(re.search(r"(?s)Launched: [1-9].*PARTIAL _cqa_group", p) for p in plans)
 
 
 def _queries_on(trial: Trial) -> Iterator[str]:

@@ -37,7 +37,7 @@ def forced(seed):
     for _ in range(CANDIDATES):
         dice.features = set()
         query = report_query(dice, cases[0].instance)
-        yield replace(cases[0], query=query, features=frozenset(dice.features | {"scalar_subquery"}))
+        yield replace(cases[0], query=query, features=frozenset(dice.features | {"scalar_subquery", "enumerated"}))
 
 
 class Counting(Runner):
