@@ -211,12 +211,9 @@ LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME';
 CREATE FUNCTION _cqa_group_combine(internal, internal) RETURNS internal
 LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME';
 
-CREATE FUNCTION _cqa_group_final(internal) RETURNS boolean
-LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME';
-
 CREATE AGGREGATE _cqa_group(text, oid, tid, VARIADIC "any") (
     stype = internal, sfunc = _cqa_group_step, serialfunc = _cqa_group_send, deserialfunc = _cqa_group_receive,
-    combinefunc = _cqa_group_combine, finalfunc = _cqa_group_final, parallel = safe
+    combinefunc = _cqa_group_combine, finalfunc = _cqa_group_send, parallel = safe
 );
 
 -- A new form of a function gets the privileges of the form that 0.1.0 had, so that a REVOKE or GRANT still holds.

@@ -15,5 +15,4 @@ crate::sql_functions! {
         Value::VOID
     },
     _cqa_group_combine => |_| Value::VOID,
-    _cqa_group_final => |_| true.into(),
 }

@@ -2,7 +2,8 @@
 //!
 //! The scan is the aggregate `_cqa_group`, whose state is only a token. The leader's step hands each row to its
 //! groupers, as a serial scan does. A worker's step fills groupers of its own, which the server carries over when it
-//! serialises the state, and which the leader appends to its own when it reads that.
+//! serialises the state, and which the leader appends to its own when it reads that. The aggregate's result is sent in
+//! the same way, since one worker may run the whole plan.
 
 use std::cell::RefCell;
 
@@ -121,11 +122,11 @@ impl GroupScan<'_> {
 
         let arguments =
             [&[text::literal(&share.layout) + "::text", self.address.arguments()], &columns[..]].concat();
-        // The second column keeps the aggregate's last step in the leader. A worker that ran it all would send nothing.
-        let list = [format!("_cqa_group({})", arguments.join(", ")), "pg_backend_pid()".into()];
-        let sql = Sql::new((self.statement)(&list));
+        let sql = Sql::new((self.statement)(&[format!("_cqa_group({})", arguments.join(", "))]));
         let _outer = OuterShare(SHARE.replace(Some(Box::new(share))));
-        sql.scan(&[], Stores::NONE, |_| {});
+        sql.scan(&[], Stores::NONE, |row| {
+            row.values().filter(|sent| !sent.is_null()).for_each(receive_share)
+        });
         SHARE.take().filter(|share| !share.has_overflowed).map(|share| share.groupers)
     }
 }

@@ -48,7 +48,8 @@ class Counting(Runner):
         if name == "answers" and failure is None and trial.expected.contested:
             [(reason, details)] = trial.fetch(f"SELECT reason, details::text FROM {trial.call('cqa_explain')}")
             settled = json.loads(details).get("settled")
-            self.tally["circuits" if settled else f"no circuit: {reason.partition('because of ')[2]}"] += 1
+            construct = reason.partition("because of ")[2].partition(".")[0]
+            self.tally["circuits" if settled else f"no circuit: {construct}"] += 1
             self.tally.update(f"circuits {step}" for step, count in (settled or {}).items() if count)
         return failure
 
@@ -62,5 +63,6 @@ def test_circuits_agree_with_oracle(seeds, make_database, request):
         if failures:
             pytest.fail(report(runner, failures), pytrace=False)
     if len(seeds) == BATCH and "answers" in checks:
-        assert tally["circuits"] >= 0.8 * tally["answers under enumerate"] >= BATCH / 4
+        followed = tally["answers under enumerate"] - tally["no circuit: recursive WITH"]
+        assert tally["circuits"] >= 0.85 * followed >= BATCH / 4
         assert tally["circuits by_search"] >= 3
