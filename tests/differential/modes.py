@@ -24,7 +24,7 @@ _WORKERS = """
 _PLANS = """
     LOAD 'auto_explain'; SET LOCAL auto_explain.log_min_duration = 0; SET LOCAL auto_explain.log_nested_statements = on;
     SET LOCAL auto_explain.log_analyze = on; SET LOCAL auto_explain.log_verbose = on;
-    SET LOCAL auto_explain.log_level = notice"""
+    SET LOCAL auto_explain.log_level = notice; SET LOCAL client_min_messages = notice"""
 
 
 @contextmanager
@@ -117,7 +117,7 @@ def with_workers(trial: Trial) -> Iterator[None]:
     trial.connection.add_notice_handler(hear)
     try:
         with trial.connection.transaction():
-            trial.execute(f"{_WORKERS}; {_PLANS}; SET LOCAL cqa.debug_paths = scan")
+            trial.execute(f"{_WORKERS}; {_PLANS}; SET LOCAL cpu_tuple_cost = 100; SET LOCAL cqa.debug_paths = scan")
             yield
     finally:
         trial.connection.remove_notice_handler(hear)
