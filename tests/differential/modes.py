@@ -117,7 +117,7 @@ def with_workers(trial: Trial) -> Iterator[None]:
     trial.connection.add_notice_handler(hear)
     try:
         with trial.connection.transaction():
-            trial.execute(f"{_WORKERS}; {_PLANS}; SET LOCAL cpu_tuple_cost = 100; SET LOCAL cqa.debug_paths = scan")
+            trial.execute(f"{_WORKERS}; {_PLANS}; SET LOCAL cpu_operator_cost = 1; SET LOCAL cqa.debug_paths = scan")
             yield
     finally:
         trial.connection.remove_notice_handler(hear)

@@ -466,11 +466,12 @@ pub fn functions_run(relation: &Relation, reader: Option<Oid>) -> Vec<Oid> {
         }
         // SAFETY: the table is open, and the last column of pg_statistic_ext is a list of expressions, or NULL.
         relation::with_open(table, |open| unsafe {
+            /// The OID of pg_statistic_ext, which pgrx lacks for some versions.
+            const CATALOG: Oid = Oid::from_u32(3381);
             for statistics in list::oids(pg_sys::RelationGetStatExtList(open)) {
-                let catalog = pg_sys::StatisticExtRelationId;
-                let number = pg_sys::get_attnum(catalog, c"stxexprs".as_ptr());
+                let number = pg_sys::get_attnum(CATALOG, c"stxexprs".as_ptr());
                 let stored = lookup::find(Id::STATEXTOID, statistics, |row| {
-                    lookup::attribute(catalog, row, number).text()
+                    lookup::attribute(CATALOG, row, number).text()
                 });
                 let tree =
                     stored.flatten().map(|stored| pg_sys::stringToNode(text::to_server(&stored)).cast());
