@@ -106,6 +106,8 @@ def test_dump_keeps_each_view_s_mode_and_rights(database, db, make_database):
 def test_what_is_pushed_down(db, query, pushed, expected):
     assert rows(db, query) == expected
     lines = [line for line in explained(db, query) if line.startswith("Pushed")]
+    # The planner's version decides which way round it writes a join's condition.
+    lines = [line.replace('k = "*VALUES*".column1', '"*VALUES*".column1 = k') for line in lines]
     assert pushed in lines if pushed else lines == []
 
 
