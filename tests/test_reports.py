@@ -188,6 +188,16 @@ def test_ranges_of_a_ratio_and_a_rollup(shop):
     assert len(found) == 11
 
 
+def test_ranges_of_rows_that_pass_an_average_in_some_repairs(shop):
+    """The average is between 50.5 and 50.6. Two of three more rows lie between."""
+    shop.execute("""
+        ALTER TABLE sale ALTER amount TYPE numeric;
+        INSERT INTO sale VALUES (-1, 0, 0, 50.45, 1), (-2, 0, 0, 50.52, 1), (-3, 0, 0, 50.58, 1)""")
+    query = "SELECT count(*), sum(amount) FROM sale WHERE day = 0 AND amount > (SELECT avg(amount) FROM sale)"
+    found = call(shop, "cqa_ranges", query, ["bigint", "bigint", "numeric", "numeric", "boolean"])
+    assert found == {(150, 152, 11325, Decimal("11426.10"), True): 1}
+
+
 def test_rows_that_the_query_cannot_tell_apart_are_one_choice(shop):
     shop.execute("SET cqa.max_repairs = 1")
     query = "SELECT day, percentile_disc(0.5) WITHIN GROUP (ORDER BY buyer), count(*) FROM sale GROUP BY day"

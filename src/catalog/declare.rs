@@ -6,8 +6,8 @@ use super::{Catalog, Declaration, Entry, Modifier};
 use crate::pg::base::session;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
-use crate::pg::tree::declared::{self, ALIASES, ConstraintStatement, Declared};
-use crate::pg::tree::expression::ExpressionUse;
+use crate::pg::tree::stored::declared::{self, ALIASES, ConstraintStatement, Declared};
+use crate::pg::tree::stored::expression::ExpressionUse;
 use crate::pg::{self, Code, Column, Error, Oid, Relation, Sql, Tree};
 
 /// Adds the constraint that a statement declares, and returns its name.

@@ -6,7 +6,7 @@ use super::Expression;
 use crate::pg::base::session;
 use crate::pg::schema::table::OwnTable;
 use crate::pg::schema::{lookup, names};
-use crate::pg::tree::expression::{ExpressionUse, RangeVariable};
+use crate::pg::tree::stored::expression::{ExpressionUse, RangeVariable};
 use crate::pg::{Error, Oid, Relation, Row, RowBuffer, Type, Value};
 
 /// What an entry declares.

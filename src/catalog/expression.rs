@@ -4,8 +4,8 @@ use super::{Declaration, Entry};
 use crate::pg::base::session;
 use crate::pg::datum::sort::Direction;
 use crate::pg::schema::lookup::{Function, Volatility};
-use crate::pg::tree::expression::{self, ExpressionUse};
 use crate::pg::tree::node::{Node, NodeKind};
+use crate::pg::tree::stored::expression::{self, ExpressionUse};
 use crate::pg::{self, Code, Error, Oid, Relation, Tree};
 
 /// A stored condition or rank.

@@ -14,7 +14,7 @@ use crate::pg::base::{cache, session};
 use crate::pg::entry::ddl::{Change, Dropped, Event, Moment};
 use crate::pg::schema::table::OwnTable;
 use crate::pg::schema::{lookup, names, relation};
-use crate::pg::tree::expression;
+use crate::pg::tree::stored::expression;
 use crate::pg::{self, Code, Error, Oid, Relation, Tree, Type};
 
 /// An entry, in a form that no rename changes.

@@ -8,9 +8,9 @@ use super::expression::{check, top};
 use super::{Catalog, Declaration, Entry, Modifier, pairing};
 use crate::pg::base::session::is_owner;
 use crate::pg::schema::{lookup, names, relation};
-use crate::pg::tree::expression::{self, ExpressionUse, RangeVariable};
 use crate::pg::tree::inspect::View;
 use crate::pg::tree::node::NodeKind;
+use crate::pg::tree::stored::expression::{self, ExpressionUse, RangeVariable};
 use crate::pg::{self, Code, Error, Oid, Relation, RelationKind, Tree};
 
 /// The longest name that always fits into the catalog's index.

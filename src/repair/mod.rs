@@ -18,7 +18,7 @@ mod watch;
 
 pub use blame::{Blamed, Terms};
 pub use collections::Lists;
-pub use decide::{Decider, Effort, Line, RepairEnumerator, RepairEnumerator as Tour, Stats, TooMany, Ways};
+pub use decide::{Decider, Effort, Line, RepairEnumerator, Stats, TooMany, Ways};
 pub use graph::{
     Conflict, Conflicts, ConstraintId, Hypergraph, ParentsId, ReferenceCycle, RowId, RowReference,
     dominated_pairs, violations,

@@ -25,11 +25,11 @@ pub use rights::{is_readable, shown_rows};
 
 use crate::catalog::{Catalog, Constraint, Declaration, Modifier};
 use crate::pg::base::cache::Memo;
+use crate::pg::base::session;
 use crate::pg::base::settings::{self, Path};
-use crate::pg::base::{session, text};
 use crate::pg::run::snapshot::{self, Declarations};
 use crate::pg::run::trust::Trust;
-use crate::pg::schema::{lookup, relation};
+use crate::pg::schema::relation;
 use crate::pg::tree::inspect::View;
 use crate::pg::{Error, Oid, Relation, RelationKind};
 use crate::query::algebra::Table;
@@ -141,8 +141,6 @@ pub enum Purpose {
 pub struct Scope {
     /// What others have made of it.
     pub memo: Memo,
-    /// The extension's schema.
-    pub schema: Oid,
     /// The constraints that may be violated; a `ConstraintId` is a position here.
     pub constraints: Vec<BoundConstraint>,
     /// The same constraints, in clusters.
@@ -193,7 +191,6 @@ impl Scope {
     ) -> Self {
         let mut scope = Self {
             memo: Memo::default(),
-            schema: catalog.schema.unwrap_or(Oid::INVALID),
             constraints: Vec::new(),
             clusters: Vec::new(),
             copies: Copies::default(),
@@ -328,11 +325,6 @@ impl Scope {
         let direct =
             || Source::direct(&read.relation, read.only, read.reader, read.leaves == [read.relation.oid]);
         self.copies.source(read, runner.is_some()).unwrap_or_else(direct)
-    }
-
-    /// The extension's schema, as SQL.
-    pub fn schema_sql(&self) -> String {
-        text::identifier(&lookup::schema_name(self.schema))
     }
 
     /// The place of a row, unless no constraint binds its table.

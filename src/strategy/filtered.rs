@@ -9,7 +9,8 @@ use crate::exec::{ExecContext, Job};
 use crate::pg::base::watch;
 use crate::pg::run::statement::{Plan, Statement};
 use crate::pg::run::store::Stores;
-use crate::pg::tree::edit::{self, Replacement};
+use crate::pg::schema::lookup;
+use crate::pg::tree::edit::Replacement;
 use crate::pg::tree::node::{NodeKind, Query};
 use crate::pg::{Relation, Row, Sql, Tree};
 use crate::query::{Source, lower};
@@ -98,7 +99,7 @@ fn filter(job: &Job, tree: &mut Tree, stores: &Stores) {
     tree.replace_relations(|oid, only| {
         let read = scope.is_tracked(oid, only).then(|| Read::new(Relation::open(oid), only, Vec::new()))?;
         if !scope.copies.replaces(&read) {
-            return Some(Replacement::Filter(edit::row_function(scope.schema, "_cqa_kept")));
+            return Some(Replacement::Filter(lookup::own_function("_cqa_kept", 2)));
         }
         let source = scope.source_for(&read, None);
         let columns =
@@ -108,11 +109,7 @@ fn filter(job: &Job, tree: &mut Tree, stores: &Stores) {
         let (list, kept) = (columns.collect::<Vec<_>>().join(", "), source.address_of("t").arguments());
         // Merged into the query above, a whole row would show its dropped columns to `IS NOT NULL`.
         let fence = if has_whole_row && read.relation.attributes.contains(&None) { " OFFSET 0" } else { "" };
-        let text = format!(
-            "SELECT {list} FROM {} t WHERE {}._cqa_kept({kept}) IS NOT NULL{fence}",
-            source.from,
-            scope.schema_sql()
-        );
+        let text = format!("SELECT {list} FROM {} t WHERE _cqa_kept({kept}) IS NOT NULL{fence}", source.from);
         Some(Replacement::Query(Sql::new(text).analyse(stores)))
     });
 }

@@ -9,7 +9,7 @@ use crate::pg::base::error::Code;
 use crate::pg::base::{list, text};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::{relation, table};
-use crate::pg::tree::expression::string;
+use crate::pg::tree::stored::expression::string;
 use crate::pg::tree::tag;
 use crate::pg::{Call, Error, Sql};
 

@@ -271,8 +271,3 @@ unsafe fn all_of(tests: Vec<*mut pg_sys::Node>) -> *mut pg_sys::Node {
         test.cast()
     }
 }
-
-/// The extension's function `name(oid, tid)`, for `Replacement::Filter`.
-pub fn row_function(_schema: Oid, name: &str) -> Oid {
-    crate::pg::schema::lookup::own_function(name, 2)
-}

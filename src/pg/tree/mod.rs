@@ -2,16 +2,14 @@
 
 mod amend;
 mod analyse;
-mod callees;
-pub mod declared;
 pub mod edit;
-pub mod expression;
 pub mod generated;
 pub mod inspect;
 mod literals;
 pub mod node;
 mod print;
 mod resolve;
+pub mod stored;
 pub mod template;
 mod walk;
 pub(super) mod written;

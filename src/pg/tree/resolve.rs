@@ -284,7 +284,9 @@ impl Callee {
 /// `name` is a list of nodes.
 pub(super) unsafe fn name_parts(name: *mut pg_sys::List) -> Vec<String> {
     // SAFETY: the caller's promise.
-    unsafe { list::pointers(name).into_iter().filter_map(|part| super::expression::string(part)).collect() }
+    unsafe {
+        list::pointers(name).into_iter().filter_map(|part| super::stored::expression::string(part)).collect()
+    }
 }
 
 /// The node as a `T`, if it has that tag.

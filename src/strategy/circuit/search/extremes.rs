@@ -151,7 +151,7 @@ impl Search<'_> {
                 return self.exact_extreme(arguments[open[0]], if rises { beats } else { beats.flipped() });
             }
         }
-        let exact = self.exact(term, self.circuit[gate].storage).filter(|exact| exact.keeps_order)?;
+        let exact = self.exact(term, self.circuit[gate].storage).filter(|exact| exact.is_attained())?;
         Some(self.greatest(if beats == Test::Less { exact.negated() } else { exact })?.1)
     }
 

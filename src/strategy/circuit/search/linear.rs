@@ -18,6 +18,8 @@ const MAX_PART_CELLS: usize = 1 << 12;
 #[derive(Clone)]
 struct Linear {
     tables: Vec<CaseTable<BigInt>>,
+    /// Tables that count in only some repairs. With any, its extremes are mere bounds.
+    optional: Vec<CaseTable<BigInt>>,
     divisor: BigInt,
 }
 
@@ -39,12 +41,14 @@ impl Linear {
         let base = BigInt::from(if matches!(kind, Kind::Float4 | Kind::Float8) { 2 } else { 10 });
         Self {
             tables: tables.map(|table| table.map(|cell| cell.weight(places))).collect(),
+            optional: Vec::new(),
             divisor: base.pow(places),
         }
     }
 
     fn constant(&self) -> Option<Ratio> {
-        let is_constant = self.tables.iter().all(|table| table.variables.is_empty());
+        let is_constant =
+            self.optional.is_empty() && self.tables.iter().all(|table| table.variables.is_empty());
         is_constant.then(|| self.at(&[]))
     }
 
@@ -54,7 +58,11 @@ impl Linear {
 
     fn times(mut self, Ratio(factor, divisor): &Ratio) -> Self {
         if !factor.is_one() {
-            self.tables.iter_mut().flat_map(|table| &mut table.cells).for_each(|cell| *cell *= factor);
+            self.tables
+                .iter_mut()
+                .chain(&mut self.optional)
+                .flat_map(|table| &mut table.cells)
+                .for_each(|cell| *cell *= factor);
         }
         self.divisor *= divisor;
         self
@@ -65,6 +73,7 @@ impl Linear {
         let (mut sum, other) =
             if own.1 == others.1 { (self, other) } else { (self.times(&others), other.times(&own)) };
         sum.tables.extend(other.tables);
+        sum.optional.extend(other.optional);
         sum
     }
 }
@@ -81,12 +90,17 @@ pub struct Exact {
     /// How far the server's rounding may move the term from this.
     pub slack: f64,
     /// Whether only the last step rounds, so that a greater exact value never gives a lesser one.
-    pub keeps_order: bool,
+    keeps_order: bool,
 }
 
 impl Exact {
     fn new(top: Linear) -> Self {
         Self { top, bottom: None, slack: 0.0, keeps_order: true }
+    }
+
+    /// Whether the repair that `Search::greatest` gives is one in which the term is greatest.
+    pub fn is_attained(&self) -> bool {
+        self.keeps_order && self.top.optional.is_empty()
     }
 
     fn constant(&self) -> Option<Ratio> {
@@ -118,7 +132,9 @@ impl Exact {
                 (!top.is_zero()).then(|| self.times(&Ratio(bottom * top.signum(), top.abs())))
             }
             None => {
-                let are_plain = [&self, &other].iter().all(|side| side.bottom.is_none() && side.slack == 0.0);
+                let are_plain = [&self, &other]
+                    .iter()
+                    .all(|side| side.bottom.is_none() && side.slack == 0.0 && side.top.optional.is_empty());
                 are_plain.then_some(Self { bottom: Some(other.top), ..self })
             }
         }
@@ -162,10 +178,27 @@ impl Search<'_> {
     fn exact_sum(&mut self, sum: &Sum) -> Option<Exact> {
         self.spend(sum.addends.len()).ok()?;
         let mut more = vec![CaseTable { variables: Vec::new(), cells: vec![sum.constant.clone()] }];
+        let mut optional = Vec::new();
         for &(condition, term) in &sum.parts {
-            more.push(self.part_as_table(condition, term, sum.storage_of(term, self.circuit).kind)?);
+            let kind = sum.storage_of(term, self.circuit).kind;
+            match optional.is_empty().then(|| self.part_as_table(condition, term, kind)).flatten() {
+                Some(table) => more.push(table),
+                None => optional.push(self.local_part(condition, term, kind)?),
+            }
         }
-        Some(Exact::new(Linear::of_amounts(sum.addends.iter().chain(&more), sum.result.kind)))
+        let mut linear =
+            Linear::of_amounts(sum.addends.iter().chain(&more).chain(&optional), sum.result.kind);
+        linear.optional = linear.tables.split_off(sum.addends.len() + more.len());
+        Some(Exact::new(linear))
+    }
+
+    /// A row of a sum as a table, under only those of its conditions that are tables.
+    fn local_part(&mut self, condition: Condition, term: Term, kind: Kind) -> Option<CaseTable<Amount>> {
+        term.gate().is_none_or(|gate| self.circuit[gate].gate.variables().is_some()).then_some(())?;
+        let mut parts = self.circuit.conjuncts(&condition).to_vec();
+        parts.retain(|&part| self.circuit.table_variables(part).is_some());
+        let local = self.circuit.all(parts);
+        self.part_as_table(local, term, kind)
     }
 
     fn part_as_table(&mut self, condition: Condition, term: Term, kind: Kind) -> Option<CaseTable<Amount>> {
@@ -225,7 +258,10 @@ impl Search<'_> {
         Some(Exact { slack: if slack.is_nan() { f64::INFINITY } else { slack }, keeps_order, ..result })
     }
 
-    fn greatest_sum(&mut self, linear: Linear) -> Option<(Ratio, Assignment)> {
+    fn greatest_sum(&mut self, mut linear: Linear) -> Option<(Ratio, Assignment)> {
+        linear
+            .tables
+            .extend(linear.optional.iter().map(|table| table.map(|cell| cell.max(&BigInt::ZERO).clone())));
         let mut world = vec![0; self.circuit.variables()];
         let spend = |work| self.spend(work).is_ok();
         let cells = || linear.tables.iter().flat_map(|table| &table.cells);
@@ -239,7 +275,8 @@ impl Search<'_> {
         Some((Ratio(sum, linear.divisor), values))
     }
 
-    /// The greatest value where a divisor is not zero, and values of the variables that give it.
+    /// The greatest value where a divisor is not zero, and values of the variables that give it. Where rows of a sum
+    /// have conditions that are no tables, it is only a bound.
     pub(super) fn greatest(&mut self, exact: Exact) -> Option<(Ratio, Assignment)> {
         let Exact { mut top, bottom, .. } = exact;
         let Some(mut bottom) = bottom else { return self.greatest_sum(top) };

@@ -4,14 +4,15 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, SysCacheIdentifier as Id};
 
-use super::node::Node;
-use super::resolve::Deferred;
-use super::{self as tree, Tree, callees, resolve, tag};
+use super::callees;
 use crate::pg::base::error::{Code, in_query};
 use crate::pg::base::memory::Context;
 use crate::pg::base::{list, session, text, version};
 use crate::pg::datum::sort::Direction;
 use crate::pg::schema::lookup;
+use crate::pg::tree::node::Node;
+use crate::pg::tree::resolve::Deferred;
+use crate::pg::tree::{self, Tree, resolve, tag};
 use crate::pg::{Error, Type};
 
 /// A relation that an expression ranges over.

@@ -6,13 +6,13 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, ConstrType, NodeTag, Oid, ParseExprKind};
 
 use super::expression::{self, RangeVariable};
-use super::node::{Node, NodeKind};
-use super::resolve::name_parts;
-use super::{self as tree, Tree, tag};
 use crate::pg::base::error::{Code, in_query};
 use crate::pg::base::{list, text, version};
 use crate::pg::datum::types::operator_name;
 use crate::pg::schema::relation::with_open;
+use crate::pg::tree::node::{Node, NodeKind};
+use crate::pg::tree::resolve::name_parts;
+use crate::pg::tree::{self, Tree, tag};
 use crate::pg::{Column, Error, Relation, Type};
 
 unsafe extern "C-unwind" {

@@ -9,11 +9,11 @@ use pgrx::pg_sys::A_Expr_Kind::{AEXPR_OP, AEXPR_OP_ALL, AEXPR_OP_ANY};
 use pgrx::pg_sys::{self, Node as RawNode, NodeTag, Oid};
 
 use super::expression::with_stored_syntax;
-use super::node::Node;
-use super::resolve::{self, Build, Callee, Deferred, as_node};
-use super::{self as tree, inspect, tag};
 use crate::pg::base::{list, session, text};
 use crate::pg::schema::lookup;
+use crate::pg::tree::node::Node;
+use crate::pg::tree::resolve::{self, Build, Callee, Deferred, as_node};
+use crate::pg::tree::{self, inspect, tag};
 use crate::pg::{Error, Type};
 
 fn signature(function: Oid) -> String {
