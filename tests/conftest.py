@@ -66,7 +66,7 @@ def make_cluster(installation):
 def make_database(cluster):
     """Makes databases in the shared cluster; takes the options of `Cluster.create_database`.
 
-    They go when the test ends, and so do the roles that it made. A backend that crashed fails the test.
+    They go when the test ends, and so do the roles that it made. A backend that crashed or leaked fails the test.
     """
     log_start = cluster.log_file.stat().st_size
     made = []
@@ -90,6 +90,7 @@ def make_database(cluster):
         for (role,) in roles:
             connection.execute(f"DROP ROLE {role}")
     assert not crashed, f"a backend crashed:\n{log[-4000:]}"
+    assert re.findall(r"WARNING: .*(?:leak|was not closed|still active|non-empty SPI stack).*", log)[:5] == []
 
 
 @pytest.fixture

@@ -149,6 +149,15 @@ impl ConflictDetector {
         }
     }
 
+    /// Lets go of what the probes hold open. Whoever starts or ends a subtransaction must, since that owns it.
+    pub fn release(&mut self) {
+        for (known, _) in &mut self.clusters {
+            if let Known::Some(prober) = known {
+                prober.close();
+            }
+        }
+    }
+
     /// Finds every conflict.
     pub fn scan_all(&mut self) {
         (0..self.clusters.len()).for_each(|number| self.scan(number));

@@ -195,6 +195,11 @@ impl Prober {
         }
     }
 
+    /// Closes its indexes, which the next search opens again.
+    pub fn close(&mut self) {
+        self.searches.fill_with(|| None);
+    }
+
     /// Finds all conflicts that bear on `start`, or returns false when the budget runs out.
     pub fn explore(
         &mut self,
@@ -264,13 +269,12 @@ impl Prober {
                 grouper.get_or_insert_with(|| Grouper::new(layout, 0)).push(member, row);
             };
             match way {
-                Way::Search(_, layout) => {
+                Way::Search(finder, layout) => {
                     let visit = |tid, row: Row| {
                         add(layout, place.with_tid(tid), row);
                         charge()
                     };
-                    if !searches[number].as_mut().is_some_and(|search| search.group(place.position(), visit))
-                    {
+                    if !searches[number].get_or_insert_with(|| finder.open()).group(place.position(), visit) {
                         *budget = -1.0;
                     }
                 }

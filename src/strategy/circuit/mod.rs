@@ -151,9 +151,16 @@ fn attempt<T>(
     obstacle: &Obstacle,
     body: &dyn Fn(&mut Job) -> Result<T, Failed>,
 ) -> Result<T, Declined> {
-    job.context();
-    let outcome = catching(|| body(job)).map_err(|error| {
-        job.context().borrow_mut().reset();
+    let context = job.context();
+    let release = || context.borrow_mut().detector.release();
+    release();
+    let guarded = || {
+        let outcome = body(job);
+        release();
+        outcome
+    };
+    let outcome = catching(guarded).map_err(|error| {
+        context.borrow_mut().reset();
         Declined::Refusal(error)
     })?;
     match outcome {
