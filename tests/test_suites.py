@@ -2,8 +2,10 @@
 
 import itertools
 import re
+from contextlib import suppress
 
 import pytest
+from psycopg.errors import CardinalityViolation, DivisionByZero
 
 from benches.measure import bag
 from benches.model import call
@@ -20,8 +22,11 @@ def result(db, query):
 
 
 def on_views(db, query, conditions):
-    """The query's rows where each of these tables has only the rows that meet its condition. No constraint applies."""
-    with db.transaction(force_rollback=True):
+    """The query's rows where each of these tables has only the rows that meet its condition. No constraint applies.
+
+    None if the query fails on those rows.
+    """
+    with suppress(CardinalityViolation, DivisionByZero), db.transaction(force_rollback=True):
         for table, condition in conditions.items():
             db.execute(f"CREATE TEMP VIEW {table} AS SELECT * FROM public.{table} WHERE {condition}")
         return result(db, query)
@@ -64,6 +69,9 @@ def check(db, keys, query):
         for (table, _), place in zip(twins, dropped, strict=True):
             conditions[table] += f" AND ctid <> '{place}'"
         results.append(on_views(db, query, conditions))
+    if None in results:
+        print("The query fails on a repair, so it has no answers to compare")
+        return False
     for table in tables:
         db.execute("SELECT cqa_add_key(%s, %s::text)", [table, keys[table]])
     columns, certain, possible = columns_of(db, query), set.intersection(*results), set.union(*results)
