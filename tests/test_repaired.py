@@ -218,3 +218,15 @@ def test_errors_and_misuse_leave_the_connection_whole(db):
     db.execute("RESET cqa.max_memory; BEGIN; DECLARE c CURSOR FOR SELECT k FROM large ORDER BY k; SAVEPOINT s; FETCH c")
     db.execute("ROLLBACK TO s")
     assert value(db, "FETCH c") == 2
+
+
+def test_a_cursor_reads_all_its_views_under_the_preferences_of_its_start(database, db):
+    db.execute("""
+        CREATE TABLE stored AS SELECT 1 AS k, v FROM generate_series(1, 2) v;
+        CREATE VIEW listed AS TABLE stored; SELECT cqa_add_key('listed', 'k'), cqa_prefer('listed', 'v')""")
+    with database.connect() as reader, reader.transaction():
+        reader.execute("SELECT cqa_set_mode('repaired')")
+        reader.execute("DECLARE c CURSOR FOR SELECT v FROM listed UNION ALL SELECT v FROM listed")
+        assert rows(reader, "FETCH 1 c") == [(2,)]
+        db.execute("SELECT cqa_prefer('listed', '-v')")
+        assert rows(reader, "FETCH ALL c") == [(2,)]

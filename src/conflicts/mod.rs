@@ -9,6 +9,7 @@ mod references;
 mod repeats;
 mod scan;
 mod sweep;
+mod whole;
 pub mod workers;
 
 use std::collections::BTreeSet;
@@ -17,8 +18,8 @@ use std::time::{Duration, Instant};
 
 use ids::RowIds;
 use probe::{Probe, Prober};
+pub use whole::WholeGroups;
 
-use crate::catalog::Modifier;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::{session, watch};
 use crate::pg::run::statement::Plan;
@@ -184,21 +185,6 @@ impl ConflictDetector {
             self.time += started.elapsed();
             watch::enter_phase("query");
         }
-    }
-
-    /// The conflicts, as users are shown them, of each cluster with a dependency that ignores NULLs. Those that
-    /// `conflicts` gives for it hold only the rows that have a value in one column.
-    pub fn with_whole_groups(&mut self) -> Vec<Conflicts> {
-        let (scope, _trust) = (self.scope.clone(), self.scope.trust.enter());
-        let ignores_nulls = |&number: &usize| scope.constraints[number].constraint.has(Modifier::IgnoreNulls);
-        let mut found = Vec::new();
-        for (number, cluster) in scope.clusters.iter().enumerate() {
-            if cluster.constraints.iter().any(ignores_nulls) {
-                self.scan(number);
-                found.push(scan::cluster(&scope, number, &self.stores, &mut self.ids, true));
-            }
-        }
-        found
     }
 
     /// Whether every conflict has been found.

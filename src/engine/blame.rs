@@ -4,7 +4,6 @@ use std::cmp::Reverse;
 
 use super::Prepared;
 use super::survey::{ShownRows, denial_edges, edge_classes};
-use crate::catalog::Modifier;
 use crate::conflicts::WATCH;
 use crate::exec::{Job, Wanted};
 use crate::pg::{Oid, Value};
@@ -63,16 +62,8 @@ impl Prepared {
         let mut job = Job::new(&self.analysis, arguments, Form::Rows, Wanted::Explained);
         let (results, mut blamed) = (choose::deciding_rows(&mut job), BlamedConflicts::default());
         job.decide(|context| {
-            let shown = context.detector.with_whole_groups();
-            let wholes: hashbrown::HashMap<_, _> = shown
-                .iter()
-                .flat_map(|conflicts| conflicts.iter())
-                .filter(|group| {
-                    scope.constraints[group.constraint.0 as usize].constraint.has(Modifier::IgnoreNulls)
-                })
-                .flat_map(|group| group.rows.iter().map(move |&row| ((group.constraint, row), group)))
-                .collect();
-            let whole_of = |part: &Conflict| wholes.get(&(part.constraint, part.rows[0])).copied();
+            let wholes = context.detector.whole_groups();
+            let whole_of = |part: &Conflict| wholes.of(part);
             let (decider, lineage) = context.decider();
             decider
                 .blame(lineage, &results, whole_of)

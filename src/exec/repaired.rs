@@ -14,7 +14,7 @@ use crate::pg::base::session;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch::Budget;
 use crate::pg::mode::Emit;
-use crate::pg::mode::repaired::{DroppedRows, Kept, Repairing, RowKeeper, TableRead, Visibility};
+use crate::pg::mode::repaired::{DroppedRows, Kept, Repairing, RowKeeper, TableRead, Visibility, WholeRows};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::{Context, Error, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Value};
@@ -210,9 +210,14 @@ impl RowKeeper for LazyRepair {
     }
 }
 
-/// Hands over the rows of a relation that are in the repair, or else all that are stored. A column that
-/// the caller may not read is NULL; the server has checked that the query uses none such.
-pub fn rows(table: TableRead, is_repaired: bool, emit: Emit) {
+/// The rows of a relation that are in the repair, or else all that are stored.
+pub fn rows(table: TableRead, is_repaired: bool) -> WholeRows {
+    let scope = is_repaired.then(|| scope_of(table));
+    Box::new(move |emit| emit_rows(table, scope.as_ref(), emit))
+}
+
+/// A column that the caller may not read is NULL; the server has checked that the query uses none such.
+fn emit_rows(table: TableRead, scope: Option<&Rc<Scope>>, emit: Emit) {
     let (_budget, read) = (Budget::start(), read_of(table));
     let mut list: Vec<String> = read.columns.iter().map(|name| Source::column("t", name)).collect();
     let places: Vec<Option<usize>> = read
@@ -226,14 +231,13 @@ pub fn rows(table: TableRead, is_repaired: bool, emit: Emit) {
     let select = |list: &[String], source: &Source| {
         Sql::new(format!("SELECT {} FROM {} t", list.join(", "), source.from))
     };
-    if !is_repaired {
+    let Some(scope) = scope else {
         return select(&list, &Source::direct(&read.relation, read.only, read.reader, false)).run(
             &[],
             Stores::NONE,
             emit,
         );
-    }
-    let scope = scope_of(table);
+    };
     let mut detector = ConflictDetector::new(scope.clone());
     detector.scan_all();
     let kept: HashMap<Place, bool> = decide(&mut detector).collect();

@@ -12,7 +12,7 @@ from differential.cleaning import blame, clean, dropped
 from differential.modes import on_uncertain, repaired, views, with_workers
 from differential.query import Role
 from differential.repairs import RowSet, conflicts, edges, references, repairs
-from differential.schema import Constraint, ForeignKey, literal
+from differential.schema import Constraint, Declared, ForeignKey, literal
 from differential.trial import Mismatch, Trial, copies_of, copy_of, from_json, require, require_equal, require_page
 from differential.values import Record, json_keys, records, to_json
 
@@ -69,8 +69,9 @@ def explain(trial: Trial) -> None:
         trial.tally[f"auto chose {strategy}"] += 1
         if "explain" in case.query.promised.get("hypergraph", ()) and not depends_on_digits(reason):
             require(strategy != "enumerate", "a strategy that lists no repairs", strategy)
-        # An index can make another strategy cheaper.
+        # An index can make another strategy cheaper, and a pasted one needs subqueries in the rewriting.
         indexed = any(case.instance.table(name).indexes for name in case.constrained_tables)
+        indexed |= any(isinstance(constraint, Declared) for constraint in case.instance.constraints)
         if "theorem_2" in case.features and "rewrite" in case.query.promised and not indexed and not case.paths:
             require_equal("rewrite", strategy)
     else:
@@ -105,8 +106,9 @@ def mode(trial: Trial) -> None:
     try:
         cursor, actual = _in_certain_mode(trial)
     except psycopg.Error as error:
-        # A query around an aggregate, or one with HAVING, may or may not count as returning one row by its shape.
-        one_row = query.one_row or ("ungrouped" in trial.case.features and all(len(r) <= 1 for r in expected.outcomes))
+        # A query around an aggregate or VALUES, or one with HAVING, may or may not count as returning one row by its shape.
+        may_count = "ungrouped" in trial.case.features or "VALUES" in query.sql
+        one_row = query.one_row or (may_count and all(len(r) <= 1 for r in expected.outcomes))
         hint = error.diag.message_hint or ""
         if one_row and expected.contested and ("cqa_ranges" in hint or "cqa_truth" in hint):
             return

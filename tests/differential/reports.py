@@ -71,7 +71,7 @@ class ReportTrees(EnumeratedTrees):
             return super()._enumerated_select(types, outer, correlated, top)
         # Rows that tie are equal in all that is shown, so it does not matter which comes first.
         tail, scope = self.from_where(outer, correlated=correlated)
-        key, value = self.dice.choice(scope.columns).sql, self.column("int", scope).sql
+        key, value = self.dice.choice(scope.local().columns).sql, self.column("int", scope.local()).sql
         calls = ["row_number()", f"lag({value})", f"lead({value}, 2)", f"sum({value})", "ntile(2)"]
         if self.dice.maybe("window_over_groups", 0.4):
             tail, value = f"{tail} GROUP BY {key}", f"sum({value})"

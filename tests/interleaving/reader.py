@@ -38,6 +38,8 @@ class Read:
     # The data as last committed when it started.
     latest: Data
     catalogs: list[Catalog] = field(default_factory=list)
+    # Whether a cursor was planned with other partitions than its snapshot's.
+    was_moved: bool = False
 
     def is_left_to_the_server(self) -> bool:
         """To an older snapshot a rewritten table looks empty. The modes need not improve on that for its own rows."""
@@ -56,7 +58,7 @@ class Read:
         for catalog in self.catalogs:
             needed = catalog.needed_by(self.query.tables)
             moved = "stock" in needed and self.snapshot.attached != self.latest.attached
-            if moved or any(map(self._may_have_lost_rows, needed)):
+            if moved or (self.was_moved and "stock" in needed) or any(map(self._may_have_lost_rows, needed)):
                 yield "40001"
             if not needed <= catalog.readable:
                 yield "42501"
@@ -173,7 +175,8 @@ class Reader:
     def fetch(self) -> None:
         name = self.random.choice(list(self.cursors))
         # A function takes its locks when it is called, so its tables may have changed since the cursor was opened.
-        read = replace(self.cursors.pop(name), latest=self.changer.data)
+        read = self.cursors.pop(name)
+        read = replace(read, latest=self.changer.data, was_moved=read.snapshot.attached != read.latest.attached)
         self._judge("cursor", read, self._run(f"FETCH ALL {name}"))
 
     def begin(self) -> None:

@@ -4,7 +4,7 @@ use hashbrown::{HashMap, HashSet};
 
 use super::table::{ADDRESS, ChangedTable, RowAddress, address_values, filled, read_latest, store};
 use super::{guard, quoted};
-use crate::conflicts::ConflictDetector;
+use crate::conflicts::{ConflictDetector, WholeGroups};
 use crate::engine::Prepared;
 use crate::engine::dropped::{Cause, Loser, rows_in};
 use crate::pg::base::watch;
@@ -47,7 +47,10 @@ impl Deletions {
             .hint("cqa_suggest() finds some to register.")
             .notice();
         }
-        let (detector, mut losers) = write::with_latest_snapshot(|| prepared.losers(&read));
+        let (wholes, detector, mut losers) = write::with_latest_snapshot(|| {
+            let (mut detector, losers) = prepared.losers(&read);
+            (detector.whole_groups(), detector, losers)
+        });
         losers.retain(|loser| break_ties || loser.certain);
         let detector = &detector;
         spare_repointed_children(detector, &mut losers);
@@ -60,7 +63,7 @@ impl Deletions {
             Cause::Duplicate(winner) => (address(loser.row), Some(address(winner))),
             _ => (address(loser.row), None),
         };
-        let undecided = Some(still_in_conflict(detector, &read, &losers));
+        let undecided = Some(still_in_conflict(detector, &wholes, &read, &losers));
         Self { rows: losers.iter().map(deletion).collect(), consulted, undecided, saw_triggers: false }
     }
 
@@ -101,7 +104,8 @@ impl Deletions {
                 let prepared = Prepared::of_table(relation);
                 let mut detector = ConflictDetector::new(prepared.analysis.scope.clone());
                 detector.scan_all();
-                still_in_conflict(&detector, &Read::new(relation.clone(), false, Vec::new()), &[])
+                let wholes = detector.whole_groups();
+                still_in_conflict(&detector, &wholes, &Read::new(relation.clone(), false, Vec::new()), &[])
             })
         })
     }
@@ -173,7 +177,12 @@ fn warn_of_stored_parents(detector: &ConflictDetector, losers: &[Loser]) {
 }
 
 /// The number of rows of `read` that are in a conflict once the `losers` are gone.
-fn still_in_conflict(detector: &ConflictDetector, read: &Read, losers: &[Loser]) -> usize {
+fn still_in_conflict(
+    detector: &ConflictDetector,
+    wholes: &WholeGroups,
+    read: &Read,
+    losers: &[Loser],
+) -> usize {
     let (mut stays, mut uncounted) = (vec![true; detector.rows()], rows_in(detector, read));
     losers.iter().for_each(|loser| stays[loser.row.index()] = false);
     let mut count = 0;
@@ -187,7 +196,9 @@ fn still_in_conflict(detector: &ConflictDetector, read: &Read, losers: &[Loser])
             _ => remaining().count() == conflict.rows.len(),
         };
         if is_left {
-            count += remaining().filter(|(_, row)| std::mem::take(&mut uncounted[row.index()])).count();
+            let rows = wholes.of(&conflict).unwrap_or(conflict.rows).iter();
+            count +=
+                rows.filter(|row| stays[row.index()] && std::mem::take(&mut uncounted[row.index()])).count();
         }
     }
     count

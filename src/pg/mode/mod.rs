@@ -96,8 +96,8 @@ pub struct Policy {
     pub repairing: fn(Oid, bool) -> Option<Repairing>,
     /// Gets ready to be asked about so many rows of a relation, unless none can be dropped.
     pub keeper: fn(TableRead, f64) -> Option<Box<dyn RowKeeper>>,
-    /// Hands over a relation's rows: those of the repair, or else the stored ones.
-    pub rows: fn(TableRead, bool, Emit),
+    /// Gets ready to hand over a relation's rows: those of the repair, or else the stored ones.
+    pub rows: fn(TableRead, bool) -> repaired::WholeRows,
 }
 
 static POLICY: OnceLock<&Policy> = OnceLock::new();

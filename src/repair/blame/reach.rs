@@ -68,7 +68,7 @@ impl Decider {
         &'a mut self,
         l: &mut Lineage,
         results: &Lists<RowId>,
-        whole_of: impl Fn(&Conflict) -> Option<Conflict<'a>>,
+        whole_of: impl Fn(&Conflict) -> Option<&'a [RowId]>,
     ) -> Vec<Blamed<'a>> {
         let possible = self.possible_rows(l);
         let (graph, watch) = (&self.graph, self.watch);
@@ -94,7 +94,7 @@ impl Decider {
                 continue;
             }
             let whole = whole_of(&conflict);
-            let name = whole.map(|whole| (whole.constraint, whole.rows[0]));
+            let name = whole.map(|rows| (conflict.constraint, rows[0]));
             let known = name.and_then(|name| wholes.get(&name).copied());
             let vertex = match (&levels[..], whole) {
                 ([only], None) => only[0].1.index(),
@@ -107,7 +107,8 @@ impl Decider {
             if known.is_none() {
                 wholes.extend(name.map(|name| (name, vertex)));
                 let tied = levels.concat().into_iter().map(|(rank, row, _)| (row, rank)).collect();
-                blamed.push((vertex, Blamed { conflict: whole.unwrap_or(conflict), results: 0, tied }));
+                let conflict = whole.map_or(conflict, |rows| Conflict { rows, classes: None, ..conflict });
+                blamed.push((vertex, Blamed { conflict, results: 0, tied }));
             }
         }
         self.add_references(&mut dependencies);

@@ -7,12 +7,12 @@ use std::ptr::{null, null_mut};
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid, QueryDesc};
 
 use super::filters::Filter;
-use super::{DroppedRows, Kept, Repairing, RowKeeper, TableRead, dropped, plan};
+use super::{DroppedRows, Kept, Repairing, RowKeeper, TableRead, WholeRows, dropped, plan};
 use crate::pg::base::settings::{self, Mode};
-use crate::pg::base::{memory, session};
+use crate::pg::base::{cache, memory, session};
 use crate::pg::mode::{caller, policy, portal};
 use crate::pg::tree::tag;
-use crate::pg::{Call, Error, Relation, Value, boundary};
+use crate::pg::{Call, Code, Error, Relation, Value, boundary};
 
 /// A `DroppedRows` without rows: its length, which is filled in, and zeroes.
 const EMPTY_WORDS: usize = 3;
@@ -29,6 +29,8 @@ struct Source {
     dropped: Cell<Option<DroppedRows>>,
     /// `None` for a relation that is read whole.
     keeper: RefCell<Option<Box<dyn RowKeeper>>>,
+    /// Only for such a relation.
+    rows: Option<WholeRows>,
     read: TableRead,
     /// The role that started the statement, and its snapshot.
     user: Oid,
@@ -141,16 +143,19 @@ impl Execution {
                 filters.iter().filter(|(filter, _)| applies(filter)).map(|(filter, _)| filter.read.oid),
             );
             pg_sys::PushActiveSnapshot((*executor).es_snapshot);
-            for (position, (filter, rows)) in filters.into_iter().enumerate() {
-                let value = match (filter.way, applies(&filter)) {
-                    (Some(Repairing::Whole), is_closed) => Some(self.whole(filter.read, is_closed, query)),
-                    (_, false) => None,
-                    (None, true) => refuse(filter.read),
-                    (Some(Repairing::ByAddress), true) => self.by_address(filter.read, rows, query),
+            let open = |(filter, rows): &(Filter, f64)| match (filter.way, applies(filter)) {
+                (Some(Repairing::Whole), is_closed) => (None, Some((policy().rows)(filter.read, is_closed))),
+                (_, false) => (None, None),
+                (None, true) => refuse(filter.read),
+                (Some(Repairing::ByAddress), true) => ((policy().keeper)(filter.read, *rows), None),
+            };
+            for (position, opened) in of_one_catalog(&filters, open).into_iter().enumerate() {
+                let read = filters[position].0.read;
+                (*self.values.add(position)).value = match opened {
+                    (Some(keeper), _) => self.by_address(read, keeper, query),
+                    (None, None) => continue,
+                    (None, rows) => std::ptr::from_ref(self.add_source(read, (None, rows), query)).into(),
                 };
-                if let Some(value) = value {
-                    (*self.values.add(position)).value = value;
-                }
             }
             pg_sys::PopActiveSnapshot();
         }
@@ -159,7 +164,7 @@ impl Execution {
     unsafe fn add_source(
         &mut self,
         read: TableRead,
-        keeper: Option<Box<dyn RowKeeper>>,
+        (keeper, rows): (Option<Box<dyn RowKeeper>>, Option<WholeRows>),
         query: *mut QueryDesc,
     ) -> &Source {
         let mut source = Box::new(Source {
@@ -168,6 +173,7 @@ impl Execution {
             words: Cell::new(null()),
             dropped: Cell::new(None),
             keeper: RefCell::new(keeper),
+            rows,
             read,
             user: session::user(),
             // SAFETY: the statement has been started.
@@ -179,19 +185,13 @@ impl Execution {
         &self.sources[self.sources.len() - 1]
     }
 
-    /// A source that has no rows to drop stands for the stored rows.
-    unsafe fn whole(&mut self, read: TableRead, is_closed: bool, query: *mut QueryDesc) -> Datum {
-        // SAFETY: the statement has been started.
-        let source = unsafe { self.add_source(read, None, query) };
-        if !is_closed {
-            source.settle(DroppedRows::new(Vec::new()));
-        }
-        std::ptr::from_ref(source).into()
-    }
-
     /// Tables that the same constraints link share a keeper. A plan with workers needs the whole list.
-    unsafe fn by_address(&mut self, read: TableRead, rows: f64, query: *mut QueryDesc) -> Option<Datum> {
-        let keeper = (policy().keeper)(read, rows)?;
+    unsafe fn by_address(
+        &mut self,
+        read: TableRead,
+        keeper: Box<dyn RowKeeper>,
+        query: *mut QueryDesc,
+    ) -> Datum {
         let is_same = |source: &Source| {
             source.read.role == read.role
                 && source
@@ -204,17 +204,35 @@ impl Execution {
         unsafe {
             let source = match self.sources.iter().position(|source| is_same(source)) {
                 Some(position) => &self.sources[position],
-                None => self.add_source(read, Some(keeper), query),
+                None => self.add_source(read, (Some(keeper), None), query),
             };
             if !(*(*query).plannedstmt).parallelModeNeeded {
-                return Some(std::ptr::from_ref(source).into());
+                return std::ptr::from_ref(source).into();
             }
             if source.words.get().is_null() {
-                source.settle(source.keeper.borrow_mut().as_mut()?.dropped());
+                source.settle(source.keeper.borrow_mut().as_mut().expect("it was given one").dropped());
             }
-            Some(source.words.get().into())
+            source.words.get().into()
         }
     }
+}
+
+/// What `open` makes of each filter, with no change to the catalogs in between. Tables that went by different
+/// constraints or preferences would not be of one repair.
+fn of_one_catalog<F, T>(filters: &[F], open: impl Fn(&F) -> T) -> Vec<T> {
+    const TRIES: usize = 100;
+    for _ in 0..TRIES {
+        let (generation, opened) = (cache::generation(), filters.iter().map(&open).collect());
+        if filters.len() < 2 || generation == cache::generation() {
+            return opened;
+        }
+    }
+    Error::new(
+        Code::ERRCODE_T_R_SERIALIZATION_FAILURE,
+        "could not serialize access due to concurrent changes of the catalogs",
+    )
+    .hint("Run the statement again.")
+    .raise()
 }
 
 /// A parameter of the statement's own, counted from zero, or one without a type if it has none such.
@@ -289,8 +307,7 @@ pub fn rows(call: &Call) -> Value {
     // SAFETY: as for `in_repair`. The function is parallel restricted, so this is the process that started.
     let source = unsafe { &*(*call.0).args.as_slice(1)[0].value.cast_mut_ptr::<Source>() };
     let mut output = call.table();
-    source.as_at_start(|| {
-        (policy().rows)(source.read, source.words.get().is_null(), &mut |row| output.push(row))
-    });
+    let rows = source.rows.as_ref().expect("the relation is read whole");
+    source.as_at_start(|| rows(&mut |row| output.push(row)));
     Value::NULL
 }

@@ -68,6 +68,9 @@ pub trait RowKeeper {
     fn dropped(&mut self) -> DroppedRows;
 }
 
+/// Hands over all rows that a statement reads of a relation, under the constraints with which it started.
+pub type WholeRows = Box<dyn Fn(Emit)>;
+
 /// Runs a view's query in mode `repaired`, whatever the mode and the purpose of the statement around it.
 pub(super) fn run(text: &str, tree: Tree, arguments: &[Value], emit: Emit) {
     session::with_settings(&[(c"cqa.mode", "repaired")], || {

@@ -217,9 +217,10 @@ impl Search<'_> {
         Ok(groups.into_iter().map(|group| group.1).filter(|group| !group.is_empty()).collect())
     }
 
-    /// `values`, if `condition` holds under them. They must cover its variables.
-    fn check(&mut self, condition: Condition, values: Assignment) -> Found {
+    /// `values`, if `condition` holds under them. They must cover its variables. Of two for one variable, the later counts.
+    fn check(&mut self, condition: Condition, mut values: Assignment) -> Found {
         let mut repair = self.repair(&values);
+        values.iter_mut().for_each(|(variable, value)| *value = repair.world[variable.number as usize]);
         let holds = self.circuit.holds(condition, &mut repair);
         self.spend(repair.work as usize / 4)?;
         Ok(holds.then_some(values))
