@@ -213,7 +213,8 @@ def test_errors_and_misuse_leave_the_connection_whole(db):
     assert outcome(db, "SELECT 1 / (k - 60) FROM large WHERE k < 100") == "22012"
     for call in ["_cqa_repaired_rows(NULL, NULL::item)", "_cqa_in_repair('1', 0, '(0,1)')"]:
         assert outcome(db, f"SELECT {call}")[:2] in ("22", "42", "0A")
-    db.execute("SET cqa.max_memory = 64")
+    # After another transaction, the conflicts must be found again.
+    db.execute("SELECT pg_current_xact_id(); SET cqa.max_memory = 64")
     assert outcome(db, "SELECT count(*) FROM large") == "54000"
     db.execute("RESET cqa.max_memory; BEGIN; DECLARE c CURSOR FOR SELECT k FROM large ORDER BY k; SAVEPOINT s; FETCH c")
     db.execute("ROLLBACK TO s")

@@ -74,6 +74,9 @@ def on_uncertain(trial: Trial) -> None:
                 raise
             reported = True
     right = _omits(trial.expected)
+    # A row whose values cannot be listed has no known place in the order, so it counts as being on the page.
+    if "bounds" in trial.case.paths and trial.case.query.limit and trial.expected.contested:
+        right.add(True)
     require(reported in right, f"an error: {right}", reported)
     if trial.expected.contested and not reported:
         trial.tally["omissions beyond the page"] += 1

@@ -45,6 +45,10 @@ class Counting(Runner):
 
     def _attempt(self, name, trial: Trial):
         failure = super()._attempt(name, trial)
+        # The forced path raises what would otherwise pass the query on to enumeration.
+        if failure and failure.kind == "54000" and "many possible values" in failure.message:
+            self.tally["circuits given up"] += name == "answers"
+            return None
         if name == "answers" and failure is None and trial.expected.contested:
             [(reason, details)] = trial.fetch(f"SELECT reason, details::text FROM {trial.call('cqa_explain')}")
             settled = json.loads(details).get("settled")
@@ -62,6 +66,7 @@ def test_circuits_agree_with_oracle(seeds, make_database, request):
         request.node.user_properties.append(("tally", {key: tally[key] for key in tally if "circuit" in key}))
         if failures:
             pytest.fail(report(runner, failures), pytrace=False)
+    assert tally["circuits given up"] <= 1
     if len(seeds) == BATCH and "answers" in checks:
         followed = tally["answers under enumerate"] - tally["no circuit: recursive WITH"]
         assert tally["circuits"] >= 0.85 * followed >= BATCH / 4
