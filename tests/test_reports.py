@@ -28,6 +28,10 @@ REPORTS = [
     "SELECT day, rank() OVER (ORDER BY sum(amount) DESC) FROM sale GROUP BY day",
     "SELECT buyer FROM (SELECT buyer FROM sale GROUP BY 1 ORDER BY sum(amount) DESC, 1 LIMIT 3 OFFSET 1) top",
     "SELECT id, amount - lag(amount) OVER (ORDER BY id), sum(day) OVER (ORDER BY id ROWS 2 PRECEDING) FROM sale",
+    "SELECT id, sum(day) OVER (ORDER BY amount DESC RANGE BETWEEN 7.5 PRECEDING AND 4 FOLLOWING) FROM sale",
+    "SELECT id, count(*) OVER (ORDER BY date '2020-01-01' + id RANGE interval '3 days' PRECEDING) FROM sale "
+    "WHERE day > 1",
+    "SELECT id, sum(day) OVER (ORDER BY id / 3 GROUPS BETWEEN 2 PRECEDING AND 1 FOLLOWING) FROM sale WHERE buyer > 3",
     "SELECT id, dense_rank() OVER (ORDER BY day) FROM sale",
     "SELECT round(avg(amount) / 10) FROM (SELECT amount FROM sale) s UNION SELECT count(*) / 10 FROM sale",
     "SELECT b.region, s.total > 150 FROM buyer b LEFT JOIN (SELECT buyer, sum(amount) total "
@@ -168,6 +172,29 @@ def details(db, query):
 def test_bounds_settle_a_comparison_with_an_average(shop):
     found = details(shop, "SELECT id FROM sale WHERE amount > (SELECT avg(amount) FROM sale)")
     assert (found["certain"], found["settled"]["by_buckets"], found["settled"]["cases_tried"]) == (1500, 1500, 0)
+
+
+@pytest.mark.parametrize("unit", ["ROWS", "RANGE", "GROUPS"])
+def test_a_moving_sum_depends_on_its_frame_alone(shop, unit):
+    """In each hundred, ten sales are in conflict, and two more have one of those in their frame."""
+    query = f"SELECT id, sum(amount) OVER (ORDER BY id {unit} 2 PRECEDING) FROM sale"
+    assert details(shop, query)["certain"] == 30 * 88
+
+
+@pytest.mark.parametrize(
+    ("query", "conflicts", "answers"),
+    [
+        ("SELECT DISTINCT ON (buyer) buyer, amount FROM sale ORDER BY buyer, id DESC", 100, 2),
+        ("SELECT day, sum(amount) FROM sale WHERE day < 2 GROUP BY ROLLUP (day)", 60, 2),
+        ("SELECT day, percentile_disc(0.5) WITHIN GROUP (ORDER BY buyer) FROM sale GROUP BY day", 0, None),
+    ],
+)
+def test_blame_needs_no_list_of_the_repairs(shop, query, conflicts, answers):
+    assert rows(shop, "SELECT count(*) / 2, max(answers) FROM cqa_blame(%s)", query) == [(conflicts, answers)]
+    shop.execute(
+        "DELETE FROM sale WHERE loaded = 2 AND id IN (SELECT (row_data -> 'id')::int FROM cqa_blame(%s))", [query]
+    )
+    assert value(shop, "SELECT bool_and(certain) FROM cqa_classify(%s)", query)
 
 
 def test_samples_refute_sums(shop):

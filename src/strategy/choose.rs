@@ -7,7 +7,7 @@ use crate::exec::Job;
 use crate::exec::bounds::Bounds;
 use crate::exec::findings::Findings;
 use crate::pg::Error;
-use crate::pg::base::settings::{self, Forced, Path};
+use crate::pg::base::settings::{self, Forced};
 use crate::query::algebra::Obstacle;
 use crate::query::checks;
 use crate::repair::{Lists, RowId};
@@ -59,7 +59,7 @@ pub fn bounds(job: &mut Job) -> Bounds {
 
 /// For each answer or group that differs between repairs, rows whose fate decides it.
 pub fn deciding_rows(job: &mut Job) -> Lists<RowId> {
-    first_of(FOR_BLAME, job).unwrap_or_else(|obstacle| uncertain::by_enumeration(job, &obstacle))
+    first_of(FOR_BLAME, job).unwrap_or_else(|obstacle| without_lineage(job, obstacle, &BLAME_WITHOUT_LINEAGE))
 }
 
 /// `checks::needs_real_repairs` of the job's query.
@@ -102,8 +102,8 @@ fn first_of<T>(mut choices: &[Choice<T>], job: &mut Job) -> Result<T, Obstacle> 
 /// For a query that has no lineage because of `obstacle`, the first of these that has a result: the query on the
 /// one repair that is left, a circuit, sample repairs, and the query on each repair.
 fn without_lineage<T>(job: &mut Job, mut obstacle: Obstacle, steps: &Steps<T>) -> T {
-    if settings::strategy() == Forced::Auto || forces_circuit() {
-        if let Some(found) = (!forces_circuit()).then(|| (steps.repaired)(job, &obstacle)).flatten() {
+    if settings::strategy() == Forced::Auto || circuit::is_forced() {
+        if let Some(found) = (!circuit::is_forced()).then(|| (steps.repaired)(job, &obstacle)).flatten() {
             return found;
         }
         // A circuit has rows together that no repair has, and a security barrier may have to hide some of those.
@@ -115,7 +115,7 @@ fn without_lineage<T>(job: &mut Job, mut obstacle: Obstacle, steps: &Steps<T>) -
         } {
             Ok(found) => return found,
             Err(Declined::Obstacle(own)) => obstacle = own,
-            Err(Declined::Refusal(error)) if forces_circuit() => error.raise(),
+            Err(Declined::Refusal(error)) if circuit::is_forced() => error.raise(),
             Err(Declined::Refusal(error)) => job.context().borrow_mut().refusal = Some(error),
         }
         if let Some(found) = (steps.samples)(job, &obstacle) {
@@ -147,6 +147,9 @@ const BOUNDS_WITHOUT_LINEAGE: Steps<Bounds> = Steps {
     enumerate: enumerate::bounds,
 };
 
-fn forces_circuit() -> bool {
-    settings::forces(Path::Circuit) || settings::forces(Path::Bounds)
-}
+const BLAME_WITHOUT_LINEAGE: Steps<Lists<RowId>> = Steps {
+    repaired: |_, _| None,
+    circuit: circuit::deciding_rows,
+    samples: |_, _| None,
+    enumerate: uncertain::by_enumeration,
+};

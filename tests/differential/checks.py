@@ -106,7 +106,7 @@ def mode(trial: Trial) -> None:
     try:
         cursor, actual = _in_certain_mode(trial)
     except psycopg.Error as error:
-        # A query around an aggregate or VALUES, or one with HAVING, may or may not count as returning one row by its shape.
+        # A query around an aggregate or VALUES, or with HAVING, may or may not count as returning one row by its shape.
         may_count = "ungrouped" in trial.case.features or "VALUES" in query.sql
         one_row = query.one_row or (may_count and all(len(r) <= 1 for r in expected.outcomes))
         hint = error.diag.message_hint or ""

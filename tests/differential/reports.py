@@ -46,10 +46,14 @@ class ReportTrees(EnumeratedTrees):
         start = f"PARTITION BY {partition} " if dice.chance(0.5) else ""
         direction = dice.choice(["", " DESC", " NULLS FIRST", " DESC NULLS LAST"])
         frame = dice.choice(["1 PRECEDING AND CURRENT ROW", "CURRENT ROW AND UNBOUNDED FOLLOWING"])
+        near = dice.choice(
+            ["1 PRECEDING AND 1 FOLLOWING", "2 PRECEDING AND 1 PRECEDING", "0 FOLLOWING AND 2 FOLLOWING"]
+        )
         calls = [
             f"rank() OVER ({start}ORDER BY {order}{direction}, {value})",
             f"max({value}) OVER ({start}ORDER BY {order}{direction})",
             f"sum({value}) OVER ({start}ORDER BY {order}{direction} GROUPS BETWEEN {frame})",
+            f"sum({value}) OVER ({start}ORDER BY {self.column('int', scope).sql}{direction} RANGE BETWEEN {near})",
             f"count({value}) FILTER (WHERE {value} > 1) OVER ({start})",
             f"first_value({value}) OVER ({start}ORDER BY {value}{direction})",
             f"min({value}) OVER ({start})",

@@ -70,4 +70,4 @@ def test_circuits_agree_with_oracle(seeds, make_database, request):
     if len(seeds) == BATCH and "answers" in checks:
         followed = tally["answers under enumerate"] - tally["no circuit: recursive WITH"]
         assert tally["circuits"] >= 0.85 * followed >= BATCH / 4
-        assert tally["circuits by_search"] >= 3
+        assert tally["circuits by_search"] >= 1

@@ -8,7 +8,7 @@ use pgrx::pg_sys;
 
 use crate::pg::base::{list, memory, text, watch};
 use crate::pg::datum::types;
-use crate::pg::tree::node::slots::{self, Slot};
+use crate::pg::tree::node::slots::{self, NodeMaker, Slot};
 use crate::pg::tree::node::{Node, Query};
 use crate::pg::{Column, Context, Row, Type, Value, mode, tree};
 
@@ -36,6 +36,34 @@ impl SlotFunction {
             (pg_sys::ExecInitExpr(pg_sys::expression_planner(expression.cast()), null_mut()), values)
         });
         Self { _context: context, state, inputs: values }
+    }
+
+    /// For the `RANGE` frame of a window function of `level`: whether a key of type `ty` is within the offset that
+    /// reaches `back`, or else forward, from a second key. Neither may be NULL.
+    pub fn in_range(call: Node, level: Query, ty: Type, back: bool) -> Self {
+        let (nodes, inputs) = (Context::default(), [(Slot(0), ty), (Slot(1), ty)]);
+        // SAFETY: the parser has found the function for the key's type and the offset. The flags are the executor's.
+        let test = nodes.run(|| unsafe {
+            let (clause, maker) = (&*level.window_clause(call), NodeMaker(&nodes));
+            let (function, offset) = match back {
+                true => (clause.startInRangeFunc, clause.startOffset),
+                false => (clause.endInRangeFunc, clause.endOffset),
+            };
+            let subtracts = back == clause.inRangeAsc;
+            let [key, base] = inputs.map(|(slot, ty)| maker.slot(slot, ty).raw);
+            let arguments =
+                list::of([key, base, offset, maker.boolean(subtracts).raw, maker.boolean(!subtracts).raw]);
+            let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
+            pg_sys::makeFuncExpr(
+                function,
+                pg_sys::BOOLOID,
+                arguments,
+                pg_sys::InvalidOid,
+                clause.inRangeColl,
+                form,
+            )
+        });
+        Self::new(Node::new(test), &inputs)
     }
 
     /// Its value for these inputs, in the current memory context.

@@ -128,6 +128,17 @@ impl Candidates {
         Ok(())
     }
 
+    /// For each answer that no row gives in every repair, when one does. No row may be open.
+    pub fn doubtful(&self, executor: &mut Executor) -> Vec<Condition> {
+        let answer_of = |occurrence| self.occurrences.answer_of(occurrence).index();
+        let clean = (0..).map(OccurrenceId).zip(&self.clean).filter(|(_, count)| **count > 0);
+        let all = clean.map(|(of, _)| (of, Condition::TRUE)).chain(self.witnesses.iter().copied());
+        let by_answer =
+            Lists::bucket(self.occurrences.answers(), all.map(|(of, when)| (answer_of(of), when)), WATCH);
+        let conditions = by_answer.iter().map(|own| executor.circuit.any(own.iter().copied()));
+        conditions.filter(|condition| condition.gate().is_some()).collect()
+    }
+
     /// Hands over the values of each open row that a repair has.
     fn visit_open(
         &mut self,

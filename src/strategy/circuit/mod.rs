@@ -11,6 +11,7 @@
 //! A sample only refutes, and a bound only proves. What neither they nor the search can settle ends the attempt.
 
 mod answers;
+mod blame;
 mod choices;
 mod plan;
 mod ranges;
@@ -25,6 +26,7 @@ use answers::Candidates;
 use choices::{Choices, Unlisted};
 use plan::{Compiler, Skipped};
 use ranges::GroupRanges;
+use rows::SlotRows;
 use run::{Executor, Flow, Stop};
 use terms::{Circuit, Condition, Gate, Term};
 
@@ -34,14 +36,18 @@ use crate::exec::findings::Findings;
 use crate::exec::report::Strategy;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch;
+use crate::pg::datum::pool::Storage;
 use crate::pg::tree::node::slots::NodeMaker;
 use crate::pg::{Context, Error, Relation, catching};
 use crate::query::algebra::Obstacle;
 use crate::query::lower::{self, Form};
-use crate::repair::RowId;
+use crate::repair::{Lists, RowId};
 
 /// The most cells of a table over several variables.
 const MAX_CELLS: usize = 32;
+
+/// So many repairs are quickly run one by one.
+const FEW_REPAIRS: u64 = 256;
 
 /// The most tables that a refusal names.
 const MAX_NAMED: usize = 4;
@@ -88,12 +94,7 @@ pub fn find(job: &mut Job, obstacle: &Obstacle) -> Result<Findings, Declined> {
 pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Result<Bounds, Declined> {
     attempt(job, obstacle, &|job| {
         let mut ranges = GroupRanges::new(Bounds::new(job.analysis));
-        let mut groups =
-            rows::SlotRows::new(job.analysis.types.iter().copied().map(crate::pg::datum::pool::Storage::of));
-        let wanted = (Skipped::PagingAndDistinct, job.analysis.types.len());
-        let mut executor = evaluate(job, wanted, &mut |_, condition, terms| {
-            Ok(_ = groups.push(condition, terms.iter().copied()))
-        })?;
+        let (mut executor, groups) = evaluate_groups(job)?;
         deciding(job, &mut executor, |executor| {
             run::each((0..groups.count() as u32).zip(&groups.conditions), |(group, &returned)| {
                 ranges.add(executor, returned, groups.row(group))
@@ -101,6 +102,56 @@ pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Result<Bounds, Declined> {
         })?;
         Ok(ranges.bounds)
     })
+}
+
+/// The same for the rows on which each uncertain answer, or group, depends. Where the repairs are few, running the
+/// query on each tells that more narrowly.
+pub fn deciding_rows(job: &mut Job, obstacle: &Obstacle) -> Result<Lists<RowId>, Declined> {
+    job.context().borrow_mut().detector.scan_all();
+    super::repaired::fix_alike(job, false);
+    attempt(job, obstacle, &|job| {
+        let (mut executor, results) = if job.analysis.expanded.root().has_aggregates() {
+            evaluate_groups(job)?
+        } else {
+            let (mut candidates, mut answers) = (Candidates::new(job), SlotRows::new([]));
+            let wanted = (Skipped::Paging, job.analysis.types.len());
+            let mut executor = evaluate(job, wanted, &mut |executor, condition, terms| {
+                candidates.add(executor, condition, terms)
+            })?;
+            candidates
+                .doubtful(&mut executor)
+                .into_iter()
+                .for_each(|condition| _ = answers.push(condition, []));
+            (executor, answers)
+        };
+        let repairs =
+            executor.choices.ways.iter().fold(1u64, |all, ways| all.saturating_mul(ways.kept.len() as u64));
+        if repairs <= FEW_REPAIRS.min(settings::max_repairs()) && !is_forced() {
+            return Err(Failed::Obstacle(obstacle.clone()));
+        }
+        let (mut found, visible) = (Lists::default(), results.storages.len().min(job.analysis.columns.len()));
+        deciding(job, &mut executor, |executor| {
+            run::each((0..results.count() as u32).zip(&results.conditions), |(result, &returned)| {
+                executor.add_deciding_rows(returned, &results.row(result)[..visible], &mut found)
+            })
+        })?;
+        Ok(found)
+    })
+}
+
+/// Whether `cqa.debug_paths` asks for a circuit.
+pub fn is_forced() -> bool {
+    settings::forces(Path::Circuit) || settings::forces(Path::Bounds)
+}
+
+/// Builds the circuit of a query whose rows are groups, and collects those.
+fn evaluate_groups(job: &mut Job) -> Result<(Executor, SlotRows), Failed> {
+    let mut groups = SlotRows::new(job.analysis.types.iter().copied().map(Storage::of));
+    let wanted = (Skipped::PagingAndDistinct, job.analysis.types.len());
+    let executor = evaluate(job, wanted, &mut |_, condition, terms| {
+        Ok(_ = groups.push(condition, terms.iter().copied()))
+    })?;
+    Ok((executor, groups))
 }
 
 /// Why an attempt ended early.

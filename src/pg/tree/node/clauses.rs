@@ -13,6 +13,19 @@ unsafe extern "C-unwind" {
     fn expand_grouping_sets(sets: *mut pg_sys::List, distinct: bool, limit: c_int) -> *mut pg_sys::List;
 }
 
+/// How far a window's result for a row can depend on others in one direction, beyond that row's peers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FrameReach {
+    /// To the end of the partition.
+    All,
+    /// Over so many rows.
+    Rows(u64),
+    /// Over so many groups of peers.
+    Groups(u64),
+    /// Over those whose key is within the frame's offset.
+    Range,
+}
+
 /// A call of a window function.
 pub struct WindowCall<'a> {
     /// The function.
@@ -27,8 +40,8 @@ pub struct WindowCall<'a> {
     pub partition: Vec<usize>,
     /// `ORDER BY`.
     pub order: Vec<SortKey>,
-    /// At most how many rows the frame reaches back, and forward, beyond the current row's peers.
-    pub reach: [Option<u64>; 2],
+    /// How far the frame reaches back, and forward.
+    pub reach: [FrameReach; 2],
     /// Whether the frame is the whole partition.
     pub is_whole: bool,
     /// Whether the frame's offsets are the same for all rows of the statement.
@@ -114,9 +127,15 @@ impl<'a> Query<'a> {
         let has = |option: u32| clause.frameOptions as u32 & option != 0;
         let offsets = [clause.startOffset, clause.endOffset].map(optional);
         let reach = |unbounded, outward, offset: Option<Node>| match () {
-            () if has(unbounded) => None,
-            () if !has(outward) => Some(0),
-            () => offset.filter(|_| has(pg_sys::FRAMEOPTION_ROWS))?.constant()?.int8()?.try_into().ok(),
+            () if has(unbounded) => FrameReach::All,
+            () if !has(outward) => FrameReach::Rows(0),
+            () if has(pg_sys::FRAMEOPTION_RANGE) => FrameReach::Range,
+            () => {
+                let unit = if has(pg_sys::FRAMEOPTION_ROWS) { FrameReach::Rows } else { FrameReach::Groups };
+                offset
+                    .and_then(|offset| offset.constant()?.int8()?.try_into().ok())
+                    .map_or(FrameReach::All, unit)
+            }
         };
         let (from_first, to_last) =
             (pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING, pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING);

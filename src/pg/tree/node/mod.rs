@@ -9,6 +9,7 @@ use std::marker::PhantomData;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, RTEKind};
 
+pub use clauses::FrameReach;
 pub use expressions::{Link, NodeKind};
 
 use crate::pg::base::{list, session, text, version};

@@ -13,10 +13,10 @@ use crate::pg::base::watch;
 use crate::pg::datum::pool::Storage;
 use crate::pg::datum::quantity;
 use crate::pg::datum::sort::SortKey;
-use crate::pg::run::routine::Routine;
+use crate::pg::run::routine::{Routine, SlotFunction};
 use crate::pg::run::store::Stores;
 use crate::pg::tree::node::slots::{NodeMaker, Slot};
-use crate::pg::tree::node::{Node, NodeKind};
+use crate::pg::tree::node::{FrameReach, Node, NodeKind};
 use crate::pg::{Kind, Oid, Test, Type};
 use crate::query::algebra::Obstacle;
 use crate::query::measure::built_in_name;
@@ -321,11 +321,11 @@ impl<'a> Compiler<'a, '_> {
         };
         let name = built_in_name(window.function).filter(|_| !window.is_aggregate);
         let reach = match name.as_deref() {
-            Some("lag" | "lead") => [distance(); 2],
-            Some("dense_rank") => [None, Some(0)],
+            Some("lag" | "lead") => [distance().map_or(FrameReach::All, FrameReach::Rows); 2],
+            Some("dense_rank") => [FrameReach::All, FrameReach::Rows(0)],
             Some("first_value" | "last_value" | "nth_value") => window.reach,
             _ if window.is_aggregate => window.reach,
-            _ => [None; 2],
+            _ => [FrameReach::All; 2],
         };
         let method = match name.as_deref() {
             Some("rank") => WindowMethod::Rank(Ties::Share),
@@ -338,7 +338,10 @@ impl<'a> Compiler<'a, '_> {
                 let make = move || BucketKind::Window {
                     routine: Routine::window(node, level, &numbered),
                     order: order.clone(),
-                    reach,
+                    reach: [0, 1].map(|side| {
+                        let in_range = || SlotFunction::in_range(node, level, numbered[0].1, side == 0);
+                        (reach[side], (reach[side] == FrameReach::Range).then(in_range))
+                    }),
                 };
                 let is_whole = window.is_whole && window.is_aggregate;
                 let called =

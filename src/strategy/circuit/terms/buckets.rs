@@ -7,7 +7,8 @@ use std::rc::Rc;
 use super::table::CaseTable;
 use super::{Circuit, Condition, Gate, GateId, Interval, SortOrder, Term, Valuation};
 use crate::pg::datum::pool::Storage;
-use crate::pg::run::routine::Routine;
+use crate::pg::run::routine::{Routine, SlotFunction};
+use crate::pg::tree::node::FrameReach;
 use crate::pg::{RowBuffer, Value};
 
 /// A bucket is enumerated only if that takes no more than so many rows in all, or it has one variable.
@@ -23,8 +24,8 @@ pub enum BucketKind {
     Window {
         routine: Routine,
         order: Rc<[SortOrder]>,
-        /// At most how many rows a result depends on, back and forward, beyond its row's peers.
-        reach: [Option<u64>; 2],
+        /// How far a result depends on other rows, back and forward, each with its test if it is a range.
+        reach: [(FrameReach, Option<SlotFunction>); 2],
     },
 }
 
@@ -82,22 +83,34 @@ impl Bucket {
         let count = self.conditions.len();
         let BucketKind::Window { order, reach, .. } = &self.function.kind else { return 0..count };
         let are_peers = |one, other| SortOrder::compare_rows(order, self.row(one), self.row(other)).is_eq();
-        // Passes the row's peers, then so many rows that are always there, then the last one's peers.
-        let extent = |rows: &mut dyn Iterator<Item = usize>, mut left: u64| {
-            let mut last = position;
+        let key = |row: usize| self.row(row)[0].known().filter(|key| !key.is_null());
+        // Passes the row's peers, then so many rows or groups that are always there, then the last one's peers.
+        let extent = |rows: &mut dyn Iterator<Item = usize>,
+                      (reach, in_range): &(FrameReach, Option<SlotFunction>)| {
+            let (mut last, mut counted) = (position, position);
+            let mut left = match *reach {
+                _ if !self.is_sorted => return rows.count(),
+                FrameReach::All => return rows.count(),
+                FrameReach::Rows(count) | FrameReach::Groups(count) => count,
+                FrameReach::Range => 0,
+            };
+            let is_near = |row| {
+                let keys = in_range.as_ref().and_then(|test| Some((test, [key(row)?, key(position)?])));
+                keys.is_some_and(|(test, keys)| test.evaluate(keys.into_iter()).is_true())
+            };
             rows.take_while(|&row| {
-                let is_inside = left > 0 || are_peers(row, last);
-                left -= u64::from(
-                    left > 0 && self.conditions[row] == Condition::TRUE && !are_peers(row, position),
-                );
+                let is_inside = left > 0 || are_peers(row, last) || is_near(row);
+                if left > 0 && self.conditions[row] == Condition::TRUE && !are_peers(row, counted) {
+                    left -= 1;
+                    counted = if matches!(reach, FrameReach::Groups(_)) { row } else { counted };
+                }
                 last = row;
                 is_inside
             })
             .count()
         };
-        let [back, forward] = reach.map(|rows| rows.filter(|_| self.is_sorted));
-        let start = back.map_or(0, |rows| position - extent(&mut (0..position).rev(), rows));
-        start..forward.map_or(count, |rows| position + 1 + extent(&mut (position + 1..count), rows))
+        position - extent(&mut (0..position).rev(), &reach[0])
+            ..position + 1 + extent(&mut (position + 1..count), &reach[1])
     }
 
     /// Some of its rows.
