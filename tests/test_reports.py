@@ -32,6 +32,13 @@ REPORTS = [
     "SELECT id, count(*) OVER (ORDER BY date '2020-01-01' + id RANGE interval '3 days' PRECEDING) FROM sale "
     "WHERE day > 1",
     "SELECT id, sum(day) OVER (ORDER BY id / 3 GROUPS BETWEEN 2 PRECEDING AND 1 FOLLOWING) FROM sale WHERE buyer > 3",
+    "SELECT to_jsonb(s)::text FROM (SELECT DISTINCT ON (buyer) * FROM sale ORDER BY buyer, day, id) s",
+    "SELECT buyer, json_agg(sale ORDER BY id)::text FROM sale GROUP BY 1",
+    "SELECT b::text, row_to_json(s)::text, s IS NULL FROM buyer b LEFT JOIN "
+    "(SELECT buyer, sum(amount) FROM sale WHERE day = 1 GROUP BY 1) s(who, total) ON who = id",
+    "SELECT id, percent_rank() OVER w, cume_dist() OVER w FROM sale WINDOW w AS (PARTITION BY day ORDER BY amount)",
+    "SELECT id, ntile(4) OVER (PARTITION BY day ORDER BY amount DESC, id), ntile(7) OVER (ORDER BY id) FROM sale",
+    "SELECT buyer, cume_dist() OVER (ORDER BY sum(amount) DESC NULLS LAST) FROM sale GROUP BY 1",
     "SELECT id, dense_rank() OVER (ORDER BY day) FROM sale",
     "SELECT round(avg(amount) / 10) FROM (SELECT amount FROM sale) s UNION SELECT count(*) / 10 FROM sale",
     "SELECT b.region, s.total > 150 FROM buyer b LEFT JOIN (SELECT buyer, sum(amount) total "
@@ -195,6 +202,15 @@ def test_blame_needs_no_list_of_the_repairs(shop, query, conflicts, answers):
         "DELETE FROM sale WHERE loaded = 2 AND id IN (SELECT (row_data -> 'id')::int FROM cqa_blame(%s))", [query]
     )
     assert value(shop, "SELECT bool_and(certain) FROM cqa_classify(%s)", query)
+
+
+def test_whole_rows_and_ranks_need_no_list_of_the_repairs(shop):
+    shop.execute("ALTER TABLE sale DROP loaded")
+    assert details(shop, "SELECT buyer, jsonb_agg(sale ORDER BY id) FROM sale GROUP BY 1")["certain"] == 880
+    assert details(shop, "SELECT id, rank() OVER (ORDER BY id) FROM sale WHERE sale IS NOT NULL")["certain"] == 3000
+    assert details(shop, "SELECT id, dense_rank() OVER (ORDER BY amount DESC) FROM sale")["certain"] == 2700
+    assert details(shop, "SELECT id, ntile(4) OVER (ORDER BY amount, id) FROM sale")["certain"] == 3000
+    assert details(shop, "SELECT id, cume_dist() OVER (ORDER BY amount) FROM sale")["certain"] == 2700
 
 
 def test_samples_refute_sums(shop):

@@ -57,6 +57,8 @@ class ReportTrees(EnumeratedTrees):
             f"count({value}) FILTER (WHERE {value} > 1) OVER ({start})",
             f"first_value({value}) OVER ({start}ORDER BY {value}{direction})",
             f"min({value}) OVER ({start})",
+            f"dense_rank() OVER ({start}ORDER BY {order}{direction})",
+            f"(60 * {dice.choice(['cume_dist', 'percent_rank'])}() OVER ({start}ORDER BY {order}{direction}))::int",
         ]
         return Expr(dice.choice(calls), "int") if dice.chance(0.7) else super()._window(scope)
 

@@ -9,6 +9,7 @@ import pytest
 from differential.cases import CANDIDATES, candidates
 from differential.checks import QUERY_CHECKS
 from differential.dice import Dice
+from differential.repairs import leads_back
 from differential.reports import report_query
 from differential.runner import Runner
 from differential.test_differential import listed, report
@@ -49,7 +50,7 @@ class Counting(Runner):
         if failure and failure.kind == "54000" and "many possible values" in failure.message:
             self.tally["circuits given up"] += name == "answers"
             return None
-        if name == "answers" and failure is None and trial.expected.contested:
+        if name == "answers" and failure is None and trial.expected.contested and not leads_back(trial.case.instance):
             [(reason, details)] = trial.fetch(f"SELECT reason, details::text FROM {trial.call('cqa_explain')}")
             settled = json.loads(details).get("settled")
             construct = reason.partition("because of ")[2].partition(".")[0]

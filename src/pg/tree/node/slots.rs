@@ -7,7 +7,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, NodeTag};
 
 use super::{Entry, Node, NodeKind, Query};
-use crate::pg::base::list;
+use crate::pg::base::{list, text};
+use crate::pg::run::store::Stores;
 use crate::pg::tree::{Tree, copy, make, rewrite, select_all, tag};
 use crate::pg::{Context, Type};
 
@@ -188,6 +189,38 @@ impl<'a> NodeMaker<'a> {
             (*call).aggfilter = null_mut();
             call
         }))
+    }
+
+    /// What a reference to a whole row of type `ty` gives. The `fields` have these `names`; a dropped one is `None`.
+    pub fn row(self, ty: Type, fields: &[Option<Node<'a>>], names: &[String]) -> Node<'a> {
+        // SAFETY: the node is made here. The executor checks the fields against the type.
+        Node::new(self.0.run(|| unsafe {
+            let row = make::<pg_sys::RowExpr>(NodeTag::T_RowExpr);
+            let null = || pg_sys::makeNullConst(pg_sys::INT4OID, -1, pg_sys::InvalidOid).cast();
+            (*row).args = list::of(fields.iter().map(|field| field.map_or_else(null, |field| field.raw)));
+            ((*row).row_typeid, (*row).location) = (ty.oid, -1);
+            (*row).row_format = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
+            if ty.oid == pg_sys::RECORDOID {
+                (*row).colnames =
+                    list::of(names.iter().map(|name| pg_sys::makeString(text::to_server(name))));
+            }
+            if fields.iter().all(Option::is_some) {
+                return row.cast::<pg_sys::Node>();
+            }
+            // The planner would take a test for NULL apart, and count the dropped columns too.
+            let either = make::<pg_sys::CoalesceExpr>(NodeTag::T_CoalesceExpr);
+            ((*either).coalescetype, (*either).args, (*either).location) =
+                (ty.oid, list::of([row, copy(row)]), -1);
+            either.cast()
+        }))
+    }
+
+    /// Our own expression in `pg_catalog`'s words, whose `$1`, `$2`, … stand for these slots.
+    pub fn formula(self, text: &str, slots: &[(Slot, Type)]) -> Node<'a> {
+        let types: Vec<Type> = slots.iter().map(|slot| slot.1).collect();
+        let tree = Tree::generated(&format!("SELECT {text}"), &types, Stores::NONE);
+        let fill = |slot: Slot, ty| parameter(slots[slot.index()].0.0, ty);
+        Node::new(self.0.run(|| fill_slots(tree.root().targets()[0].node, fill)))
     }
 
     /// `NOT node`.

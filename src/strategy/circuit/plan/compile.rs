@@ -7,21 +7,22 @@ use hashbrown::HashMap;
 
 use super::expr::{SlotExpr, SubqueryPlan};
 use super::join::{JoinStep, Scan};
-use super::rel::{GroupStep, MergeStep, SlotQuery, SlotRel, Slots, TopStep, WindowStep};
+use super::rel::{GroupStep, MergeStep, SlotQuery, SlotRel, Slots, TopStep};
+use super::window::WindowMethod;
 use crate::exec::Analysis;
 use crate::pg::base::watch;
 use crate::pg::datum::pool::Storage;
 use crate::pg::datum::quantity;
 use crate::pg::datum::sort::SortKey;
-use crate::pg::run::routine::{Routine, SlotFunction};
+use crate::pg::run::routine::Routine;
 use crate::pg::run::store::Stores;
 use crate::pg::tree::node::slots::{NodeMaker, Slot};
-use crate::pg::tree::node::{FrameReach, Node, NodeKind};
+use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::{Kind, Oid, Test, Type};
 use crate::query::algebra::Obstacle;
 use crate::query::measure::built_in_name;
 use crate::strategy::circuit::rows::SlotRows;
-use crate::strategy::circuit::terms::{BucketFunction, BucketKind, Comparator, SortOrder, Ties};
+use crate::strategy::circuit::terms::{BucketFunction, BucketKind, Comparator, SortOrder};
 
 /// Slots whose values are kept for later.
 pub type Carried = Rc<[(Slot, Storage)]>;
@@ -95,13 +96,6 @@ pub struct GroupPlan<'a> {
     pub aggregates: Vec<AggregatePlan<'a>>,
 }
 
-/// How a window function is computed.
-pub enum WindowMethod<'a> {
-    Rank(Ties),
-    /// If true, it is an aggregate of the whole partition.
-    Function(Box<AggregatePlan<'a>>, bool),
-}
-
 /// Rows in partitions, each in an order. The carried slots are those of the partition, then of the order, then
 /// those that are needed later.
 pub struct Partitioning {
@@ -134,10 +128,10 @@ pub struct Compiler<'a, 'j> {
 }
 
 /// A call of an aggregate, in a grouping or over a window.
-struct Called<'a> {
-    function: Oid,
-    arguments: Vec<Node<'a>>,
-    filter: Option<Node<'a>>,
+pub struct Called<'a> {
+    pub function: Oid,
+    pub arguments: Vec<Node<'a>>,
+    pub filter: Option<Node<'a>>,
 }
 
 fn kind_of(Called { function, arguments, .. }: &Called, result: Type) -> Option<AggregateKind> {
@@ -218,7 +212,7 @@ impl<'a> Compiler<'a, '_> {
     }
 
     /// `make` gives the server's function. That takes the `inputs`, or without any just the argument.
-    fn aggregate(
+    pub fn aggregate(
         &mut self,
         slot: Slot,
         called: &Called<'a>,
@@ -277,7 +271,7 @@ impl<'a> Compiler<'a, '_> {
     }
 
     /// The plan for the input of a step that keeps its rows, which also reads the slots in `more`.
-    fn partitioned(
+    pub fn partitioned(
         &mut self,
         input: SlotRel<'a>,
         (partition, order): (&[Slot], &[(Slot, SortKey)]),
@@ -301,58 +295,6 @@ impl<'a> Compiler<'a, '_> {
             .collect::<Option<_>>()
             .ok_or_else(|| Obstacle::new("ORDER BY with USING"))?;
         Ok((Box::new(input), Partitioning { carried: self.carried(slots), width: partition.len(), order }))
-    }
-
-    fn window(
-        &mut self,
-        input: SlotRel<'a>,
-        step: &WindowStep<'a>,
-        needed: &Slots,
-    ) -> Result<Operator<'a>, Obstacle> {
-        let &WindowStep { slot, call: node, level, .. } = step;
-        let (input, rows) =
-            self.partitioned(input, (&step.partition, &step.order), needed, self.lowered.reads(node))?;
-        let window = level.window(node);
-        let distance = || {
-            window
-                .arguments
-                .get(1)
-                .map_or(Some(1), |offset| Some(offset.constant()?.int4()?.unsigned_abs().into()))
-        };
-        let name = built_in_name(window.function).filter(|_| !window.is_aggregate);
-        let reach = match name.as_deref() {
-            Some("lag" | "lead") => [distance().map_or(FrameReach::All, FrameReach::Rows); 2],
-            Some("dense_rank") => [FrameReach::All, FrameReach::Rows(0)],
-            Some("first_value" | "last_value" | "nth_value") => window.reach,
-            _ if window.is_aggregate => window.reach,
-            _ => [FrameReach::All; 2],
-        };
-        let method = match name.as_deref() {
-            Some("rank") => WindowMethod::Rank(Ties::Share),
-            Some("row_number") => WindowMethod::Rank(Ties::Split),
-            _ => {
-                let keys = step.order.iter().map(|key| (key.0, self.lowered.types[key.0.index()]));
-                let inputs: Vec<(Slot, Type)> = keys.chain(node.slots()).collect();
-                let numbered = [&inputs[..], &[(self.lowered.new_slot(Type::INT8), Type::INT8)]].concat();
-                let order = rows.order.clone();
-                let make = move || BucketKind::Window {
-                    routine: Routine::window(node, level, &numbered),
-                    order: order.clone(),
-                    reach: [0, 1].map(|side| {
-                        let in_range = || SlotFunction::in_range(node, level, numbered[0].1, side == 0);
-                        (reach[side], (reach[side] == FrameReach::Range).then(in_range))
-                    }),
-                };
-                let is_whole = window.is_whole && window.is_aggregate;
-                let called =
-                    Called { function: window.function, arguments: window.arguments, filter: window.filter };
-                WindowMethod::Function(
-                    Box::new(self.aggregate(slot, &called, Some(&inputs), make)?),
-                    is_whole,
-                )
-            }
-        };
-        Ok(Operator::Window(input, Box::new(WindowPlan { slot, rows, method })))
     }
 
     fn top(

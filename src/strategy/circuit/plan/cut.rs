@@ -4,7 +4,7 @@ use super::lower::{EntryColumns, Lowerer};
 use super::rel::{Leaf, SlotRel, Subquery};
 use crate::pg::tree::node::slots::Slot;
 use crate::pg::tree::node::{EntryKind, Link, Node, NodeKind, Query};
-use crate::pg::{Kind, Type};
+use crate::pg::{Kind, Relation, Type};
 
 impl<'a> Lowerer<'a, '_> {
     /// An expression of level `at`.
@@ -99,6 +99,50 @@ impl<'a> Lowerer<'a, '_> {
         slot
     }
 
+    /// The slot of an entry's column, which is of type `ty`.
+    fn slot_of(&mut self, at: usize, entry: usize, attribute: i16, ty: Type) -> Option<Slot> {
+        match self.levels[at].entries.get(&entry)? {
+            EntryColumns::Slots(slots) => *slots.get(usize::try_from(attribute - 1).ok()?)?,
+            &EntryColumns::Table(number) => {
+                let fresh = self.lowered.new_slot(ty);
+                let Leaf::Table(_, columns) = &mut self.lowered.leaves[number] else {
+                    unreachable!("it is a table")
+                };
+                Some(*columns.entry(attribute).or_insert(fresh))
+            }
+        }
+    }
+
+    /// `rel`, which is an entry's, with a slot for its whole row if that is used. It is made below any outer join,
+    /// which can then make it NULL.
+    pub fn with_whole_row(&mut self, rel: SlotRel<'a>, entry: usize, at: usize) -> SlotRel<'a> {
+        let (query, mut used) = (self.levels[at].query, None);
+        query.node().contains(|part, depth| {
+            if matches!(part.kind(), NodeKind::Column(up, own, 0) if own == entry && up + 1 == depth) {
+                used = Some(part.ty());
+            }
+            used.is_some()
+        });
+        let Some(ty) = used.filter(|ty| ty.is_row()) else { return rel };
+        let types: Vec<Option<Type>> = match (query.entry(entry).kind(), &self.levels[at].entries[&entry]) {
+            (_, EntryColumns::Slots(slots)) => {
+                slots.iter().map(|slot| slot.map(|slot| self.lowered.types[slot.index()])).collect()
+            }
+            (EntryKind::Relation { oid, .. }, _) => {
+                Relation::open(oid).attributes.iter().map(|column| Some(column.as_ref()?.ty)).collect()
+            }
+            _ => return rel,
+        };
+        let field = |(attribute, ty): (i16, Option<Type>)| {
+            Some(self.maker.slot(self.slot_of(at, entry, attribute, ty?)?, ty?))
+        };
+        let fields: Vec<_> = (1..).zip(types).map(field).collect();
+        let (row, slot) =
+            (self.maker.row(ty, &fields, &query.entry(entry).column_names()), self.lowered.new_slot(ty));
+        self.levels[at].whole_rows.insert(entry, slot);
+        rel.project(vec![(slot, row)])
+    }
+
     fn column_of(&mut self, at: usize, entry: usize, attribute: i16, node: Node<'a>) -> Node<'a> {
         let level = &self.levels[at];
         let is_it = |key: &Node| matches!(key.kind(), NodeKind::Column(0, own, number) if (own, number) == (entry, attribute));
@@ -114,16 +158,10 @@ impl<'a> Lowerer<'a, '_> {
                 None => self.refused("a reference to a whole row", node),
             };
         }
-        let slot = match level.entries.get(&entry).cloned().filter(|_| attribute != 0) {
-            Some(EntryColumns::Slots(slots)) => position.and_then(|position| *slots.get(position)?),
-            Some(EntryColumns::Table(number)) => {
-                let fresh = self.lowered.new_slot(node.ty());
-                let Leaf::Table(_, columns) = &mut self.lowered.leaves[number] else {
-                    unreachable!("it is a table")
-                };
-                Some(*columns.entry(attribute).or_insert(fresh))
-            }
-            None => None,
+        let slot = if attribute == 0 {
+            level.whole_rows.get(&entry).copied()
+        } else {
+            self.slot_of(at, entry, attribute, node.ty())
         };
         let Some(slot) = slot else { return self.refused("a reference to a whole row", node) };
         let level = &mut self.levels[at];

@@ -28,6 +28,8 @@ pub struct QueryLevel<'a> {
     pub query: Query<'a>,
     pub parent: Option<usize>,
     pub entries: hashbrown::HashMap<usize, EntryColumns>,
+    /// The slot of each entry whose whole row is used.
+    pub whole_rows: hashbrown::HashMap<usize, Slot>,
     /// While expressions above the grouping step are lowered: that step, and the expression of each of its keys.
     pub grouping: Option<(GroupStep<'a>, Vec<Node<'a>>)>,
     /// The window functions that were met, each with its slot.
@@ -134,6 +136,7 @@ impl<'a> Lowerer<'a, '_> {
             query,
             parent,
             entries: Default::default(),
+            whole_rows: Default::default(),
             grouping: None,
             windows: Vec::new(),
         });
@@ -246,7 +249,10 @@ impl<'a> Lowerer<'a, '_> {
     fn from(&mut self, item: FromItem<'a>, at: usize) -> SlotRel<'a> {
         watch::check_depth();
         let (kind, left, right, condition) = match item.kind() {
-            FromKind::Entry(number) => return self.entry(number, at),
+            FromKind::Entry(number) => {
+                let rel = self.entry(number, at);
+                return self.with_whole_row(rel, number, at);
+            }
             FromKind::List(items, condition) => {
                 let inputs = items.into_iter().map(|item| self.from(item, at)).collect();
                 return SlotRel::Join(inputs, Vec::from_iter(condition.map(|node| self.expr(node, at))));

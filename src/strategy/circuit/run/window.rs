@@ -3,7 +3,7 @@
 use super::{Emit, Executor, Flow, Stop, each, finished, obstacle};
 use crate::pg::Test;
 use crate::strategy::circuit::plan::{
-    AggregatePlan, Operator, Partitioning, SlotExpr, TopPlan, WindowMethod, WindowPlan,
+    AggregatePlan, Operator, Partitioning, SlotExpr, TopPlan, WindowMethod, WindowPlan, WindowShortcut,
 };
 use crate::strategy::circuit::rows::{Counted, SlotRows};
 use crate::strategy::circuit::terms::{Condition, RankedRows, Term, Ties};
@@ -65,14 +65,21 @@ impl Executor {
         }
         self.partitions(plan, &rows, |this, members| {
             let results = match method {
-                WindowMethod::Rank(ties) => {
+                WindowMethod::Rank(ties) | WindowMethod::Formula(ties, ..) => {
                     this.circuit.ranks(plan.ranking(&rows, members, *ties), f64::INFINITY)
                 }
-                WindowMethod::Function(function, is_whole) => {
-                    this.over(function, *is_whole, plan, &rows, members)
+                WindowMethod::Function(function, shortcut) => {
+                    this.over(function, *shortcut, plan, &rows, members)
                 }
             };
-            each(results.into_iter(), |(member, term)| {
+            let mut size = None;
+            each(results.into_iter(), |(member, mut term)| {
+                if let WindowMethod::Formula(_, slots, formula) = method {
+                    let size = *size
+                        .get_or_insert_with(|| this.circuit.count(members.iter().map(|member| member.1)));
+                    this.fill(*slots, &[term, size]);
+                    term = this.value(formula, members[member].1)?;
+                }
                 this.restore(&plan.carried, rows.row(members[member].0));
                 this.slots[slot.index()] = term;
                 emit(this, members[member].1)
@@ -84,17 +91,22 @@ impl Executor {
     fn over(
         &mut self,
         function: &AggregatePlan,
-        is_whole: bool,
+        shortcut: WindowShortcut,
         plan: &Partitioning,
         rows: &SlotRows,
         members: &[Counted],
     ) -> Vec<(usize, Term)> {
         let first = plan.carried.len();
-        if is_whole && let Some(term) = self.summarise(function, rows, first, members) {
+        if shortcut == WindowShortcut::Whole
+            && let Some(term) = self.summarise(function, rows, first, members)
+        {
             return members.iter().map(|member| self.circuit.given(term, member.1)).enumerate().collect();
         }
         let ranking = plan.ranking(rows, members, Ties::Split);
         let is_sorted = ranking.cells.iter().all(|term| term.known().is_some());
+        if is_sorted && shortcut == WindowShortcut::DenseRank {
+            return self.circuit.dense_ranks(&RankedRows { ties: Ties::Share, ..ranking });
+        }
         let order = if is_sorted { ranking.sorted() } else { Vec::from_iter(0..members.len()) };
         let sorted: Vec<Counted> = order.iter().map(|&member| members[member]).collect();
         order.into_iter().zip(self.apply(function, rows, first, &sorted, is_sorted)).collect()

@@ -21,6 +21,14 @@ pub struct SortOrder {
 }
 
 impl SortOrder {
+    pub fn reversed(&self) -> Self {
+        Self {
+            comparator: self.comparator.clone(),
+            test: self.test.flipped(),
+            nulls_first: !self.nulls_first,
+        }
+    }
+
     #[inline]
     pub fn compare(&self, left: Value, right: Value) -> Ordering {
         match self.comparator.order.compare(left, right) {
@@ -148,6 +156,19 @@ impl Circuit {
             run.iter().for_each(|&row| place.count(self, ranking.conditions[row]));
         }
         places
+    }
+
+    /// For rows with known keys whose ties share a place: the rank of each row's tie among the ties.
+    pub fn dense_ranks(&mut self, ranking: &RankedRows) -> Vec<(usize, Term)> {
+        let sorted = ranking.sorted();
+        let runs: Vec<&[usize]> = ranking.runs(&sorted).collect();
+        let conditions =
+            runs.iter().map(|run| self.any(run.iter().map(|&row| ranking.conditions[row]))).collect();
+        let cells = runs.iter().flat_map(|run| ranking.row(run[0])).copied().collect();
+        let ties = RankedRows { order: ranking.order.clone(), ties: Ties::Split, conditions, cells };
+        let places = self.ranks(ties, f64::INFINITY).into_iter();
+        let rows = places.flat_map(|(tie, place)| runs[tie].iter().map(move |&row| (row, place)));
+        rows.map(|(row, place)| (row, self.given(place, ranking.conditions[row]))).collect()
     }
 
     fn add_ranking(&mut self, ranking: &RankedRows) -> super::GateId {
