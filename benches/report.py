@@ -82,6 +82,7 @@ def _table(cases: Sequence[Case], results: Results) -> str:
             held = [(case, target) for case in alike for target in case.targets if target.text == text]
             verdicts = [(case.way, verdict(target, results[case.name], results)) for case, target in held]
             failures = [f"{said} ({way})" if way else said for way, said in verdicts if said != "met"]
+            failures = ["missed"] if all(said == "missed" for _, said in verdicts) else failures
             targets.append(f"{text}: **{', '.join(failures)}**" if failures else text)
         time = duration(result.ours(next(iter(result.seconds)))) if result.seconds else ""
         ratios = [_ratios(case, results[case.name]) for case in alike]

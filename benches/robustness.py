@@ -23,7 +23,6 @@ CREATE TABLE big AS SELECT n * 9 / 10 AS k, n AS v, md5(n::text) AS s FROM gener
 CREATE TABLE chain AS SELECT n, n / 2 AS a, (n + 1) / 2 AS b FROM generate_series(1, 1000000) n;
 ANALYZE big, chain;
 SELECT cqa_add_key('big', '{k}'), cqa_add_key('chain', '{a}'), cqa_add_key('chain', '{b}');
-SET cqa.strategy = hypergraph;
 """
 # These go through every phase, so the moments of their cancels are spread over their whole time.
 _LARGE_CALLS = {
@@ -34,6 +33,10 @@ _LARGE_CALLS = {
     "one repair": "cqa_repair(NULL::chain)",
     "conflicts": "cqa_conflicts('chain')",
     "graph": "cqa_graph('chain')",
+    "window": "cqa_answers('SELECT v, rank() OVER (PARTITION BY v % 1000 ORDER BY k) FROM big')",
+    "rollup": "cqa_ranges('SELECT k % 10, k % 7, sum(v) FROM big GROUP BY ROLLUP (1, 2)')",
+    "blame": "cqa_blame('SELECT DISTINCT ON (v / 10) v FROM big ORDER BY v / 10, s')",
+    "suggest": "cqa_suggest('big')",
 }
 
 
