@@ -13,6 +13,8 @@ use crate::pg::base::{memory, text};
 /// A value that is passed by reference belongs to the row or the memory context that it came from.
 /// To keep one beyond the callback that received it, put its row in `Rows`.
 #[derive(Clone, Copy, Debug)]
+// Twelve bytes, not sixteen: a circuit may hold one for each cell of a table.
+#[repr(C, packed(4))]
 pub struct Value {
     pub(in crate::pg) datum: Datum,
     pub(in crate::pg) null: bool,

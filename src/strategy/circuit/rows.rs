@@ -7,6 +7,8 @@ use crate::pg::datum::keys::Keys;
 use crate::pg::datum::pool::{Pool, Storage};
 use crate::repair::Lists;
 
+const MANY_CELLS: usize = 1 << 20;
+
 /// Rows, each with when it is there. They hold copies of their known values.
 pub struct SlotRows {
     pub storages: Vec<Storage>,
@@ -32,6 +34,10 @@ impl SlotRows {
     /// Adds a row with a term for each column, and returns its position.
     #[inline]
     pub fn push(&mut self, condition: Condition, terms: impl IntoIterator<Item = Term>) -> u32 {
+        // Doubling would leave up to half of `cqa.max_memory` unused.
+        if self.cells.len() >= MANY_CELLS && self.cells.capacity() - self.cells.len() < self.storages.len() {
+            self.cells.reserve_exact(self.cells.len() / 8);
+        }
         for (term, &storage) in terms.into_iter().zip(&self.storages) {
             self.cells.push(term.known().map_or(term, |value| Term::Known(self.pool.keep(value, storage))));
         }

@@ -117,7 +117,7 @@ impl Executor {
         let hashed: Vec<usize> =
             (0..keys.len()).filter(|&key| is_table[key] || !is_table.contains(&true)).collect();
         let mut numbers = Keys::by_equality(&hashed.iter().map(|&key| keys[key].ty).collect::<Vec<Type>>());
-        let (mut members, mut unhashed) = (Vec::new(), Vec::new());
+        let (mut members, mut unhashed) = (Vec::with_capacity(rows.count()), Vec::new());
         each((0..rows.count() as u32).zip(&rows.conditions), |(position, &condition)| {
             terms.clear();
             terms.extend(hashed.iter().map(|&key| rows.row(position)[carried.len() + key]));

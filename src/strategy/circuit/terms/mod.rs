@@ -43,6 +43,8 @@ pub enum Term {
     Open(GateId),
 }
 
+const _: () = assert!(size_of::<Term>() == size_of::<Value>());
+
 impl Term {
     pub const NULL: Self = Self::Known(Value::NULL);
 
