@@ -4,7 +4,7 @@ export PG PG_CONFIG DESTDIR
 
 PARALLEL = --numprocesses auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: build install demo psql test check test-long lint bench package server server-stop clean
+.PHONY: build install demo psql test test-server check test-long lint bench package server server-stop clean
 
 build: ## build for release
 	@scripts/build release
@@ -19,8 +19,11 @@ psql: ## open psql on the examples' database
 	@scripts/run release python -m harness psql
 
 test: ## run every test on the release build
-	@scripts/deps test
 	@scripts/cargo test --release --lib
+	@$(MAKE) --no-print-directory test-server
+
+test-server: ## run those that need a server
+	@scripts/deps test
 	@scripts/run release pytest $(PARALLEL) $(TESTS)
 
 check: ## run TESTS on the development build, which compiles faster and checks more
