@@ -13,6 +13,7 @@ else
     cache=${CQA_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/cqa_ext}
 fi
 # Holds what is built.
+# shellcheck disable=SC2034 # The scripts that source this file use it.
 target=${CARGO_TARGET_DIR:-$root/target}
 
 die() {
