@@ -19,7 +19,7 @@ psql: ## open psql on the examples' database
 	@scripts/run release python -m harness psql
 
 test: ## run every test on the release build
-	@scripts/cargo test --release --lib
+	@scripts/cargo test --release
 	@$(MAKE) --no-print-directory test-server
 
 test-server: ## run those that need a server

@@ -16,18 +16,17 @@
 //!    false. If none does, the name is certain.
 //! 7. `exec/paging.rs` sorts the certain answers and cuts the page, and `api` returns it.
 
-#![warn(missing_docs)]
-
-pub mod api;
-pub mod catalog;
-pub mod conflicts;
-pub mod engine;
-pub mod exec;
+mod api;
+mod catalog;
+mod conflicts;
+mod engine;
+mod exec;
+// Public for the examples in its docs. In the others, the compiler finds what nothing uses.
 pub mod pg;
-pub mod query;
-pub mod repair;
-pub mod scope;
-pub mod strategy;
+mod query;
+mod repair;
+mod scope;
+mod strategy;
 
 pgrx::pg_module_magic!();
 

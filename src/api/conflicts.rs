@@ -1,7 +1,7 @@
 //! The functions that show conflicts, and the one that resolves them.
 
 use crate::engine::{Survey, one_repair};
-use crate::pg::{Call, Error, Relation, Value};
+use crate::pg::{Call, Error, OwnedValue, Relation, Value};
 
 crate::sql_functions! {
     cqa_summary => summary,
@@ -11,11 +11,11 @@ crate::sql_functions! {
     cqa_repair_by_name => repair_by_name,
 }
 
-fn summary(call: &Call) -> Value {
+fn summary(call: &Call) -> OwnedValue {
     let mut output = call.table();
     let relation = if call.count() == 0 { None } else { call.argument(0).oid() };
     for line in Survey::of(relation).summary() {
-        output.push_values([
+        output.push(&[
             line.name.into(),
             line.conflicts.into(),
             line.rows_in_conflict.into(),
@@ -25,15 +25,14 @@ fn summary(call: &Call) -> Value {
     Value::NULL
 }
 
-fn conflicts(call: &Call) -> Value {
+fn conflicts(call: &Call) -> OwnedValue {
     let mut output = call.table();
-    Survey::of(call.argument(0).oid()).list(|name, number, relation, row| {
-        output.push_values([name.into(), number.into(), relation.into(), row])
-    });
+    Survey::of(call.argument(0).oid())
+        .list(|name, number, relation, row| output.push(&[name.into(), number.into(), relation.into(), row]));
     Value::NULL
 }
 
-fn graph(call: &Call) -> Value {
+fn graph(call: &Call) -> OwnedValue {
     let Some(max_rows @ 1..) = call.required(1, "max_rows").int4() else {
         Error::argument("argument \"max_rows\" must be at least 1").raise()
     };
@@ -50,7 +49,7 @@ pub(super) fn table_of_row_type(call: &Call, function: &str) -> Relation {
     })
 }
 
-fn repair_by_name(call: &Call) -> Value {
+fn repair_by_name(call: &Call) -> OwnedValue {
     let name = call.argument(0).text().unwrap_or_else(|| "customer".into());
     Error::argument("cqa_repair takes a table's row type, not its name")
         .detail("The server must know the result's columns before it runs the call.")
@@ -58,7 +57,7 @@ fn repair_by_name(call: &Call) -> Value {
         .raise()
 }
 
-fn repair(call: &Call) -> Value {
+fn repair(call: &Call) -> OwnedValue {
     let (relation, mut output) = (table_of_row_type(call, "cqa_repair"), call.table());
     one_repair(&relation, |row| output.push(row));
     Value::NULL

@@ -2,7 +2,7 @@
 
 use crate::catalog::{Catalog, declare, register};
 use crate::pg::schema::table::require_writable;
-use crate::pg::{Call, Code, Error, Oid, Type, Value};
+use crate::pg::{Call, Code, Error, Oid, OwnedValue, Type, Value};
 
 crate::sql_functions! {
     cqa_add_key => add_key,
@@ -29,8 +29,7 @@ fn column_names(call: &Call, index: usize, argument: &str) -> Vec<String> {
         }
         list = Value::parse(Type::TEXT_ARRAY, &text);
     }
-    let elements = list.elements().unwrap_or_default();
-    let names: Option<_> = elements.into_iter().map(Value::text).collect();
+    let names: Option<_> = list.elements().iter().map(Value::text).collect();
     names.unwrap_or_else(|| Error::argument(format!("argument \"{argument}\" must not contain NULL")).raise())
 }
 
@@ -41,12 +40,12 @@ fn name_and_option(call: &Call, first: usize, option: &str) -> (Option<String>, 
     (name, is_option(last) && call.required(last, option).is_true())
 }
 
-fn add_key(call: &Call) -> Value {
+fn add_key(call: &Call) -> OwnedValue {
     require_writable(c"cqa_add_key()");
     register::key(relation(call), &column_names(call, 1, "columns"), call.argument(2).text()).as_str().into()
 }
 
-fn add_fd(call: &Call) -> Value {
+fn add_fd(call: &Call) -> OwnedValue {
     require_writable(c"cqa_add_fd()");
     let (relation, left, right) =
         (relation(call), column_names(call, 1, "lhs"), column_names(call, 2, "rhs"));
@@ -54,27 +53,25 @@ fn add_fd(call: &Call) -> Value {
     register::dependency(relation, &left, &right, name, ignore_nulls).as_str().into()
 }
 
-fn add_denial(call: &Call) -> Value {
+fn add_denial(call: &Call) -> OwnedValue {
     require_writable(c"cqa_add_denial()");
     let (name, distinct_rows) = name_and_option(call, 2, "distinct_rows");
     register::denial(&call.text(0, "tables"), &call.text(1, "condition"), name, distinct_rows).as_str().into()
 }
 
-fn add_constraint(call: &Call) -> Value {
+fn add_constraint(call: &Call) -> OwnedValue {
     require_writable(c"cqa_add_constraint()");
     declare::constraint(&call.text(0, "statement"), call.argument(1).text()).as_str().into()
 }
 
-fn import(call: &Call) -> Value {
+fn import(call: &Call) -> OwnedValue {
     require_writable(c"cqa_import()");
     let mut output = call.values(Type::TEXT);
-    declare::import(call.argument(0).oid())
-        .iter()
-        .for_each(|name| output.push_values([name.as_str().into()]));
+    declare::import(call.argument(0).oid()).iter().for_each(|name| output.push(&[name.as_str().into()]));
     Value::NULL
 }
 
-fn drop_constraint(call: &Call) -> Value {
+fn drop_constraint(call: &Call) -> OwnedValue {
     require_writable(c"cqa_drop_constraint()");
     let (name, if_exists) = (call.text(0, "name"), call.required(1, "if_exists").is_true());
     // A script that may find nothing must not drop a constraint with a similar name.
@@ -91,15 +88,15 @@ fn drop_constraint(call: &Call) -> Value {
     found.into()
 }
 
-fn list(call: &Call) -> Value {
+fn list(call: &Call) -> OwnedValue {
     let (mut output, catalog) = (call.table(), Catalog::current());
     for entry in catalog.entries.iter().filter(|entry| !entry.kind.is_preference() && entry.is_visible()) {
         let all = entry.oids();
         let distinct = all.iter().enumerate().filter(|&(index, oid)| !all[..index].contains(oid));
-        output.push_values([
+        output.push(&[
             entry.name.as_str().into(),
             entry.kind.label().into(),
-            Value::array(Type::REGCLASS, distinct.map(|(_, &oid)| oid.into())),
+            Value::array(Type::REGCLASS, distinct.map(|(_, &oid)| oid)),
             entry.definition().as_str().into(),
         ]);
     }

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use crate::exec::ExecContext;
-use crate::pg::{Call, Oid, Row, RowBuffer, Type, Value};
+use crate::pg::{Call, Oid, OwnedValue, Row, RowBuffer, Type, Value};
 use crate::repair::Formula;
 
 crate::sql_functions! {
@@ -19,7 +19,7 @@ crate::sql_functions! {
     cqa_lineage_kept => kept,
 }
 
-fn value(formula: Formula) -> Value {
+fn value(formula: Formula) -> OwnedValue {
     i64::from(formula.bits()).into()
 }
 
@@ -28,15 +28,16 @@ fn formula(context: &ExecContext, value: Value) -> Formula {
 }
 
 /// A row that an outer join padded has no address, and asks for nothing.
-fn row(call: &Call) -> Value {
+fn row(call: &Call) -> OwnedValue {
     let address = call.argument(0).oid().zip(call.argument(1).tid());
     ExecContext::with_current(|context| {
         value(address.map_or(Formula::TRUE, |(table, tid)| context.row(table, tid)))
     })
 }
 
-fn combine(call: &Call, operator: impl FnOnce(&mut ExecContext, &[Formula]) -> Formula) -> Value {
+fn combine(call: &Call, operator: impl FnOnce(&mut ExecContext, &[Formula]) -> Formula) -> OwnedValue {
     ExecContext::with_current(|context| {
+        context.require_formulas(call.base_types());
         let part = |index| formula(context, call.argument(index));
         value(match call.count() {
             2 => {
@@ -53,7 +54,7 @@ fn combine(call: &Call, operator: impl FnOnce(&mut ExecContext, &[Formula]) -> F
 
 /// For each of one or two exclusive formulas, and then for neither, unless it is false: the formula
 /// times four, plus its position.
-fn cases(call: &Call) -> Value {
+fn cases(call: &Call) -> OwnedValue {
     call.each_of(|| {
         ExecContext::with_current(|context| {
             let mut cases = [Formula::FALSE; 3];
@@ -66,15 +67,10 @@ fn cases(call: &Call) -> Value {
     })
 }
 
-fn copies(call: &Call) -> Value {
+fn copies(call: &Call) -> OwnedValue {
     ExecContext::with_current(|context| {
         let [left, right] = [0, 1].map(|side| {
-            call.argument(side)
-                .elements()
-                .into_iter()
-                .flatten()
-                .map(|part| formula(context, part))
-                .collect::<Vec<_>>()
+            call.argument(side).elements().into_iter().map(|part| formula(context, part)).collect::<Vec<_>>()
         });
         Value::array(
             Type::INT8,
@@ -96,7 +92,7 @@ fn with_key<T>(call: &Call, first: usize, body: impl FnOnce(&mut ExecContext, (R
 }
 
 /// The step of the aggregate `_cqa_index(identical, formula, key…)`, whose state is an index's number.
-fn index(call: &Call) -> Value {
+fn index(call: &Call) -> OwnedValue {
     with_key(call, 3, |context, key| {
         let number =
             call.argument(0).int8().unwrap_or_else(|| context.new_index(key.1, call.argument(1).is_true()));
@@ -106,19 +102,19 @@ fn index(call: &Call) -> Value {
 }
 
 /// An aggregate of no rows gives no index.
-fn find(call: &Call) -> Value {
+fn find(call: &Call) -> OwnedValue {
     with_key(call, 1, |context, key| {
         value(call.argument(0).int8().map_or(Formula::FALSE, |number| context.index_find(number, key)))
     })
 }
 
-fn spelled(call: &Call) -> Value {
+fn spelled(call: &Call) -> OwnedValue {
     ExecContext::with_current(|context| context.misspelled |= !call.argument(0).is_true());
     true.into()
 }
 
 /// True, or NULL for a row that the repair drops.
-fn kept(call: &Call) -> Value {
+fn kept(call: &Call) -> OwnedValue {
     let address = call.argument(0).oid().zip(call.argument(1).tid());
     ExecContext::with_current(|context| address.is_some_and(|(table, tid)| context.keeps(table, tid)))
         .then_some(true)

@@ -7,8 +7,9 @@ use crate::pg::base::{session, text};
 use crate::pg::mode::{self, Emit, Meaning, Policy, Question, Reply};
 use crate::pg::run::command::{self, FIRST_SUPERUSER, PRELOAD};
 use crate::pg::run::store::Stores;
+use crate::pg::run::write;
 use crate::pg::schema::lookup;
-use crate::pg::{Call, Error, Oid, Relation, Row, Sql, Tree, Type, Value};
+use crate::pg::{Call, Error, Oid, OwnedValue, Relation, Row, Sql, Tree, Type, Value};
 use crate::query::{checks, is_constrained};
 
 crate::sql_functions! {
@@ -26,7 +27,7 @@ pub static POLICY: Policy = Policy {
     refuse_nested,
     answer,
     repairing: repaired::repairing,
-    keeper: repaired::keeper,
+    lookup: repaired::lookup,
     rows: repaired::rows,
 };
 
@@ -46,7 +47,7 @@ fn refuse_nested(query: &Tree) -> ! {
 
 fn answer(Question { meaning, text, tree, arguments, first }: Question, emit: Emit) -> Reply {
     let wanted = if meaning == Meaning::Certain { Wanted::Copies } else { Wanted::Certain };
-    let mut arguments = arguments.to_vec();
+    let mut arguments = arguments.iter().map(Value::owned).collect();
     let prepared = Prepared::for_any_key(text, tree, &mut arguments);
     let (arguments, emit) = (&arguments, &mut |row: Row, _| emit(row));
     let (strategy, is_whole) = first
@@ -55,7 +56,7 @@ fn answer(Question { meaning, text, tree, arguments, first }: Question, emit: Em
     Reply { strategy: strategy.name(), is_whole }
 }
 
-fn set_mode(call: &Call) -> Value {
+fn set_mode(call: &Call) -> OwnedValue {
     let given = call.text(0, "mode");
     let mode = given.to_ascii_lowercase();
     if mode != "off" && Meaning::of_mode(&mode).is_none() {
@@ -122,7 +123,7 @@ fn preloaded_by(role: Oid) -> String {
     // Only a superuser can read the server's value, which the caller is about to pass on.
     session::as_role(FIRST_SUPERUSER, || {
         let arguments = [role.into(), (&*PRELOAD.to_string_lossy()).into()];
-        command::with_new_snapshot(|| query.run(&arguments, Stores::NONE, |row| setting = row.get(0).text()));
+        write::with_latest_snapshot(|| query.run(&arguments, Stores::NONE, |row| setting = row[0].text()));
     });
     setting.unwrap_or_default()
 }

@@ -2,10 +2,10 @@
 
 use crate::engine::{Action, Prepared};
 use crate::exec::Wanted;
-use crate::pg::datum::cast::Cast;
 use crate::pg::datum::json::JsonRows;
+use crate::pg::run::evaluator::Cast;
 use crate::pg::run::store::Stores;
-use crate::pg::{Call, Code, Error, Kind, Tree, Type, Value};
+use crate::pg::{Call, Code, Error, Kind, OwnedValue, Tree, Type, Value};
 
 crate::sql_functions! {
     cqa_holds => holds,
@@ -20,7 +20,7 @@ crate::sql_functions! {
 }
 
 /// The query in the first argument, and the values of its parameters from those after it.
-fn query(call: &Call) -> (Prepared, Vec<Value>) {
+fn query(call: &Call) -> (Prepared, Vec<OwnedValue>) {
     let text = call.text(0, "query");
     let tree = Tree::analyse(&text, None, Stores::NONE);
     let mut arguments = arguments(call, 1, &tree.parameters);
@@ -28,7 +28,7 @@ fn query(call: &Call) -> (Prepared, Vec<Value>) {
 }
 
 /// The same for a function that shows the query, which keeps its literals.
-fn query_as_written(call: &Call) -> (Prepared, Vec<Value>) {
+fn query_as_written(call: &Call) -> (Prepared, Vec<OwnedValue>) {
     let prepared = Prepared::parse(&call.text(0, "query"));
     let arguments = arguments(call, 1, prepared.parameters());
     (prepared, arguments)
@@ -36,7 +36,7 @@ fn query_as_written(call: &Call) -> (Prepared, Vec<Value>) {
 
 /// The call's arguments from `first` on, as values of the types of a query's parameters. A string is
 /// read as that type, since drivers send strings without one.
-pub(super) fn arguments(call: &Call, first: usize, parameters: &[Type]) -> Vec<Value> {
+pub(super) fn arguments(call: &Call, first: usize, parameters: &[Type]) -> Vec<OwnedValue> {
     let given = call.rest(first);
     if given.len() != parameters.len() {
         Error::argument("wrong number of arguments for the query")
@@ -48,16 +48,14 @@ pub(super) fn arguments(call: &Call, first: usize, parameters: &[Type]) -> Vec<V
             .hint("Pass one value after the query for each of $1, $2, and so on.")
             .raise();
     }
-    let convert = |(number, (&(value, from), &to)): (usize, (&(Value, Type), &Type))| match Cast::assignment(
-        from, to,
-    ) {
+    let convert = |number: usize, value: &Value, from: Type, to: Type| match Cast::assignment(from, to) {
         _ if from.kind() == Kind::Text && from.oid != to.oid && !value.is_null() => {
             Value::parse(to, &value.print(from).unwrap_or_default())
         }
-        Some(cast) => cast.apply(value),
+        Some(cast) => cast.apply(value).owned(),
         // A domain may forbid NULL.
         None if value.is_null() => {
-            Cast::assignment(Type::of(to.base()), to).map_or(value, |cast| cast.apply(value))
+            Cast::assignment(Type::of(to.base()), to).map_or(Value::NULL, |cast| cast.apply(&Value::NULL))
         }
         None => Error::new(
             Code::ERRCODE_DATATYPE_MISMATCH,
@@ -70,47 +68,50 @@ pub(super) fn arguments(call: &Call, first: usize, parameters: &[Type]) -> Vec<V
         .hint("Cast the value, or the parameter in the query.")
         .raise(),
     };
-    (1..).zip(given.iter().zip(parameters)).map(convert).collect()
+    (1..)
+        .zip(given.iter().zip(parameters))
+        .map(|(number, ((value, from), &to))| convert(number, value, *from, to))
+        .collect()
 }
 
-fn holds(call: &Call) -> Value {
+fn holds(call: &Call) -> OwnedValue {
     let (prepared, arguments) = query(call);
     prepared.holds(&arguments).into()
 }
 
-fn truth(call: &Call) -> Value {
+fn truth(call: &Call) -> OwnedValue {
     let (prepared, arguments) = query(call);
     prepared.truth(&arguments).into()
 }
 
-fn records(call: &Call, wanted: Wanted) -> Value {
+fn records(call: &Call, wanted: Wanted) -> OwnedValue {
     let (prepared, arguments) = query(call);
     let mut output = call.records(prepared.columns());
     prepared.answers(&arguments, wanted, &mut |row, _| output.push(row));
     Value::NULL
 }
 
-fn classify(call: &Call) -> Value {
+fn classify(call: &Call) -> OwnedValue {
     let (prepared, arguments) = query(call);
     let (mut output, json) = (call.table(), JsonRows::new(prepared.columns()));
     prepared.answers(&arguments, Wanted::Classified, &mut |row, certain| {
-        output.push_values([json.convert(row), certain.into()])
+        output.push(&[json.convert(row), certain.into()])
     });
     Value::NULL
 }
 
-fn ranges(call: &Call) -> Value {
+fn ranges(call: &Call) -> OwnedValue {
     let (prepared, arguments) = query(call);
     let mut output = call.records(&prepared.range_columns());
     prepared.ranges(&arguments, &mut |row| output.push(row));
     Value::NULL
 }
 
-fn explain(call: &Call) -> Value {
+fn explain(call: &Call) -> OwnedValue {
     let (prepared, arguments) = query_as_written(call);
     let report = prepared.explain(&arguments);
     let details = serde_json::to_string(&report.details).expect("the details are plain data");
-    call.table().push_values([
+    call.table().push(&[
         report.strategy.name().into(),
         report.reason.as_str().into(),
         Value::parse(Type::JSONB, &details),
@@ -118,16 +119,16 @@ fn explain(call: &Call) -> Value {
     Value::NULL
 }
 
-fn rewrite(call: &Call) -> Value {
+fn rewrite(call: &Call) -> OwnedValue {
     let (prepared, arguments) = query_as_written(call);
     prepared.rewriting(&arguments).as_str().into()
 }
 
-fn why_not(call: &Call) -> Value {
+fn why_not(call: &Call) -> OwnedValue {
     let prepared = Prepared::parse_for_rows(&call.text(0, "query"));
     let mut output = call.table();
     prepared.why_not(&arguments(call, 2, prepared.parameters()), call.argument(1), |action| {
-        output.push_values(match action {
+        output.push(&match action {
             Action::Never => ["never".into(), Value::NULL, Value::NULL, Value::NULL],
             Action::Keep(relation, row) => ["keep".into(), relation.into(), row, Value::NULL],
             Action::Drop(relation, row, constraint) => {

@@ -11,7 +11,7 @@ crate::sql_functions! {
     },
     _cqa_group_send => |_| workers::send_share(),
     _cqa_group_receive => |call| {
-        workers::receive_share(call.argument(0));
+        workers::receive_share(&call.argument(0));
         Value::VOID
     },
     _cqa_group_combine => |_| Value::VOID,

@@ -1,7 +1,7 @@
 //! What the server calls to keep the stored catalog: its type's input and output, and its triggers.
 
 use crate::catalog::{Reference, follow};
-use crate::pg::{Call, Value};
+use crate::pg::{Call, OwnedValue, Value};
 
 crate::sql_functions! {
     _cqa_relation_in => relation_in,
@@ -10,21 +10,21 @@ crate::sql_functions! {
     _cqa_follow_ddl => follow_ddl,
 }
 
-fn relation_in(call: &Call) -> Value {
+fn relation_in(call: &Call) -> OwnedValue {
     follow::restored(&call.argument(0).cstring().unwrap_or_default()).value()
 }
 
-fn relation_out(call: &Call) -> Value {
-    Value::from_cstring(&Reference::read(call.argument(0)).print())
+fn relation_out(call: &Call) -> OwnedValue {
+    Value::from_cstring(&Reference::read(&call.argument(0)).print())
 }
 
-fn catalog_changed(call: &Call) -> Value {
+fn catalog_changed(call: &Call) -> OwnedValue {
     call.require_trigger();
     follow::record_callees();
     Value::VOID
 }
 
-fn follow_ddl(call: &Call) -> Value {
+fn follow_ddl(call: &Call) -> OwnedValue {
     call.event().inspect(follow::handle);
     Value::VOID
 }

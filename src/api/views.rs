@@ -7,7 +7,7 @@ use crate::pg::mode::{self, Meaning};
 use crate::pg::run::command::{self, RelationName};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup;
-use crate::pg::{Call, Column, Error, Tree, Type, Value};
+use crate::pg::{Call, Column, Error, OwnedValue, Tree, Type, Value};
 use crate::query::checks;
 
 crate::sql_functions! {
@@ -17,7 +17,7 @@ crate::sql_functions! {
     _cqa_view_rows => rows,
 }
 
-fn create_view(call: &Call) -> Value {
+fn create_view(call: &Call) -> OwnedValue {
     let (name, query) = (RelationName::parse(&call.text(0, "name")), call.text(1, "query"));
     // The overloads take a mode, whether to replace, both or neither.
     let is_flag = |&position: &usize| call.argument_type(position).oid == Type::BOOL.oid;
@@ -66,7 +66,7 @@ fn create_view(call: &Call) -> Value {
 }
 
 /// Reads a view whose rows the query needs whole. Otherwise the planner has put a scan of ours in its place.
-fn rows(call: &Call) -> Value {
+fn rows(call: &Call) -> OwnedValue {
     let (meaning, tree) = certain_view::query(call);
     let mut output = call.records(&tree.root().columns());
     let question = mode::Question { meaning, text: &tree.sql(), tree, arguments: &[], first: None };

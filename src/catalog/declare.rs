@@ -111,8 +111,8 @@ pub fn import(only: Option<Oid>) -> Vec<String> {
     let family = only.map(|oid| relation::descendants(open_own(oid).oid));
     let mut found = Vec::new();
     Sql::new(UNENFORCED).run(&[], Stores::NONE, |row| {
-        let [object, table] = [1, 2].map(|column| row.get(column).oid().unwrap_or_default());
-        found.push((row.get(0).is_true(), object, table, row.get(3).text().unwrap_or_default()));
+        let [object, table] = [1, 2].map(|column| row[column].oid().unwrap_or_default());
+        found.push((row[0].is_true(), object, table, row[3].text().unwrap_or_default()));
     });
     let mut names = Vec::new();
     for (is_index, object, table, own_name) in found {

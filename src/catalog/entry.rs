@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 
 use super::Expression;
 use crate::pg::base::session;
+use crate::pg::base::text;
 use crate::pg::schema::table::OwnTable;
 use crate::pg::schema::{lookup, names};
 use crate::pg::tree::stored::expression::{ExpressionUse, RangeVariable};
-use crate::pg::{Error, Oid, Relation, Row, RowBuffer, Type, Value};
+use crate::pg::{Error, Oid, OwnedValue, Relation, Row, Type, Value};
 
 /// What an entry declares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the names say it all")]
 pub enum Declaration {
     Key,
     Dependency,
@@ -116,18 +116,16 @@ impl Reference {
         }
     }
 
-    /// Reads a stored value.
-    pub fn read(value: Value) -> Self {
-        let stored = value.text().unwrap_or_default();
+    pub fn read(value: &Value) -> Self {
+        let stored = text::from_bytes(&value.bytea().unwrap_or_default());
         stored.parse::<u32>().map_or(Self::Missing(stored), |oid| Self::Oid(oid.into()))
     }
 
-    /// The value to store.
-    pub fn value(&self) -> Value {
-        match self {
-            Self::Oid(oid) => oid.to_u32().to_string().as_str().into(),
-            Self::Missing(name) => name.as_str().into(),
-        }
+    pub fn value(&self) -> OwnedValue {
+        Value::from_bytea(&match self {
+            Self::Oid(oid) => oid.to_u32().to_string().into_bytes(),
+            Self::Missing(name) => text::to_bytes(name),
+        })
     }
 
     pub(super) fn oid(&self) -> Option<Oid> {
@@ -140,7 +138,6 @@ impl Reference {
 
 /// A constraint or a preference, with the fields that the install script describes.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the table's definition explains its columns")]
 pub struct Entry {
     pub name: String,
     pub kind: Declaration,
@@ -175,11 +172,12 @@ impl Entry {
     }
 
     pub(super) fn read(row: Row) -> Self {
-        let string = |column| row.get(column).text().unwrap_or_default();
-        let elements = |column| row.get(column).elements().unwrap_or_default().into_iter();
-        let strings = |column| elements(column).map(|value| value.text().unwrap_or_default()).collect();
+        let string = |column: usize| row[column].text().unwrap_or_default();
+        let strings = |column: usize| {
+            row[column].elements().iter().map(|value| value.text().unwrap_or_default()).collect()
+        };
         let label = string(1);
-        let words: Vec<String> = if row.width() > 10 { strings(10) } else { Vec::new() };
+        let words: Vec<String> = if row.len() > 10 { strings(10) } else { Vec::new() };
         let modifiers =
             Modifier::LABELS.into_iter().filter(|(_, label)| words.iter().any(|word| word == label));
         Self {
@@ -188,21 +186,20 @@ impl Entry {
                 .into_iter()
                 .find(|kind| kind.label() == label)
                 .expect("the table checks the kind"),
-            relations: elements(2).map(Reference::read).collect(),
+            relations: row[2].elements().iter().map(Reference::read).collect(),
             aliases: strings(3),
             columns: strings(4),
             dependents: strings(5),
             expression: string(6),
             schemas: strings(7),
-            session: row.get(8).int8(),
-            callees: (row.width() > 9 && !row.get(9).is_null()).then(|| strings(9)),
+            session: row[8].int8(),
+            callees: (row.len() > 9 && !row[9].is_null()).then(|| strings(9)),
             modifiers: modifiers.map(|(modifier, _)| modifier).collect(),
         }
     }
 
     pub(super) fn insert(&self, table: OwnTable) {
-        let strings =
-            |items: &[String]| Value::array(Type::TEXT, items.iter().map(|item| item.as_str().into()));
+        let strings = |items: &[String]| Value::array(Type::TEXT, items.iter().map(String::as_str));
         let stored = Relation::open(table.0);
         let modifiers =
             Modifier::LABELS.into_iter().filter(|(modifier, _)| self.modifiers.contains(modifier));
@@ -226,10 +223,10 @@ impl Entry {
             strings(&self.schemas),
             self.session.into(),
             self.callees.as_deref().map(strings).into(),
-            Value::array(Type::TEXT, modifiers.map(|(_, label)| label.into())),
+            Value::array(Type::TEXT, modifiers.map(|(_, label)| label)),
         ];
         // Before `ALTER EXTENSION … UPDATE`, the table lacks the last columns.
-        table.insert(values.into_iter().take(stored.attributes.len()).collect::<RowBuffer>().row());
+        table.insert(&values[..stored.columns().count()]);
     }
 
     /// Deletes the entry's row, whatever it says by now, and returns whether there was one.
@@ -269,7 +266,6 @@ impl Entry {
         self.session.is_none_or(|owner| owner == session::identity()) && !self.is_orphan()
     }
 
-    /// Its relations.
     pub fn oids(&self) -> Vec<Oid> {
         self.relations.iter().filter_map(Reference::oid).collect()
     }

@@ -48,7 +48,6 @@ impl Expression {
         }
     }
 
-    /// As it is stored.
     pub fn text(&self) -> &str {
         &self.entry.expression
     }

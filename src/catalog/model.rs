@@ -106,7 +106,6 @@ impl Catalog {
 
 /// A constraint that the data should satisfy.
 pub struct Constraint {
-    /// Its name.
     pub name: String,
     /// What it was declared as.
     pub kind: Declaration,
@@ -145,7 +144,6 @@ pub enum Rule {
 
 /// Which of a relation's rows to believe.
 pub struct Preference {
-    /// The relation.
     pub relation: Oid,
     /// The rank; `None` for a preference by majority.
     pub rank: Option<Expression>,

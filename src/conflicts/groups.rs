@@ -10,7 +10,7 @@ use super::{Place, RowIds};
 use crate::pg::base::bytes::{self, Blobs, Interner, read_words, write_words};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::{Normaliser, PerfectHash};
-use crate::pg::{Row, Type};
+use crate::pg::{Row, Type, Value};
 use crate::query::rule::{Term, Typed};
 use crate::query::shape::Dependency;
 use crate::repair::Lists;
@@ -89,8 +89,7 @@ impl Side {
 
     #[inline]
     fn push(&mut self, row: Row) -> &[u8] {
-        let position =
-            self.bytes.push_with(|out| self.normaliser.write(row.slice(self.columns.clone()), out));
+        let position = self.bytes.push_with(|out| self.normaliser.write(&row[self.columns.clone()], out));
         self.bytes.get(position)
     }
 }
@@ -154,12 +153,11 @@ impl Grouper {
         }
     }
 
-    /// Adds a row.
     #[inline]
     pub fn push(&mut self, place: Place, row: Row) {
-        let left = row.slice(self.columns.clone());
-        if left.has_null()
-            && self.strict.as_ref().is_none_or(|strict| strict.iter().any(|&at| left.get(at).is_null()))
+        let left = &row[self.columns.clone()];
+        if left.iter().any(Value::is_null)
+            && self.strict.as_ref().is_none_or(|strict| strict.iter().any(|&at| left[at].is_null()))
         {
             return self.keyless.extend((!self.primary.is_empty()).then_some(place));
         }

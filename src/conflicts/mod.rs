@@ -48,13 +48,11 @@ enum Known {
 
 /// The conflicts of one call, as far as it has needed them.
 pub struct ConflictDetector {
-    /// The constraints.
     pub scope: Rc<Scope>,
     /// The copies that the call's statements read.
     pub stores: Rc<Stores>,
     /// The time spent finding conflicts.
     pub time: Duration,
-    /// The number of probes that were run.
     pub probes: u64,
     ids: RowIds,
     clusters: Vec<(Known, Conflicts)>,
@@ -159,7 +157,6 @@ impl ConflictDetector {
         }
     }
 
-    /// Finds every conflict.
     pub fn scan_all(&mut self) {
         (0..self.clusters.len()).for_each(|number| self.scan(number));
     }
@@ -197,7 +194,6 @@ impl ConflictDetector {
         self.ids.places.len()
     }
 
-    /// Where a row is.
     pub fn place_of(&self, row: RowId) -> Place {
         self.ids.places[row.index()]
     }
@@ -282,7 +278,7 @@ impl ConflictDetector {
             Sql { parameters, ..Sql::new(text) }.scan(&arguments, &self.stores, |row| {
                 let id = self.scope.place_in(row, &positions).and_then(|place| self.ids.get(place));
                 if let Some(id) = id.filter(|&id| wanted(id)) {
-                    visit(id, row.slice(0..terms.len()));
+                    visit(id, &row[0..terms.len()]);
                 }
             });
         });

@@ -296,7 +296,7 @@ impl Prober {
                     rows(&mut |row| {
                         let parent = address.as_ref().and_then(|address| scope.place_in(row, address));
                         // The row itself, or a parent that no constraint binds, is there whenever it is needed.
-                        if !row.get(0).is_true() && parent.is_none_or(|parent| parent == place) {
+                        if !row[0].is_true() && parent.is_none_or(|parent| parent == place) {
                             parents = None;
                             return ControlFlow::Break(());
                         }

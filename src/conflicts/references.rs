@@ -50,8 +50,8 @@ impl Matcher {
     /// Adds a child (`side` 0) or a parent (1), with the values of its key.
     #[inline]
     pub fn push(&mut self, side: usize, place: Option<Place>, key: Row) {
-        if key.has_null() {
-            let is_mixed = side == 0 && self.match_full && key.values().any(|value| !value.is_null());
+        if key.iter().any(|value| value.is_null()) {
+            let is_mixed = side == 0 && self.match_full && key.iter().any(|value| !value.is_null());
             return self.mixed.extend(place.filter(|_| is_mixed));
         }
         let code = match &mut self.codes {

@@ -169,7 +169,7 @@ impl SharedScan<'_> {
                 groupers.iter_mut().for_each(|grouper| grouper.push(place, row));
             }
             for (matcher, side, columns) in &keys {
-                matchers[*matcher].push(*side, place, row.slice(columns.clone()));
+                matchers[*matcher].push(*side, place, &row[columns.clone()]);
             }
         });
         groupers

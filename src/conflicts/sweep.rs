@@ -9,7 +9,7 @@ use crate::pg::base::watch;
 use crate::pg::datum::keys::{Keys, RowSet};
 use crate::pg::datum::sort;
 use crate::pg::run::store::Stores;
-use crate::pg::{Context, Row, RowBuffer, Sql, Test, Type, Value};
+use crate::pg::{Context, Row, Sql, Test, Type, Value};
 use crate::query::shape::{Inequalities, PairTest, PairTestKind};
 use crate::repair::{Lists, dominated_pairs};
 use crate::scope::{BoundConstraint, Scope};
@@ -32,14 +32,13 @@ struct Scale<'a> {
     /// Unless the type's values are numbers already, those that have been met. Until `rank`, a point
     /// holds a value's number here.
     values: Option<RowSet>,
-    buffer: RowBuffer,
 }
 
 impl Scale<'_> {
-    fn point(&mut self, value: Value) -> Option<Point> {
+    fn point(&mut self, value: &Value) -> Option<Point> {
         let number = match &mut self.values {
             _ if value.is_null() => return None,
-            Some(values) => values.intern(self.buffer.set([value])).0.into(),
+            Some(values) => values.intern(std::slice::from_ref(value)).0.into(),
             None => value.count()?,
         };
         Some(STEP * Point::from(number))
@@ -49,20 +48,20 @@ impl Scale<'_> {
     fn points(&mut self, operands: Row) -> Option<[Point; 2]> {
         Some(match self.test.kind {
             PairTestKind::Ranges => {
-                let [lower, upper] = operands.get(0).range_ends()?;
+                let [lower, upper] = operands[0].range_ends()?;
                 [
-                    self.point(lower.value).map_or(-ENDLESS, |point| point + Point::from(!lower.inclusive)),
-                    self.point(upper.value).map_or(ENDLESS, |point| point - Point::from(!upper.inclusive)),
+                    self.point(&lower.value).map_or(-ENDLESS, |point| point + Point::from(!lower.inclusive)),
+                    self.point(&upper.value).map_or(ENDLESS, |point| point - Point::from(!upper.inclusive)),
                 ]
             }
             // A period lacks its later end, unless it is an instant. With one end NULL, it overlaps only
             // the periods that have the other end strictly inside.
-            PairTestKind::Periods => match [0, 1].map(|end| self.point(operands.get(end))) {
+            PairTestKind::Periods => match [0, 1].map(|end| self.point(&operands[end])) {
                 [Some(one), Some(other)] => [one.min(other), one.max(other) - Point::from(one != other)],
                 [one, other] => one.or(other).map(|only| [only, only - 1])?,
             },
-            PairTestKind::Different => [self.point(operands.get(0)).unwrap_or(-ENDLESS); 2],
-            PairTestKind::Strict(_) | PairTestKind::Same => [self.point(operands.get(0))?; 2],
+            PairTestKind::Different => [self.point(&operands[0]).unwrap_or(-ENDLESS); 2],
+            PairTestKind::Strict(_) | PairTestKind::Same => [self.point(&operands[0])?; 2],
         })
     }
 
@@ -132,7 +131,6 @@ impl<'a> Sweep<'a> {
         let scale = |test: &'a PairTest| Scale {
             test,
             values: (!test.ty.is_counted()).then(|| RowSet::by_equality(&[test.ty])),
-            buffer: RowBuffer::default(),
         };
         let mut sweep = Self {
             partitions: Keys::by_equality(&equalities.iter().map(|test| test.ty).collect::<Vec<Type>>()),
@@ -164,15 +162,14 @@ impl<'a> Sweep<'a> {
     }
 
     fn push(&mut self, side: &mut AliasRows, place: Place, row: Row) {
-        let fails =
-            |(at, test): (usize, &&PairTest)| test.kind != PairTestKind::Same && row.get(at).is_null();
+        let fails = |(at, test): (usize, &&PairTest)| test.kind != PairTestKind::Same && row[at].is_null();
         if self.equalities.iter().enumerate().any(fails) {
             return;
         }
         let (start, mut column) = (side.points.len(), self.equalities.len());
         for scale in &mut self.scales {
-            let operands = row.slice(column..column + scale.test.terms[0].len());
-            column += operands.width();
+            let operands = &row[column..column + scale.test.terms[0].len()];
+            column += operands.len();
             let Some(points) = scale.points(operands) else { return side.points.truncate(start) };
             side.points.push(points);
         }
@@ -305,11 +302,11 @@ fn check(
     let sql = Sql { parameters, ..Sql::new(select(&["pair.number".to_owned()], &from, &conditions)) };
     Context::default().run(|| {
         let arguments = [0, 1].map(|alias| {
-            let tables = Value::array(Type::OID, pairs.iter().map(|pair| scope.table_of(pair[alias]).into()));
+            let tables = Value::array(Type::OID, pairs.iter().map(|pair| scope.table_of(pair[alias])));
             [tables, Value::array(Type::TID, pairs.iter().map(|pair| pair[alias].tid()))]
         });
         sql.scan(arguments.as_flattened(), stores, |row| {
-            row.get(0).int8().into_iter().for_each(|number| found(&pairs[number as usize - 1]));
+            row[0].int8().into_iter().for_each(|number| found(&pairs[number as usize - 1]));
         });
     });
 }

@@ -7,7 +7,7 @@ use super::{ConflictDetector, scan};
 use crate::catalog::Modifier;
 use crate::repair::{Conflict, ConstraintId, Lists, RowId};
 
-/// See the module.
+/// The whole group that each part belongs to.
 #[derive(Default)]
 pub struct WholeGroups {
     rows: Lists<RowId>,

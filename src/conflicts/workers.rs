@@ -14,7 +14,7 @@ use super::groups::{Grouper, SideColumns};
 use crate::pg::base::watch::{self, Budget};
 use crate::pg::base::{session, text};
 use crate::pg::run::store::Stores;
-use crate::pg::{Call, Code, Error, Oid, RowBuffer, Sql, Type, Value};
+use crate::pg::{Call, Oid, OwnedValue, RowBuffer, Sql, Type, Value, misuse};
 use crate::query::Address;
 use crate::scope::{Place, Read, Scope};
 
@@ -50,23 +50,6 @@ struct Share {
 
 thread_local! {
     static SHARE: RefCell<Option<Box<Share>>> = const { RefCell::new(None) };
-}
-
-/// Puts back the share of a scan around this one.
-struct OuterShare(Option<Box<Share>>);
-
-impl Drop for OuterShare {
-    fn drop(&mut self) {
-        SHARE.set(self.0.take());
-    }
-}
-
-fn misuse() -> ! {
-    Error::new(
-        Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        "this function is only for cqa_ext's own statements",
-    )
-    .raise()
 }
 
 /// Whether the database has the aggregate, which it lacks until the extension is updated.
@@ -123,10 +106,9 @@ impl GroupScan<'_> {
         let arguments =
             [&[text::literal(&share.layout) + "::text", self.address.arguments()], &columns[..]].concat();
         let sql = Sql::new((self.statement)(&[format!("_cqa_group({})", arguments.join(", "))]));
-        let _outer = OuterShare(SHARE.replace(Some(Box::new(share))));
-        sql.scan(&[], Stores::NONE, |row| {
-            row.values().filter(|sent| !sent.is_null()).for_each(receive_share)
-        });
+        let outer = SHARE.replace(Some(Box::new(share)));
+        scopeguard::defer!(SHARE.set(outer));
+        sql.scan(&[], Stores::NONE, |row| row.iter().filter(|sent| !sent.is_null()).for_each(receive_share));
         SHARE.take().filter(|share| !share.has_overflowed).map(|share| share.groupers)
     }
 }
@@ -184,7 +166,7 @@ pub fn add_row(call: &Call) {
 
 /// What a worker has collected since it last sent any, as a `bytea`: nothing, only its layout if the rest is too
 /// large, or its layout and its groupers. The leader has nothing to send.
-pub fn send_share() -> Value {
+pub fn send_share() -> OwnedValue {
     let mut bytes = Vec::new();
     if let Some(share) = session::is_parallel_worker().then(|| SHARE.take()).flatten() {
         bytes.extend(share.layout.bytes());
@@ -195,17 +177,16 @@ pub fn send_share() -> Value {
 }
 
 /// Takes what `send_share` made into the leader's groupers.
-pub fn receive_share(sent: Value) {
-    sent.with_bytea(|bytes| {
-        SHARE.with(|share| {
-            let mut share = share.try_borrow_mut().unwrap_or_else(|_| misuse());
-            let share = share.as_mut().unwrap_or_else(|| misuse());
-            match bytes.strip_prefix(share.layout.as_bytes()) {
-                None if bytes.is_empty() => {}
-                None => misuse(),
-                Some([]) => share.has_overflowed = true,
-                Some(mut rest) => share.groupers.iter_mut().for_each(|grouper| grouper.append(&mut rest)),
-            }
-        })
+pub fn receive_share(sent: &Value) {
+    let bytes = sent.bytea().unwrap_or_default();
+    SHARE.with(|share| {
+        let mut share = share.try_borrow_mut().unwrap_or_else(|_| misuse());
+        let share = share.as_mut().unwrap_or_else(|| misuse());
+        match bytes.strip_prefix(share.layout.as_bytes()) {
+            None if bytes.is_empty() => {}
+            None => misuse(),
+            Some([]) => share.has_overflowed = true,
+            Some(mut rest) => share.groupers.iter_mut().for_each(|grouper| grouper.append(&mut rest)),
+        }
     });
 }

@@ -1,6 +1,6 @@
 //! `cqa_answers`, `cqa_possible`, `cqa_classify`, `cqa_holds` and `cqa_truth`.
 
-use super::{Prepared, uncertain};
+use super::Prepared;
 use crate::exec::findings::{Findings, OccurrenceId, Occurrences};
 use crate::exec::paging::{Listing, Page};
 use crate::exec::report::Strategy;
@@ -8,7 +8,7 @@ use crate::exec::{Analysis, Job, Wanted};
 use crate::pg::base::settings::{self, OnUncertain};
 use crate::pg::base::watch;
 use crate::pg::datum::rows::Rows;
-use crate::pg::{Error, Row, RowBuffer, Value};
+use crate::pg::{Code, Error, OwnedValue, Row, RowBuffer, Value, mode};
 use crate::query::lower::Form;
 use crate::query::returns_one_row;
 use crate::strategy::{choose, page, plain};
@@ -46,7 +46,7 @@ impl Prepared {
 
         watch::enter_phase("output");
         if emit_page(analysis, &findings, (wanted, page, is_sorted), emit) {
-            uncertain::report();
+            report_omissions();
         }
         strategy
     }
@@ -75,7 +75,7 @@ impl Prepared {
             emit(row, is_certain);
         };
         if emit_page(analysis, &findings, (wanted, page, true), &mut counting) {
-            uncertain::report();
+            report_omissions();
         }
         Some((strategy, emitted < count))
     }
@@ -121,7 +121,7 @@ fn emit_page(
         row_of(occurrences, unlisted, item, buffer)
     });
     listing.sorted(is_in_order).emit(items, page, copies, |item, row| {
-        emit(row.slice(0..analysis.columns.len()), least[answer_of(item)] > 0);
+        emit(&row[0..analysis.columns.len()], least[answer_of(item)] > 0);
     });
 
     match page.end() {
@@ -138,9 +138,31 @@ fn row_of<'b>(
     unlisted: Option<&Rows>,
     item: u32,
     buffer: &'b mut RowBuffer,
-) -> Row<'b> {
+) -> &'b [OwnedValue] {
     match unlisted.zip(item.checked_sub(occurrences.count() as u32)) {
         Some((rows, number)) => rows.get(number, buffer),
         None => occurrences.row(OccurrenceId(item), buffer),
+    }
+}
+
+/// `cqa.on_uncertain`: the notice or the error for a result that lacks a row, a copy or a group of some repair.
+fn report_omissions() {
+    let message = |code, message| {
+        Error::new(code, message).hint(
+            "cqa_classify() lists them, cqa_ranges() bounds an aggregate, and cqa_blame() names the conflicts. \
+             Mode repaired reads one whole repair instead.",
+        )
+    };
+    match settings::on_uncertain() {
+        OnUncertain::Notice if mode::is_first_notice() => {
+            message(Code::ERRCODE_SUCCESSFUL_COMPLETION, "rows that only some repairs return were left out")
+                .notice()
+        }
+        OnUncertain::Error => {
+            message(Code::ERRCODE_CARDINALITY_VIOLATION, "the query has rows that only some repairs return")
+                .detail("cqa.on_uncertain is error.")
+                .raise()
+        }
+        OnUncertain::Notice | OnUncertain::Omit => {}
     }
 }

@@ -6,7 +6,7 @@ use super::Prepared;
 use super::survey::{ShownRows, denial_edges, edge_classes};
 use crate::conflicts::WATCH;
 use crate::exec::{Job, Wanted};
-use crate::pg::{Oid, Value};
+use crate::pg::{Oid, OwnedValue, Value};
 use crate::query::lower::Form;
 use crate::repair::{Blamed, Conflict, ConstraintId, Lists, RowId};
 use crate::scope::Scope;
@@ -16,14 +16,12 @@ use crate::strategy::choose;
 pub struct BlameLine<'a> {
     /// How many uncertain answers or groups the conflict reaches.
     pub answers: i64,
-    /// The name of its constraint.
     pub constraint: &'a str,
     /// Its number in the result, from 1.
     pub conflict: i64,
-    /// The row's relation.
     pub relation: Oid,
     /// The row as `jsonb`.
-    pub row: Value,
+    pub row: OwnedValue,
 }
 
 /// The conflicts as users know them: whole groups, and single edges of denials.

@@ -9,10 +9,10 @@ use crate::catalog::Declaration;
 use crate::conflicts::ConflictDetector;
 use crate::exec::one_repair::kept_rows;
 use crate::pg::base::watch;
+use crate::pg::datum::descriptor::Records;
 use crate::pg::datum::keys::Keys;
-use crate::pg::datum::record::Records;
 use crate::pg::datum::rows::Rows;
-use crate::pg::{Context, Oid, Relation, Row, RowBuffer, Type, Value};
+use crate::pg::{Context, Oid, OwnedValue, Relation, Row, RowBuffer, Type};
 use crate::query::rule::Term;
 use crate::repair::{Conflict, ConstraintId, Decider, Formula, Goal, Lineage, Lists, RowId};
 use crate::scope::Read;
@@ -53,7 +53,7 @@ impl Loser {
 
 /// Hands over each row that `cqa_repair` leaves out: the row, the one that displaced it or NULL, the name of the
 /// constraint, and whether no preferred repair keeps it.
-pub fn dropped(relation: &Relation, mut emit: impl FnMut(Value, Value, &str, bool)) {
+pub fn dropped(relation: &Relation, mut emit: impl FnMut(OwnedValue, OwnedValue, &str, bool)) {
     refuse_view_over_constraints(relation);
     let prepared = Prepared::of_table(relation);
     let read = Read::new(relation.clone(), false, Vec::new());

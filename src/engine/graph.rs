@@ -41,7 +41,7 @@ fn escape(text: &str) -> String {
 
 fn label(relation: &str, columns: &[Column], row: Row) -> String {
     let mut label = format!("{}\\n", escape(relation));
-    for (column, value) in columns.iter().zip(row.values()).take(MAX_COLUMNS) {
+    for (column, value) in columns.iter().zip(row).take(MAX_COLUMNS) {
         let full = value.print(column.ty).unwrap_or_else(|| "NULL".into());
         let shown = text::clip(&full, MAX_VALUE);
         label += &format!(

@@ -12,7 +12,6 @@ mod repair;
 mod rewrite;
 mod suggest;
 mod survey;
-mod uncertain;
 mod why_not;
 
 pub use clean::{OutcomeCounts, clean, undo};

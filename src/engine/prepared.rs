@@ -11,7 +11,7 @@ use crate::pg::base::watch::Budget;
 use crate::pg::run::nested::FunctionWatch;
 use crate::pg::run::store::Stores;
 use crate::pg::run::trust::TrustGuard;
-use crate::pg::{Column, Oid, Tree, Type, Value};
+use crate::pg::{Column, Oid, OwnedValue, Tree, Type};
 use crate::query::{checks, keys_of};
 use crate::scope::Purpose;
 
@@ -40,7 +40,7 @@ impl Prepared {
 
     /// As `new`, where a lookup by a literal key shares its analysis with those by other keys. The key's values
     /// are added to `arguments`.
-    pub fn for_any_key(text: &str, mut tree: Tree, arguments: &mut Vec<Value>) -> Self {
+    pub fn for_any_key(text: &str, mut tree: Tree, arguments: &mut Vec<OwnedValue>) -> Self {
         Self::new(&tree.lift_keys(text, keys_of, arguments), tree)
     }
 
@@ -66,12 +66,10 @@ impl Prepared {
         Self { _trust: analysis.scope.trust.enter(), _watch, analysis, budget, started }
     }
 
-    /// The columns that the query returns.
     pub fn columns(&self) -> &[Column] {
         &self.analysis.columns
     }
 
-    /// The types of its parameters.
     pub fn parameters(&self) -> &[Type] {
         &self.analysis.original.parameters
     }

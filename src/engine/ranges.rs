@@ -63,7 +63,6 @@ fn require_groups(root: Query) {
 }
 
 impl Prepared {
-    /// The columns of `ranges`.
     pub fn range_columns(&self) -> Vec<Column> {
         let root = self.analysis.expanded.root();
         require_groups(root);
@@ -85,7 +84,7 @@ impl Prepared {
         require_groups(root);
         if !root.has_aggregates() && Role::all(root).into_iter().all(|role| role == Role::Group) {
             self.answers(arguments, Wanted::Classified, &mut |row, certain| {
-                emit(buffer.set(row.values().chain([certain.into()])));
+                emit(buffer.set(row.iter().cloned().chain([certain.into()])));
             });
             return;
         }
@@ -106,7 +105,7 @@ impl Prepared {
             page,
             |_| 1,
             |_, row| {
-                emit(buffer.set(row.slice(shown.clone()).values().chain([row.get(0)])));
+                emit(buffer.set(row[shown.clone()].iter().chain(&row[..1]).cloned()));
             },
         );
     }

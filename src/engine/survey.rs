@@ -10,7 +10,7 @@ use crate::pg::base::watch::{self, Budget};
 use crate::pg::datum::rows::Rows;
 use crate::pg::run::trust::Trust;
 use crate::pg::schema::relation;
-use crate::pg::{Code, Context, Error, Oid, Relation, RelationKind, RowBuffer, Sql, Type, Value};
+use crate::pg::{Code, Error, Oid, OwnedValue, Relation, RelationKind, RowBuffer, Sql, Type};
 use crate::query::constraints_on;
 use crate::repair::{Conflict, RowId};
 use crate::scope::{BoundConstraint, Scope, bearing_on, is_readable, readable_columns, shown_rows};
@@ -79,11 +79,9 @@ pub struct Survey {
 
 /// One constraint's line of `cqa_summary`.
 pub struct Summary<'a> {
-    /// The constraint's name.
     pub name: &'a str,
     /// Its violated groups, or for a denial, its edges.
     pub conflicts: i64,
-    /// The rows in them.
     pub rows_in_conflict: i64,
     /// The rows of its relations.
     pub total_rows: i64,
@@ -172,7 +170,7 @@ impl Survey {
                     let mut count = 0;
                     let sql =
                         Sql::new(format!("SELECT count(*) FROM {} t", scope.source_for(read, None).from));
-                    sql.scan(&[], &self.detector.stores, |row| count = row.get(0).int8().unwrap_or(0));
+                    sql.scan(&[], &self.detector.stores, |row| count = row[0].int8().unwrap_or(0));
                     count
                 })
             };
@@ -199,7 +197,7 @@ impl Survey {
 
     /// Hands over each row of each conflict: the constraint's name, the conflict's number, the row's
     /// relation, and the row as `jsonb`.
-    pub fn list(&self, mut emit: impl FnMut(&str, i64, Oid, Value)) {
+    pub fn list(&self, mut emit: impl FnMut(&str, i64, Oid, OwnedValue)) {
         let conflicts = self.conflicts();
         let edges: i64 = conflicts
             .iter()
@@ -235,33 +233,30 @@ pub(super) struct ShownRows<'a> {
     /// By row, its relation and its position in `json`.
     positions: Vec<(Oid, u32)>,
     buffer: RowBuffer,
-    scratch: Context,
 }
 
 impl<'a> ShownRows<'a> {
-    /// Reads these rows.
     pub fn of(detector: &'a ConflictDetector, rows: impl Iterator<Item = RowId>) -> Self {
         let mut is_wanted = vec![false; detector.rows()];
         rows.for_each(|row| is_wanted[row.index()] = true);
         let (mut json, mut positions) = (Rows::new(&[Type::JSONB]), vec![(Oid::INVALID, 0); detector.rows()]);
-        let mut buffer = RowBuffer::default();
         detector.visit_rows(
             |row| is_wanted[row.index()],
             |read, columns| (read.relation.oid, shown_rows(&read.relation, columns)),
             |(relation, shown), id, row| {
-                positions[id.index()] = (*relation, json.push(buffer.set([shown.convert(row)])))
+                positions[id.index()] = (*relation, json.push(&[shown.convert(row)]))
             },
         );
-        Self { detector, json, positions, buffer, scratch: Context::default() }
+        Self { detector, json, positions, buffer: RowBuffer::default() }
     }
 
     /// Hands over some of them in the order in which they are stored, each as its relation and its `jsonb`.
-    pub fn show(&mut self, rows: &[RowId], mut emit: impl FnMut(Oid, Value)) {
+    pub fn show(&mut self, rows: &[RowId], mut emit: impl FnMut(Oid, OwnedValue)) {
         let mut rows = rows.to_vec();
         rows.sort_unstable_by_key(|&row| self.detector.place_of(row));
         for (relation, position) in rows.into_iter().map(|row| self.positions[row.index()]) {
             watch::check();
-            self.scratch.scratch(|| emit(relation, self.json.get(position, &mut self.buffer).get(0)));
+            emit(relation, self.json.get(position, &mut self.buffer)[0].clone());
         }
     }
 }

@@ -11,7 +11,9 @@ use crate::pg::datum::json::JsonRows;
 use crate::pg::datum::keys::Keys;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup;
-use crate::pg::{Column, Context, Error, Kind, Oid, RowBuffer, Sql, Tree, Type, Value, in_context};
+use crate::pg::{
+    Column, Context, Error, Kind, Oid, OwnedValue, RowBuffer, Sql, Tree, Type, Value, in_context,
+};
 use crate::query::lower::Form;
 use crate::repair::Line;
 use crate::scope::Purpose;
@@ -22,9 +24,9 @@ pub enum Action<'a> {
     /// No repair returns the answer.
     Never,
     /// The repair keeps this row.
-    Keep(Oid, Value),
+    Keep(Oid, OwnedValue),
     /// It drops this row, because of the constraint with this name.
-    Drop(Oid, Value, &'a str),
+    Drop(Oid, OwnedValue, &'a str),
 }
 
 impl Prepared {
@@ -37,21 +39,19 @@ impl Prepared {
     pub fn why_not(&self, arguments: &[Value], answer: Value, mut emit: impl FnMut(Action)) {
         let form = if answer.is_null() { Form::Truth } else { Form::Rows };
         let json = JsonRows::new(if answer.is_null() { &[] } else { self.columns() });
-        let answer = if answer.is_null() { answer } else { respelled(answer, self.columns(), &json.names()) };
+        let answer =
+            if answer.is_null() { answer } else { respelled(&answer, self.columns(), &json.names()) };
         let mut job = Job::new(&self.analysis, arguments, form, Wanted::Explained);
         let findings = choose::answers(&mut job);
 
-        let (mut buffer, mut single, mut scratch) =
-            (RowBuffer::default(), RowBuffer::default(), Context::default());
+        let (mut buffer, mut scratch) = (RowBuffer::default(), Context::default());
         let mut asked = Keys::by_equality(&[Type::JSONB]);
-        asked.intern(single.set([answer]));
+        asked.intern(std::slice::from_ref(&answer));
         let mut is_asked = |occurrence| {
             watch::check();
             answer.is_null()
                 || scratch.scratch(|| {
-                    asked
-                        .find(single.set([json.convert(findings.occurrences.row(occurrence, &mut buffer))]))
-                        .is_some()
+                    asked.find(&[json.convert(findings.occurrences.row(occurrence, &mut buffer))]).is_some()
                 })
         };
         let matches = (0..)
@@ -102,9 +102,9 @@ struct Field {
 
 /// The answer as `cqa_classify` would show it. `names` are the keys of the `columns`. A value of a plain type
 /// may come in any spelling that the type reads, so `"1"` is the number where the column is one.
-fn respelled(answer: Value, columns: &[Column], names: &[String]) -> Value {
+fn respelled(answer: &Value, columns: &[Column], names: &[String]) -> OwnedValue {
     let fields = fields(answer, names);
-    let (mut typed, mut values) = (Vec::new(), RowBuffer::default());
+    let (mut typed, mut values) = (Vec::new(), Vec::new());
     for (name, column) in names.iter().zip(columns) {
         let base = Type::of(column.ty.base());
         let is_plain = lookup::is_built_in(base.oid) && !matches!(base.kind(), Kind::Record | Kind::Other);
@@ -116,12 +116,12 @@ fn respelled(answer: Value, columns: &[Column], names: &[String]) -> Value {
         values.push(in_context(&context, || Value::parse(ty, text)));
         typed.push(Column { name: name.clone(), ty });
     }
-    JsonRows::new(&typed).convert(values.row())
+    JsonRows::new(&typed).convert(&values)
 }
 
 /// The answer's fields, which must be those `names`. A misspelt key would otherwise be reported as an answer
 /// that no repair returns.
-fn fields(answer: Value, names: &[String]) -> BTreeMap<String, Field> {
+fn fields(answer: &Value, names: &[String]) -> BTreeMap<String, Field> {
     let refuse = |message: String| -> ! {
         let list: Vec<String> = names.iter().map(|name| format!("\"{name}\"")).collect();
         Error::argument(message)
@@ -135,10 +135,14 @@ fn fields(answer: Value, names: &[String]) -> BTreeMap<String, Field> {
     let text = "SELECT key, value::text, CASE WHEN jsonb_typeof(value) NOT IN ('object', 'array') \
                 THEN value #>> '{}' END FROM jsonb_each($1)";
     let mut fields = BTreeMap::new();
-    Sql { parameters: vec![Type::JSONB], ..Sql::new(text) }.run(&[answer], Stores::NONE, |row| {
-        let field = Field { json: row.get(1).text().unwrap_or_default(), scalar: row.get(2).text() };
-        fields.insert(row.get(0).text().unwrap_or_default(), field);
-    });
+    Sql { parameters: vec![Type::JSONB], ..Sql::new(text) }.run(
+        std::slice::from_ref(answer),
+        Stores::NONE,
+        |row| {
+            let field = Field { json: row[1].text().unwrap_or_default(), scalar: row[2].text() };
+            fields.insert(row[0].text().unwrap_or_default(), field);
+        },
+    );
     if let Some(unknown) = fields.keys().find(|key| !names.contains(key)) {
         refuse(format!("the answer has a field \"{unknown}\", which is no column of the query"));
     }

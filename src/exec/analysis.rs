@@ -21,7 +21,6 @@ pub struct Analysis {
     pub expanded: Tree,
     /// The constraints that bear on it.
     pub scope: Rc<Scope>,
-    /// The columns that it returns.
     pub columns: Vec<Column>,
     /// Their types, and then those of the hidden columns that it sorts by.
     pub types: Vec<Type>,

@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 
 use super::Analysis;
 use crate::pg::datum::rows::Rows;
-use crate::pg::run::scalar::Order;
-use crate::pg::{Error, RowBuffer, Type, Value};
+use crate::pg::datum::sort::Order;
+use crate::pg::{Error, OwnedValue, Type, Value};
 use crate::query::measure::Role;
 
 /// The rows of the result as they are found. Each has whether the group is certain, then the bounds
@@ -15,15 +15,11 @@ pub struct Bounds {
     pub roles: Vec<Role>,
     /// The query's columns, with the order of those that have bounds.
     pub columns: Vec<(Type, Option<Order>)>,
-    /// The types of the rows' columns.
     pub types: Vec<Type>,
-    /// The rows.
     pub rows: Rows,
-    buffer: RowBuffer,
 }
 
 impl Bounds {
-    /// No groups yet.
     pub fn new(analysis: &Analysis) -> Self {
         let targets = analysis.expanded.root().targets();
         let (mut roles, mut columns, mut types) = (Vec::new(), Vec::new(), vec![Type::BOOL]);
@@ -45,29 +41,28 @@ impl Bounds {
             roles.push(role);
             columns.push((ty, order));
         }
-        Self { roles, columns, rows: Rows::new(&types), types, buffer: RowBuffer::default() }
+        Self { roles, columns, rows: Rows::new(&types), types }
     }
 
     /// Adds a group. Each column comes with values that it has in repairs that return the group: among
     /// them the least, the greatest, and NULL if there is one.
-    pub fn push(&mut self, columns: &[Vec<Value>], certain: bool) {
-        self.buffer.set([certain.into()]);
+    pub fn push(&mut self, columns: &[Vec<OwnedValue>], certain: bool) {
+        let mut row = vec![certain.into()];
         for ((values, &role), (ty, order)) in columns.iter().zip(&self.roles).zip(&self.columns) {
             let Some(order) = order else {
-                self.buffer.push(values[0]);
+                row.push(values[0].clone());
                 continue;
             };
-            let mut given: Vec<Value> = values.iter().copied().filter(|value| !value.is_null()).collect();
-            if role == Role::Total && !given.is_empty() && (given.len() < values.len() || !certain) {
-                given.push(Value::parse(Type::of(ty.base()), "0"));
-            }
-            for end in [Ordering::Less, Ordering::Greater] {
-                let further =
-                    |best, value| if order.compare(value, best) == Some(end) { value } else { best };
-                self.buffer.push(given.iter().copied().reduce(further).unwrap_or(Value::NULL));
-            }
+            let nulls = values.iter().filter(|value| value.is_null()).count();
+            let has_zero = role == Role::Total && nulls < values.len() && (nulls > 0 || !certain);
+            let zero = has_zero.then(|| Value::parse(Type::of(ty.base()), "0"));
+            row.extend([Ordering::Less, Ordering::Greater].map(|end| {
+                let mut best = Value::NULL;
+                values.iter().chain(&zero).for_each(|value| order.offer(value, end, &mut best));
+                best
+            }));
         }
-        self.rows.push(self.buffer.row());
+        self.rows.push(&row);
     }
 
     /// Where the values for one of the query's columns start.

@@ -9,7 +9,7 @@ use super::filter::RepairFilter;
 use crate::conflicts::ConflictDetector;
 use crate::pg::base::{session, watch};
 use crate::pg::datum::keys::Keys;
-use crate::pg::{Code, Error, Oid, Row, Type};
+use crate::pg::{Error, Oid, Row, Type, misuse};
 use crate::query::witness::Factor;
 use crate::repair::{Decider, Formula, Lineage};
 use crate::scope::Place;
@@ -25,7 +25,6 @@ struct Index {
 pub struct ExecContext {
     /// The formulas made so far.
     pub lineage: Lineage,
-    /// Finds the conflicts.
     pub detector: ConflictDetector,
     /// Which rows the repair that is being tried keeps.
     pub filter: RepairFilter,
@@ -44,14 +43,6 @@ pub struct ExecContext {
 
 thread_local! {
     static CURRENT: RefCell<Option<Rc<RefCell<ExecContext>>>> = const { RefCell::new(None) };
-}
-
-fn misuse() -> ! {
-    Error::new(
-        Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        "this function is only for cqa_ext's own statements",
-    )
-    .raise()
 }
 
 /// Makes a run the current one while it lives.
@@ -103,6 +94,14 @@ impl ExecContext {
         body(&mut context)
     }
 
+    /// Checks that arguments of these types can hold formulas.
+    #[inline]
+    pub fn require_formulas(&self, types: &[Oid]) {
+        if types.iter().any(|&ty| ty != Type::INT8.oid && ty != Type::INT4.oid) {
+            misuse();
+        }
+    }
+
     /// The formula that travelled through SQL as this number.
     #[inline]
     pub fn formula(&self, number: i64) -> Formula {
@@ -131,7 +130,7 @@ impl ExecContext {
             let formula = match factor {
                 Factor::Row(address) => self.formula_of_place(self.detector.scope.place_in(row, address)),
                 Factor::Formula(column) => {
-                    row.get(*column).int8().map_or(Formula::TRUE, |number| self.formula(number))
+                    row[*column].int8().map_or(Formula::TRUE, |number| self.formula(number))
                 }
             };
             if formula != Formula::TRUE {

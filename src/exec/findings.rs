@@ -1,9 +1,9 @@
 //! What a strategy finds out: the answers, and how often each comes in the repairs.
 
-use crate::pg::base::bytes::{Blobs, Interner};
+use crate::pg::base::bytes::Interner;
 use crate::pg::datum::keys::{Keys, RowSet};
-use crate::pg::datum::rows::{Codec, Rows};
-use crate::pg::{Row, RowBuffer, Type};
+use crate::pg::datum::rows::Rows;
+use crate::pg::{OwnedValue, Row, RowBuffer, Type};
 use crate::repair::{Formula, Lineage};
 
 /// An answer, numbered from zero.
@@ -41,8 +41,7 @@ pub enum Occurrences {
 /// Occurrences that are numbered apart from their answers.
 pub struct Several {
     answers: Keys,
-    codec: Codec,
-    rows: Blobs,
+    rows: Rows,
     answer_of: Vec<u32>,
     /// Each answer's first occurrence. Most have no other, and so need no second look-up.
     first: Vec<u32>,
@@ -59,8 +58,7 @@ impl Occurrences {
         }
         Self::Several(Box::new(Several {
             answers: Keys::by_equality(&types[..visible]),
-            codec: Codec::new(types),
-            rows: Blobs::default(),
+            rows: Rows::new(types),
             answer_of: Vec::new(),
             first: Vec::new(),
             later: Interner::default(),
@@ -84,19 +82,21 @@ impl Occurrences {
         };
         let (answer, new) = several.answers.intern(row);
         let next = several.rows.count() as u32;
-        several.bytes.clear();
-        several.codec.write(row, &mut several.bytes);
         if new {
             several.first.push(next);
-        } else if several.rows.get(several.first[answer as usize]) == several.bytes {
-            return (several.first[answer as usize], false);
-        } else if let (known, false) = several.later.intern(&several.bytes) {
-            return (several.later_numbers[known as usize], false);
         } else {
-            several.later_numbers.push(next);
+            several.bytes.clear();
+            several.rows.encode(row, &mut several.bytes);
+            if several.rows.bytes(several.first[answer as usize]) == several.bytes {
+                return (several.first[answer as usize], false);
+            }
+            match several.later.intern(&several.bytes) {
+                (known, false) => return (several.later_numbers[known as usize], false),
+                _ => several.later_numbers.push(next),
+            }
         }
         several.answer_of.push(answer);
-        (several.rows.push_with(|out| out.extend_from_slice(&several.bytes)), true)
+        (several.rows.push(row), true)
     }
 
     /// The number of the answer that these visible columns make, if it has one.
@@ -107,7 +107,6 @@ impl Occurrences {
         }
     }
 
-    /// The number of occurrences.
     pub fn count(&self) -> usize {
         match self {
             Self::Single(rows) => rows.count(),
@@ -115,7 +114,6 @@ impl Occurrences {
         }
     }
 
-    /// The number of answers.
     pub fn answers(&self) -> usize {
         match self {
             Self::Single(rows) => rows.count(),
@@ -123,7 +121,6 @@ impl Occurrences {
         }
     }
 
-    /// The answer that an occurrence is of.
     #[inline]
     pub fn answer_of(&self, occurrence: OccurrenceId) -> AnswerId {
         match self {
@@ -132,12 +129,15 @@ impl Occurrences {
         }
     }
 
-    /// Reads an occurrence's row into the current memory context.
     #[inline]
-    pub fn row<'b>(&self, OccurrenceId(occurrence): OccurrenceId, buffer: &'b mut RowBuffer) -> Row<'b> {
+    pub fn row<'b>(
+        &self,
+        OccurrenceId(occurrence): OccurrenceId,
+        buffer: &'b mut RowBuffer,
+    ) -> &'b [OwnedValue] {
         match self {
             Self::Single(rows) => rows.get(occurrence, buffer),
-            Self::Several(several) => several.codec.read(several.rows.get(occurrence), buffer),
+            Self::Several(several) => several.rows.get(occurrence, buffer),
         }
     }
 }
@@ -160,7 +160,6 @@ pub struct Omissions {
 
 /// A strategy's result. Unless copies are wanted, any count above zero stands for one.
 pub struct Findings {
-    /// The rows.
     pub occurrences: Occurrences,
     /// For each answer, how often it comes in the repair that has it least often. Not zero: certain.
     /// All zero when only possible answers are wanted.
@@ -176,7 +175,6 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// The number of certain answers.
     pub fn certain(&self) -> usize {
         self.least.iter().filter(|&&count| count > 0).count()
     }

@@ -9,14 +9,14 @@ use super::context::{Entered, ExecContext};
 use super::paging::Page;
 use super::report::{Report, Strategy};
 use crate::conflicts::ConflictDetector;
-use crate::pg::Value;
+use crate::pg::Row;
 use crate::pg::base::settings::{self, OnUncertain};
+use crate::query::algebra::Obstacle;
+use crate::query::checks;
 use crate::query::lower::Form;
 
-/// Which answers are wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wanted {
-    /// The certain ones.
     Certain,
     /// The possible ones, whether or not they are certain.
     Possible,
@@ -37,28 +37,25 @@ impl Wanted {
 
 /// What is asked, and how answering it has gone so far.
 pub struct Job<'a> {
-    /// The query.
     pub analysis: &'a Analysis,
     /// The values of its parameters.
-    pub arguments: &'a [Value],
+    pub arguments: Row<'a>,
     /// What is asked of it.
     pub form: Form,
-    /// Which answers are wanted.
     pub wanted: Wanted,
     /// Which of them will be returned.
     pub page: Page,
     /// Whether the strategy has numbered the occurrences in the order of `ORDER BY`.
     pub is_sorted: bool,
-    /// How it went.
+    /// Why the strategies that were tried so far have no result.
+    pub obstacle: Obstacle,
     pub report: Report,
-    /// The time spent deciding.
     pub deciding: Duration,
     context: Option<(Rc<RefCell<ExecContext>>, Entered)>,
 }
 
 impl<'a> Job<'a> {
-    /// A job that has done nothing yet.
-    pub fn new(analysis: &'a Analysis, arguments: &'a [Value], form: Form, wanted: Wanted) -> Self {
+    pub fn new(analysis: &'a Analysis, arguments: Row<'a>, form: Form, wanted: Wanted) -> Self {
         Self {
             analysis,
             arguments,
@@ -66,9 +63,9 @@ impl<'a> Job<'a> {
             wanted,
             page: Page::ALL,
             is_sorted: false,
+            obstacle: Obstacle::new(""),
             report: Report::default(),
             deciding: Duration::ZERO,
-
             context: None,
         }
     }
@@ -98,9 +95,14 @@ impl<'a> Job<'a> {
         result
     }
 
-    /// Notes which strategy answered, and why.
     pub fn answered_by(&mut self, strategy: Strategy, reason: impl Into<String>) {
         (self.report.strategy, self.report.reason) = (strategy, reason.into());
+    }
+
+    /// `checks::needs_real_repairs` of the query: a strategy must not bring rows together that no repair has.
+    pub fn needs_real_repairs(&self) -> bool {
+        struct IsNeeded(bool);
+        self.analysis.memo.get(0, || IsNeeded(checks::needs_real_repairs(self.analysis.expanded.root()))).0
     }
 
     /// Whether the answers are sorted by something that they do not show.

@@ -7,9 +7,8 @@
 use std::cell::RefCell;
 
 use crate::conflicts::ConflictDetector;
-use crate::pg::base::bytes::Blobs;
 use crate::pg::base::watch;
-use crate::pg::datum::rows::Codec;
+use crate::pg::datum::rows::Rows;
 use crate::pg::datum::sort::{self, SortKey};
 use crate::pg::{Column, Relation, RowBuffer, Type};
 use crate::repair::{Decider, RowId};
@@ -25,8 +24,8 @@ pub fn kept_rows(detector: &ConflictDetector, decider: &Decider) -> Vec<bool> {
             relations.borrow().len() - 1
         },
         |&number, id, row| {
-            let Tied { codec, contents, rows, .. } = &mut relations.borrow_mut()[number];
-            rows.push((contents.push_with(|out| codec.write(row, out)), id));
+            let Tied { contents, rows, .. } = &mut relations.borrow_mut()[number];
+            rows.push((contents.push(row), id));
         },
     );
     let mut relations = relations.into_inner();
@@ -39,8 +38,7 @@ struct Tied {
     name: String,
     types: Vec<Type>,
     primary_key: Vec<SortKey>,
-    codec: Codec,
-    contents: Blobs,
+    contents: Rows,
     /// Each with its position in `contents`.
     rows: Vec<(u32, RowId)>,
 }
@@ -56,9 +54,8 @@ impl Tied {
         Self {
             name: relation.sql.clone(),
             primary_key: relation.primary_key().into_iter().map_while(key).collect(),
-            codec: Codec::new(&types),
+            contents: Rows::new(&types),
             types,
-            contents: Blobs::default(),
             rows: Vec::new(),
         }
     }
@@ -67,12 +64,12 @@ impl Tied {
     fn in_order(mut self, detector: &ConflictDetector) -> Vec<RowId> {
         self.rows.sort_unstable_by_key(|&(position, id)| {
             watch::check();
-            (self.contents.get(position), detector.place_of(id))
+            (self.contents.bytes(position), detector.place_of(id))
         });
         let (mut order, mut buffer): (Vec<u32>, _) =
             ((0..self.rows.len() as u32).collect(), RowBuffer::default());
         sort::sort(&mut order, &self.types, &self.primary_key, |item, put| {
-            put(self.codec.read(self.contents.get(self.rows[item as usize].0), &mut buffer))
+            put(self.contents.get(self.rows[item as usize].0, &mut buffer))
         });
         order.into_iter().map(|item| self.rows[item as usize].1).collect()
     }

@@ -6,7 +6,7 @@ use crate::pg::datum::sort::{self, SortKey};
 use crate::pg::run::store::Stores;
 use crate::pg::tree::node::{Node, Query};
 use crate::pg::tree::template;
-use crate::pg::{Code, Context, Error, Row, RowBuffer, Sql, Tree, Type, Value};
+use crate::pg::{Code, Context, Error, OwnedValue, Row, RowBuffer, Sql, Tree, Type, Value};
 use crate::query::algebra::Expr;
 use crate::query::is_constrained;
 
@@ -20,7 +20,6 @@ enum Count {
 
 /// How a query sorts and pages.
 pub struct Paging {
-    /// `ORDER BY`.
     pub keys: Vec<SortKey>,
     limit: Count,
     offset: Count,
@@ -37,7 +36,6 @@ pub struct Page {
 }
 
 impl Page {
-    /// All rows.
     pub const ALL: Self = Self { offset: 0, limit: None, with_ties: false, is_part: false };
 
     /// How many of the first rows settle the page, if that is known.
@@ -113,7 +111,6 @@ impl Paging {
         offset.map(|offset| format!("\nOFFSET {offset}")).into_iter().chain(limit).collect()
     }
 
-    /// Whether it has a `LIMIT`.
     pub fn is_limited(&self) -> bool {
         !matches!(self.limit, Count::Known(None))
     }
@@ -128,13 +125,12 @@ impl Paging {
         })
     }
 
-    /// The page for these arguments.
     pub fn page(&self, arguments: &[Value]) -> Page {
         let value = |count: &Count, clause: &str, code: Code| {
             let mut found = None;
             match count {
                 Count::Known(known) => found = *known,
-                Count::Computed(sql) => sql.run(arguments, Stores::NONE, |row| found = row.get(0).int8()),
+                Count::Computed(sql) => sql.run(arguments, Stores::NONE, |row| found = row[0].int8()),
                 Count::Uncertain => Error::unsupported(format!(
                     "a subquery on constrained tables in the outermost {clause} is not supported"
                 ))
@@ -173,20 +169,18 @@ impl Tie {
         Self { columns, keys, number: None, buffer: RowBuffer::default() }
     }
 
-    /// Whether it has been given a row.
     pub fn is_set(&self) -> bool {
         self.number.is_some()
     }
 
     /// Takes the keys of `row`.
     pub fn set(&mut self, row: Row) {
-        self.number = Some(self.keys.intern(self.buffer.set(self.columns.iter().map(|&c| row.get(c)))).0);
+        self.number = Some(self.keys.intern(self.buffer.pick(row, &self.columns)).0);
     }
 
     /// Whether `row` has the same keys.
     pub fn has(&mut self, row: Row) -> bool {
-        self.is_set()
-            && self.keys.find(self.buffer.set(self.columns.iter().map(|&c| row.get(c)))) == self.number
+        self.is_set() && self.keys.find(self.buffer.pick(row, &self.columns)) == self.number
     }
 }
 
@@ -198,8 +192,8 @@ pub struct Listing<'a, F> {
     is_sorted: bool,
 }
 
-impl<'a, F: for<'b> Fn(u32, &'b mut RowBuffer) -> Row<'b>> Listing<'a, F> {
-    /// Rows of these `types` in the order of `keys`. `row` reads one into the current memory context.
+impl<'a, F: for<'b> Fn(u32, &'b mut RowBuffer) -> &'b [OwnedValue]> Listing<'a, F> {
+    /// Rows of these `types` in the order of `keys`. `row` reads one.
     pub fn new(types: &'a [Type], keys: &'a [SortKey], row: F) -> Self {
         Self { types, keys, row, is_sorted: false }
     }

@@ -14,7 +14,9 @@ use crate::pg::base::session;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch::Budget;
 use crate::pg::mode::Emit;
-use crate::pg::mode::repaired::{DroppedRows, Kept, Repairing, RowKeeper, TableRead, Visibility, WholeRows};
+use crate::pg::mode::repaired::{
+    DroppedRows, Kept, RepairLookup, Repairing, TableRead, Visibility, WholeRows,
+};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::{Context, Error, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Value};
@@ -118,7 +120,7 @@ struct LazyRepair {
 }
 
 /// Gets ready to be asked about so many rows of a table, unless none can be dropped.
-pub fn keeper(table: TableRead, rows: f64) -> Option<Box<dyn RowKeeper>> {
+pub fn lookup(table: TableRead, rows: f64) -> Option<Box<dyn RepairLookup>> {
     #[derive(PartialEq)]
     struct ReadFromCopy(bool);
     // The plan was made before copies were forced, and goes by the rows' own addresses.
@@ -163,7 +165,7 @@ impl LazyRepair {
     }
 }
 
-impl RowKeeper for LazyRepair {
+impl RepairLookup for LazyRepair {
     fn constraints(&self) -> Vec<&str> {
         self.scope.constraints.iter().map(|bound| bound.constraint.name.as_str()).collect()
     }
@@ -226,8 +228,9 @@ fn emit_rows(table: TableRead, scope: Option<&Rc<Scope>>, emit: Emit) {
         .map(|column| read.columns.iter().position(|name| *name == column.name))
         .collect();
     let mut buffer = RowBuffer::default();
-    let mut emit =
-        |row: Row| emit(buffer.set(places.iter().map(|place| place.map_or(Value::NULL, |at| row.get(at)))));
+    let mut emit = |row: Row| {
+        emit(buffer.set(places.iter().map(|place| place.map_or(Value::NULL, |at| row[at].clone()))))
+    };
     let select = |list: &[String], source: &Source| {
         Sql::new(format!("SELECT {} FROM {} t", list.join(", "), source.from))
     };

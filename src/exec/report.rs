@@ -21,7 +21,6 @@ pub enum Strategy {
 }
 
 impl Strategy {
-    /// Its name in SQL.
     pub fn name(self) -> &'static str {
         match self {
             Self::Plain => "plain",
@@ -35,11 +34,9 @@ impl Strategy {
 /// How a call went.
 #[derive(Default)]
 pub struct Report {
-    /// The strategy that gave the answers.
     pub strategy: Strategy,
     /// Why that one, as a sentence.
     pub reason: String,
-    /// The figures.
     pub details: Details,
 }
 
@@ -53,11 +50,9 @@ pub struct Details {
     /// What the decider did.
     #[serde(flatten)]
     pub decided: Stats,
-    /// The constraints that bear on the query.
     pub constraints: Vec<String>,
     /// Those that were left out because a unique index enforces them.
     pub enforced_by_index: Vec<String>,
-    /// The preferences that apply.
     pub preferences: Vec<String>,
     /// The statements that would let a selective query avoid scans.
     pub missing_indexes: Vec<String>,
@@ -75,7 +70,6 @@ pub struct Details {
     pub settled: Option<Settled>,
     /// The most memory that was held at once.
     pub peak_memory_bytes: usize,
-    /// The time of each phase.
     pub time_ms: Times,
 }
 
@@ -105,11 +99,9 @@ pub struct Times {
     pub query: f64,
     /// Deciding the answers.
     pub decide: f64,
-    /// All of it.
     pub total: f64,
 }
 
-/// A time in milliseconds, to the microsecond.
 pub fn milliseconds(time: Duration) -> f64 {
     time.as_micros() as f64 / 1000.0
 }

@@ -9,10 +9,10 @@ pub mod run;
 pub mod schema;
 pub mod tree;
 
-pub use base::error::{Code, Error, attempt, boundary, catching, in_context, with_hint};
+pub use base::error::{Code, Error, attempt, boundary, catching, in_context, misuse, rolled_back, with_hint};
 pub use base::memory::Context;
-pub use datum::types::{Column, Kind, Test, Type};
-pub use datum::value::{Row, RowBuffer, Value};
+pub use datum::types::{Column, Kind, Storage, Test, Type};
+pub use datum::value::{OwnedValue, Row, RowBuffer, Value};
 pub use entry::call::Call;
 pub use pgrx::pg_sys::Oid;
 pub use run::statement::Sql;

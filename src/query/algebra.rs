@@ -17,7 +17,6 @@ pub struct ColId(pub u32);
 pub struct Expr<C = ColId>(pub Vec<Piece<C>>);
 
 impl<C> Expr<C> {
-    /// Just a column.
     pub fn column(column: C) -> Self {
         Self(vec![Piece::Gap(column)])
     }
@@ -98,7 +97,6 @@ impl<C> Expr<C> {
 /// A comparison by a type's own order or equality. It is NULL exactly when an operand is.
 #[derive(Clone, Debug)]
 pub struct Comparison {
-    /// What it tests.
     pub test: Test,
     /// The type, and the collation, in which it compares.
     pub ty: Type,
@@ -106,7 +104,6 @@ pub struct Comparison {
     pub operands: [Expr; 2],
     /// For each operand, the column that it is, if the comparison's equality is also that column's.
     pub columns: [Option<ColId>; 2],
-    /// The whole comparison.
     pub sql: Expr,
 }
 
@@ -119,9 +116,7 @@ pub enum Cond {
     Compare(Box<Comparison>),
     /// All of these; true if there are none.
     And(Vec<Cond>),
-    /// Any of these.
     Or(Vec<Cond>),
-    /// Not this.
     Not(Box<Cond>),
     /// There is a row. A subquery that is the same in every repair is part of an expression instead.
     Exists(Box<Rel>),
@@ -134,7 +129,6 @@ impl Cond {
         if parts.len() == 1 { parts.swap_remove(0) } else { Self::And(parts) }
     }
 
-    /// The opposite.
     pub fn negated(self) -> Self {
         match self {
             Self::Not(inner) => *inner,
@@ -181,7 +175,6 @@ impl Cond {
 /// A table or view in `FROM`.
 #[derive(Clone, Debug)]
 pub struct Table {
-    /// The relation.
     pub oid: Oid,
     /// Whether it is read without its children.
     pub only: bool,
@@ -196,7 +189,6 @@ pub struct Table {
 /// A bag of rows.
 #[derive(Clone, Debug)]
 pub enum Rel {
-    /// A relation's rows.
     Table(Table),
     /// A query that is the same in every repair, and its first columns.
     Opaque(Expr, Vec<ColId>),
@@ -205,7 +197,6 @@ pub enum Rel {
     Product(Vec<Rel>),
     /// A left join. The right input may use the left one's columns.
     LeftJoin(Box<[Rel; 2]>, Cond),
-    /// A full join.
     FullJoin(Box<[Rel; 2]>, Cond),
     /// The rows for which a condition holds.
     Filter(Box<Rel>, Cond),
@@ -217,7 +208,6 @@ pub enum Rel {
     Distinct(Box<Rel>, Vec<ColId>),
     /// The rows of a security barrier, with these columns: no expression above it may see any others.
     Barrier(Box<Rel>, Vec<ColId>),
-    /// A set operation.
     Set(Set),
 }
 
@@ -235,13 +225,11 @@ pub struct Mark {
 /// `UNION ALL` of any number of inputs, or `INTERSECT` or `EXCEPT` of two.
 #[derive(Clone, Debug)]
 pub struct Set {
-    /// Which one.
     pub operator: SetOperator,
     /// `ALL`. Always true for a union, whose distinct form is a `Distinct` around it.
     pub all: bool,
     /// The inputs, whose columns have the types of the result's.
     pub inputs: Vec<Select>,
-    /// The result's columns.
     pub columns: Vec<ColId>,
 }
 
@@ -280,7 +268,6 @@ impl Rel {
 /// Rows, and which of their columns are returned.
 #[derive(Clone, Debug)]
 pub struct Select {
-    /// The rows.
     pub rel: Rel,
     /// The returned columns. One may stand twice.
     pub columns: Vec<ColId>,
@@ -289,16 +276,13 @@ pub struct Select {
 /// What a whole query computes, without its outermost `ORDER BY`, `LIMIT` and `OFFSET`.
 #[derive(Clone, Debug)]
 pub enum Body {
-    /// Rows.
     Rows(Select),
-    /// Groups.
     Groups(Grouping),
 }
 
 /// A whole query.
 #[derive(Clone, Debug)]
 pub struct Algebra {
-    /// What it computes.
     pub body: Body,
     /// Each column's type, by its number.
     pub types: Vec<Type>,
@@ -310,7 +294,6 @@ impl Algebra {
         (1u32..).map(|number| format!("t{number}"))
     }
 
-    /// A column's type.
     pub fn type_of(&self, column: ColId) -> Type {
         self.types[column.0 as usize]
     }
@@ -321,7 +304,6 @@ impl Algebra {
 pub struct Obstacle(pub String);
 
 impl Obstacle {
-    /// Names a construct.
     pub fn new(construct: impl Into<String>) -> Self {
         Self(construct.into())
     }

@@ -4,18 +4,15 @@ use super::algebra::{ColId, Expr, Rel};
 use super::measure::Dependence;
 use crate::pg::{Oid, Test, Type};
 
-/// A call of an aggregate function.
 #[derive(Clone, Debug)]
 pub struct Aggregate {
     /// The column that stands for its result.
     pub column: ColId,
-    /// The function.
     pub function: Oid,
     /// Its arguments, as columns of the input: none for `count(*)`.
     pub arguments: Vec<ColId>,
     /// `FILTER`, as a boolean column of the input.
     pub filter: Option<ColId>,
-    /// `DISTINCT`.
     pub distinct: bool,
 }
 
@@ -24,7 +21,6 @@ pub struct Aggregate {
 pub struct Measure {
     /// The aggregate's position in `Grouping::aggregates`.
     pub aggregate: usize,
-    /// The expression.
     pub expr: Expr,
     /// Its type, and the collation under which it is compared.
     pub ty: Type,
@@ -43,7 +39,6 @@ pub enum GroupCondition<M = Measure, K = Expr> {
     IsNull(M, bool),
     /// All of these; true if there are none.
     All(Vec<Self>),
-    /// Any of these.
     Any(Vec<Self>),
 }
 
@@ -52,7 +47,6 @@ pub enum GroupCondition<M = Measure, K = Expr> {
 pub enum Output<M = Measure, K = Expr> {
     /// An expression over keys.
     Key(K),
-    /// A measure.
     Measure(M),
     /// A boolean, by when it is true and when it is false.
     Test([GroupCondition<M, K>; 2]),
@@ -61,16 +55,12 @@ pub enum Output<M = Measure, K = Expr> {
 /// Rows that are grouped, and what is returned for each group.
 #[derive(Clone, Debug)]
 pub struct Grouping {
-    /// The rows.
     pub input: Rel,
     /// The input's columns by which they are grouped. Without any, there is always one group.
     pub keys: Vec<ColId>,
     /// The aggregates, each once.
     pub aggregates: Vec<Aggregate>,
-    /// `HAVING`.
     pub having: GroupCondition,
-    /// The returned columns.
     pub outputs: Vec<Output>,
-    /// `DISTINCT`.
     pub distinct: bool,
 }

@@ -18,9 +18,7 @@ pub type Typed = (Term, Type);
 /// A stored condition or rank.
 #[derive(Clone)]
 pub struct StoredTerm {
-    /// The expression.
     pub term: Term,
-    /// Its type.
     pub ty: Type,
     /// The functions that it calls.
     pub functions: Vec<Oid>,
@@ -32,7 +30,6 @@ pub struct ConstraintForm {
     pub relations: Vec<Relation>,
     /// Its condition, unless it only names columns.
     pub condition: Option<StoredTerm>,
-    /// Its shape.
     pub shape: Shape,
 }
 

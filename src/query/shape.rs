@@ -53,7 +53,6 @@ pub struct Inequalities {
 /// One comparison of two rows.
 #[derive(Clone)]
 pub struct PairTest {
-    /// How they are compared.
     pub kind: PairTestKind,
     /// The type that gives the order or the equality.
     pub ty: Type,
@@ -79,7 +78,6 @@ pub enum PairTestKind {
 /// A foreign key. The terms of either side use alias zero.
 #[derive(Clone)]
 pub struct ForeignKey {
-    /// Its columns.
     pub pairs: Vec<ReferringColumn>,
     /// Whether a row with some NULLs, but not all, violates it.
     pub match_full: bool,

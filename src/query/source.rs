@@ -16,7 +16,6 @@ pub enum TableOf<T> {
 /// Where a row is: its table, and its `tid` there. `T` is SQL text, or a position in a result.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address<T = String> {
-    /// The table.
     pub table: TableOf<T>,
     /// The place in it.
     pub tid: T,

@@ -40,7 +40,6 @@ impl<T: Copy> Lists<T> {
         Self { items, ends }
     }
 
-    /// Appends a whole list.
     pub fn push(&mut self, list: impl IntoIterator<Item = T>) {
         self.items.extend(list);
         self.ends.push(self.items.len());
@@ -56,7 +55,6 @@ impl<T: Copy> Lists<T> {
         self.ends.is_empty()
     }
 
-    /// The lists, in order.
     pub fn iter(&self) -> impl Iterator<Item = &[T]> + Clone {
         (0..self.len()).map(|list| &self[list])
     }

@@ -14,7 +14,6 @@ pub struct Watch {
 const UNCHECKED_SORT: usize = 1 << 15;
 
 impl Watch {
-    /// A watch that never interrupts.
     #[cfg(test)]
     pub const NEVER: Watch = Watch { check: || (), pending: || false };
 

@@ -142,8 +142,8 @@ impl Copy {
         sql.prepare(Stores::NONE).general_plan().run(&[], Stores::NONE, |row| {
             count += 1;
             // The offset of a valid tid is never zero.
-            let tid = if self.numbered { Value::from_tid(count << 1 | 1) } else { row.get(1) };
-            store.push(buffer.set([row.get(0), tid].into_iter().chain(row.values().skip(2))));
+            let tid = if self.numbered { Value::from_tid(count << 1 | 1) } else { row[1].clone() };
+            store.push(buffer.set([row[0].clone(), tid].into_iter().chain(row[2..].iter().cloned())));
             ControlFlow::Continue(())
         });
         store

@@ -40,13 +40,11 @@ use crate::query::{Source, constraints_on};
 /// A use of a relation, by the query or by a constraint.
 #[derive(Clone)]
 pub struct Read {
-    /// The relation.
     pub relation: Relation,
     /// Whether it is read without its children.
     pub only: bool,
     /// The role with whose privileges it is read, unless that is the caller: a view's owner.
     pub reader: Option<Oid>,
-    /// The columns that are read.
     pub columns: Vec<String>,
     /// The relations that hold its rows: itself, or its partitions and children.
     pub leaves: Vec<Oid>,
@@ -83,7 +81,6 @@ fn leaves(oid: Oid, only: bool) -> Vec<Oid> {
 
 /// A constraint, ready to be evaluated by the caller.
 pub struct BoundConstraint {
-    /// The constraint.
     pub constraint: Rc<Constraint>,
     /// What it says.
     pub form: ConstraintForm,
@@ -124,7 +121,6 @@ pub struct Cluster {
     pub scan_cost: f64,
 }
 
-/// What a scope is for.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Purpose {
     /// Answers in the call's snapshot. A constraint that a unique index enforces there is left out.
@@ -151,7 +147,6 @@ pub struct Scope {
     pub families: Families,
     /// The names of the constraints that unique indexes enforce.
     pub enforced: Vec<String>,
-    /// What the scope is for.
     pub purpose: Purpose,
     /// How far the call's statements may believe the catalogs.
     pub trust: Trust,

@@ -1,7 +1,7 @@
 //! Where a row is stored, as one number.
 
 use super::Scope;
-use crate::pg::{Row, Value};
+use crate::pg::{OwnedValue, Row, Value};
 use crate::query::{Address, TableOf};
 
 /// A stored row: the number of its table in the scope, and its `tid`.
@@ -15,13 +15,11 @@ impl Place {
         Self(u64::from(leaf) << 48 | tid)
     }
 
-    /// The place as one word.
     #[inline]
     pub fn bits(self) -> u64 {
         self.0
     }
 
-    /// The place with these `bits`.
     #[inline]
     pub fn from_bits(bits: u64) -> Self {
         Self(bits)
@@ -45,8 +43,7 @@ impl Place {
         self.0 & ((1 << 48) - 1)
     }
 
-    /// Its `tid`.
-    pub fn tid(self) -> Value {
+    pub fn tid(self) -> OwnedValue {
         Value::from_tid(self.position())
     }
 }
@@ -57,8 +54,8 @@ impl Scope {
     pub fn place_in(&self, row: Row, address: &Address<usize>) -> Option<Place> {
         let table = match address.table {
             TableOf::Fixed(oid) => oid,
-            TableOf::Given(column) => row.get(column).oid()?,
+            TableOf::Given(column) => row[column].oid()?,
         };
-        self.place(table, row.get(address.tid).tid()?)
+        self.place(table, row[address.tid].tid()?)
     }
 }

@@ -20,9 +20,7 @@ pub enum Ranking {
 
 /// One relation's rank.
 pub struct Rank {
-    /// What it reads.
     pub read: Read,
-    /// The expressions.
     pub terms: Vec<StoredTerm>,
     /// The preference as it is shown.
     pub text: String,
@@ -115,14 +113,6 @@ impl Ranking {
             *runner = rights::runner(&functions, &read.relation);
         }
         Some(Self::By(keys, ranks))
-    }
-
-    /// The tables whose rows it ranks.
-    pub fn tables(&self) -> Vec<Oid> {
-        match self {
-            Self::Majority(tables) => tables.clone(),
-            Self::By(_, ranks) => ranks.iter().flat_map(|rank| &rank.tables).copied().collect(),
-        }
     }
 
     /// The expressions, if it has any.

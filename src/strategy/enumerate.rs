@@ -2,31 +2,30 @@
 //!
 //! Only the rows that the query asks about are decided, so conflicts that it cannot reach cost no runs.
 
+use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
 use super::filtered::{Filtered, Variant};
-use super::repaired;
+use super::one_choice;
 use crate::exec::bounds::Bounds;
 use crate::exec::findings::{Absence, Findings, Omissions};
 use crate::exec::report::Strategy;
 use crate::exec::{Analysis, Job, Wanted};
 use crate::pg::base::{settings, watch};
-use crate::pg::datum::keys::RowSet;
-use crate::pg::run::scalar::{Firsts, Order};
-use crate::pg::{Context, Error, Row, RowBuffer, Type, Value};
+use crate::pg::datum::keys::Keys;
+use crate::pg::{Context, Error, OwnedValue, Row, RowBuffer, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::query::lower::{self, Form};
 use crate::query::measure::Role;
 use crate::repair::{Formula, RowId};
 
-/// Answers any query, unless it reaches too many repairs. `obstacle` is why it has come to this.
-pub fn find(job: &mut Job, obstacle: &Obstacle) -> Findings {
-    let findings = each_repair(job, obstacle);
-    job.answered_by(
-        Strategy::Enumerate,
-        format!("The query was run on each repair that it can tell apart, because of {}.", obstacle.0),
-    );
-    findings
+/// Answers any query, unless it reaches too many repairs.
+pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
+    let findings = each_repair(job);
+    let reason =
+        format!("The query was run on each repair that it can tell apart, because of {}.", job.obstacle.0);
+    job.answered_by(Strategy::Enumerate, reason);
+    Ok(findings)
 }
 
 /// The error for a query that has come to this because of `obstacle`.
@@ -44,21 +43,19 @@ pub fn too_many_repairs(Obstacle(construct): &Obstacle) -> Error {
 /// The repairs that a query can tell apart, one after the other.
 pub struct RepairRuns {
     filtered: Filtered,
-    /// How many have been run.
     pub count: u64,
 }
 
 impl RepairRuns {
-    /// Starts with the first. `obstacle` is why it has come to this.
-    pub fn new(job: &mut Job, variant: Variant, obstacle: &Obstacle) -> Self {
+    pub fn new(job: &mut Job, variant: Variant) -> Self {
         let filtered = Filtered::new(job, variant);
         let is_unfixed =
             filtered.context.borrow().fixed.is_empty() && filtered.context.borrow().detector.is_complete();
         if is_unfixed && filtered.context.borrow().detector.rows() > 0 {
-            repaired::fix_alike(job, false);
+            one_choice::fix_alike(job, false);
         }
         let refusal =
-            filtered.context.borrow_mut().refusal.take().unwrap_or_else(|| too_many_repairs(obstacle));
+            filtered.context.borrow_mut().refusal.take().unwrap_or_else(|| too_many_repairs(&job.obstacle));
         filtered.context.borrow_mut().start_enumeration(settings::max_repairs(), refusal);
         Self { filtered, count: 0 }
     }
@@ -97,10 +94,10 @@ impl Counter {
     }
 }
 
-pub(super) fn each_repair(job: &mut Job, obstacle: &Obstacle) -> Findings {
+pub(super) fn each_repair(job: &mut Job) -> Findings {
     let (asks_truth, counts, end) = (job.form == Form::Truth, job.wanted == Wanted::Copies, job.page.end());
     let tests_value = asks_truth && lower::is_boolean(job.analysis.expanded.root());
-    let mut repairs = RepairRuns::new(job, Variant::for_answers(job), obstacle);
+    let mut repairs = RepairRuns::new(job, Variant::for_answers(job));
     let mut occurrences = job.analysis.occurrences(job.form);
     let (mut by_occurrence, mut by_answer) = (Counter::default(), Counter::default());
     let (mut least, mut most) = (Vec::<u32>::new(), Vec::<u32>::new());
@@ -108,7 +105,7 @@ pub(super) fn each_repair(job: &mut Job, obstacle: &Obstacle) -> Findings {
     let (mut streaks, mut trails) = (Vec::<u64>::new(), Vec::new());
     let (mut rows, mut greatest) = (0, Vec::<u32>::new());
     while repairs.next(job, |row, in_every_repair| {
-        if tests_value && !row.get(0).is_true() {
+        if tests_value && !row[0].is_true() {
             return ControlFlow::Continue(());
         }
         let occurrence = occurrences.intern(row).0;
@@ -149,66 +146,52 @@ pub(super) fn each_repair(job: &mut Job, obstacle: &Obstacle) -> Findings {
     Findings { occurrences, least, most, absence, omissions }
 }
 
-/// What the repairs so far have given for one column with bounds, by group.
-struct Seen {
-    ends: [Firsts; 2],
-    nulls: hashbrown::HashSet<u32>,
-}
-
 /// The columns of `Variant::Grouped` that tell groups apart, with their types.
-pub(super) fn group_identity(analysis: &Analysis) -> Vec<(usize, Type)> {
+pub(super) fn group_identity(analysis: &Analysis) -> (Vec<usize>, Vec<Type>) {
     let (root, targets) = (analysis.expanded.root(), analysis.expanded.root().targets());
     let roles = Role::all(root);
     let identifies = |&column: &usize| {
         targets[column].grouped || (column < analysis.types.len() && roles[column] == Role::Group)
     };
-    let mut identity: Vec<(usize, Type)> =
-        (0..targets.len()).filter(identifies).map(|column| (column, targets[column].column.ty)).collect();
-    identity.extend(Variant::marks_sets(root).then_some((targets.len(), Type::INT4)));
-    identity
+    let identity = (0..targets.len()).filter(identifies).map(|column| (column, targets[column].column.ty));
+    identity.chain(Variant::marks_sets(root).then_some((targets.len(), Type::INT4))).unzip()
 }
 
 /// The bounds of any query's aggregates, unless it reaches too many repairs.
-pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Bounds {
-    let (identity, mut bounds) = (group_identity(job.analysis), Bounds::new(job.analysis));
-    let mut groups = RowSet::by_equality(&identity.iter().map(|&(_, ty)| ty).collect::<Vec<_>>());
-    let seen = |&(ty, ref order): &(Type, Option<Order>)| {
-        let ascending = || order.as_ref().and_then(|_| Order::of(ty));
-        let ends = [ascending()?, ascending()?.reversed()].map(|order| Firsts::new(order, ty));
-        Some(Seen { ends, nulls: hashbrown::HashSet::new() })
-    };
-    let mut columns: Vec<Option<Seen>> = bounds.columns.iter().map(seen).collect();
+pub fn bounds(job: &mut Job) -> Result<Bounds, Obstacle> {
+    let ((identity, types), mut bounds) = (group_identity(job.analysis), Bounds::new(job.analysis));
+    let (mut groups, width) = (Keys::by_equality(&types), bounds.columns.len());
+    // For each group and column: the least and the greatest value so far, and whether there was a NULL.
+    let mut seen: Vec<([OwnedValue; 2], bool)> = Vec::new();
     // For each group, the number of repairs before the first that lacks it.
     let (mut streaks, mut buffer) = (Vec::<u64>::new(), RowBuffer::default());
-    let (mut repairs, mut done) = (RepairRuns::new(job, Variant::Grouped, obstacle), 0);
+    let (mut repairs, mut done) = (RepairRuns::new(job, Variant::Grouped), 0);
     while repairs.next(job, |row, _| {
-        let (group, new) = groups.intern(buffer.set(identity.iter().map(|&(column, _)| row.get(column))));
-        streaks.extend(new.then_some(0));
+        let (group, new) = groups.intern(buffer.pick(row, &identity));
+        if new {
+            streaks.push(0);
+            seen.extend(row[..width].iter().map(Value::owned).map(|first| ([first.clone(), first], false)));
+        }
         streaks[group as usize] += u64::from(streaks[group as usize] == done);
-        for (seen, value) in
-            columns.iter_mut().zip(row.values()).filter_map(|(seen, value)| Some((seen.as_mut()?, value)))
-        {
-            seen.ends.iter_mut().for_each(|end| end.offer(group as usize, value));
-            seen.nulls.extend(value.is_null().then_some(group));
+        let own = seen[group as usize * width..].iter_mut().zip(row).zip(&bounds.columns);
+        for ((([least, greatest], has_null), value), (_, order)) in own {
+            let Some(order) = order else { continue };
+            order.offer(value, Ordering::Less, least);
+            order.offer(value, Ordering::Greater, greatest);
+            *has_null |= value.is_null();
         }
         ControlFlow::Continue(())
     }) {
         done += 1;
     }
-    let mut scratch = Context::default();
-    for (group, &streak) in (0..).zip(&streaks) {
+    let (mut seen, mut scratch) = (seen.into_iter(), Context::default());
+    for streak in streaks {
         watch::check();
-        scratch.scratch(|| {
-            let key = groups.get(group, &mut buffer);
-            let values = |(column, seen): (usize, &Option<Seen>)| match seen {
-                None => vec![key.get(identity.partition_point(|&(other, _)| other < column))],
-                Some(Seen { ends, nulls }) => {
-                    let null = nulls.contains(&group).then_some(Value::NULL);
-                    ends.iter().map(|end| end.get(group as usize)).chain(null).collect()
-                }
-            };
-            bounds.push(&columns.iter().enumerate().map(values).collect::<Vec<_>>(), streak == done);
-        });
+        let values = |(ends, has_null): ([OwnedValue; 2], bool)| {
+            ends.into_iter().chain(has_null.then_some(Value::NULL)).collect()
+        };
+        scratch
+            .scratch(|| bounds.push(&Vec::from_iter(seen.by_ref().take(width).map(values)), streak == done));
     }
-    bounds
+    Ok(bounds)
 }

@@ -45,7 +45,6 @@ impl Variant {
 pub struct Filtered {
     plan: Rc<Plan>,
     stores: Rc<Stores>,
-    /// The state.
     pub context: Rc<RefCell<ExecContext>>,
 }
 
@@ -85,7 +84,6 @@ impl Filtered {
         statement.plan(job.arguments)
     }
 
-    /// Runs it once.
     pub fn run(&self, job: &Job, receive: impl FnMut(Row) -> ControlFlow<()>) {
         watch::enter_phase("query");
         self.plan.run(job.arguments, &self.stores, receive);

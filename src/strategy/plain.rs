@@ -2,7 +2,6 @@
 
 use std::ops::ControlFlow;
 
-use super::choose::needs_real_repairs;
 use super::enumerate::each_repair;
 use super::filtered::{Filtered, Variant};
 use crate::exec::Job;
@@ -27,7 +26,7 @@ pub fn undisturbed(job: &mut Job, emit: &mut dyn FnMut(Row)) -> bool {
         });
         return true;
     }
-    if (complete && job.page.end().is_none()) || needs_real_repairs(job) {
+    if (complete && job.page.end().is_none()) || job.needs_real_repairs() {
         return false;
     }
     let is_disturbed = || matches!(filtered.context.borrow().filter, RepairFilter::Disturbed);
@@ -48,13 +47,13 @@ pub fn undisturbed(job: &mut Job, emit: &mut dyn FnMut(Row)) -> bool {
 }
 
 /// Answers a query on which no constraint bears: there is one repair.
-pub fn find(job: &mut Job) -> Findings {
-    let findings = each_repair(job, &Obstacle::new("the query"));
+pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
+    let findings = each_repair(job);
     job.report.details.repairs = None;
     let reason = match job.analysis.scope.enforced.is_empty() {
         true => "No constraint bears on the query, so it was run as it is.",
         false => "Unique indexes enforce every constraint that bears on the query, so it was run as it is.",
     };
     job.answered_by(Strategy::Plain, reason);
-    findings
+    Ok(findings)
 }

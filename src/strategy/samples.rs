@@ -31,7 +31,11 @@ pub fn run_on(job: &mut Job, preferred: &[RowId], mut receive: impl FnMut(Row)) 
 }
 
 /// That there is no certain answer, if samples show it. They stop as soon as one refutes no candidate.
-pub fn refute_all(job: &mut Job, obstacle: &Obstacle) -> Option<Findings> {
+pub fn refute_all(job: &mut Job) -> Result<Findings, Obstacle> {
+    refuted(job).ok_or_else(|| job.obstacle.clone())
+}
+
+fn refuted(job: &mut Job) -> Option<Findings> {
     let context = job.context();
     let rows = Some(context.borrow().detector.rows()).filter(|&rows| rows >= FEW_ROWS)?;
     (matches!(job.wanted, Wanted::Certain | Wanted::Copies) && context.borrow().detector.is_complete())
@@ -43,7 +47,7 @@ pub fn refute_all(job: &mut Job, obstacle: &Obstacle) -> Option<Findings> {
     let (mut streaks, mut alive, mut has_rows) = (Vec::<u32>::new(), usize::MAX, false);
     for sample in 0..MAX_SAMPLES {
         run_on(job, &order, |row| {
-            if !tests_value || row.get(0).is_true() {
+            if !tests_value || row[0].is_true() {
                 has_rows = true;
                 let occurrence = (sample == 0).then(|| occurrences.intern(row).0);
                 let answer =
@@ -64,7 +68,7 @@ pub fn refute_all(job: &mut Job, obstacle: &Obstacle) -> Option<Findings> {
             });
             let reason = format!(
                 "Because of {}, the query was run on a few repairs, which have no answer in common.",
-                obstacle.0
+                job.obstacle.0
             );
             job.answered_by(Strategy::Enumerate, reason);
             let (least, most) = (vec![0; occurrences.answers()], vec![0; occurrences.count()]);

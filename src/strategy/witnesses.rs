@@ -28,9 +28,7 @@ struct Listed {
     style: Style,
 }
 
-/// The statement that is to run.
 pub struct Planned {
-    /// Its plan.
     pub plan: Rc<Plan>,
     factors: Rc<[Factor<usize>]>,
 }
@@ -61,7 +59,6 @@ impl Witness<'_> {
 }
 
 impl Statements {
-    /// The statements for `columns` of `rel`.
     pub fn new(
         analysis: &Analysis,
         algebra: &Algebra,

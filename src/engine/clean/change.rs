@@ -11,7 +11,7 @@ use crate::pg::run::store::{Store, Stores};
 use crate::pg::run::write;
 use crate::pg::schema::relation;
 use crate::pg::tree::generated::relation_sql;
-use crate::pg::{Code, Column, Error, Oid, RowBuffer, Type, Value, with_hint};
+use crate::pg::{Code, Column, Error, Oid, OwnedValue, Type, Value, with_hint};
 use crate::query::Source;
 use crate::scope::Read;
 
@@ -48,7 +48,7 @@ impl<'a> NewValues<'a> {
     pub fn of<T>(
         columns: Vec<&'a Column>,
         items: impl ExactSizeIterator<Item = T>,
-        row: impl FnMut(T) -> Vec<Value>,
+        row: impl FnMut(T) -> Vec<OwnedValue>,
     ) -> Self {
         Self { count: items.len(), stores: filled(Self::store(&columns), items, row), columns }
     }
@@ -70,7 +70,6 @@ fn refuse_interference(table: &ChangedTable, what: &str) -> ! {
     .raise()
 }
 
-/// Deletes the rows at these addresses.
 pub fn delete(table: &ChangedTable, addresses: &[RowAddress]) -> ChangedRows {
     let rows = filled(store("cqa_rows", ADDRESS), addresses.iter().copied(), address_values);
     let statement = format!(
@@ -79,9 +78,9 @@ pub fn delete(table: &ChangedTable, addresses: &[RowAddress]) -> ChangedRows {
         is_at("t", "r"),
         table.record("t")
     );
-    let (mut deleted, mut buffer) = (changed_rows(), RowBuffer::default());
+    let mut deleted = changed_rows();
     let count = write::run(&statement, &table.relation, &rows, |row| {
-        deleted.push(buffer.set([row.get(0), Value::NULL, Value::NULL, Value::NULL]))
+        deleted.push(&[row[0].clone(), Value::NULL, Value::NULL, Value::NULL])
     });
     if count != addresses.len() {
         refuse_interference(table, "suppressed the deletion of a row");
@@ -111,8 +110,8 @@ pub fn update(table: &ChangedTable, values: &NewValues, trusted: &[Oid], hint: &
     );
     let mut updated = changed_rows();
     let run = || {
-        write::run(&statement, &table.relation, &values.stores, |row| match row.get(4).is_true() {
-            true => updated.push(row.slice(0..4)),
+        write::run(&statement, &table.relation, &values.stores, |row| match row[4].is_true() {
+            true => updated.push(&row[0..4]),
             false => refuse_interference(table, "altered a repointed row"),
         })
     };
@@ -135,11 +134,9 @@ pub fn insert(table: &ChangedTable, step: Stores, hint: &str) {
         list("(s.old_row)."),
         table.record("t")
     );
-    let (mut inserted, mut buffer) = (changed_rows(), RowBuffer::default());
+    let mut inserted = changed_rows();
     with_hint(hint, || {
-        write::run(&statement, &table.relation, &step, |row| {
-            inserted.push(buffer.set([Value::NULL].into_iter().chain(row.values())))
-        })
+        write::run(&statement, &table.relation, &step, |row| inserted.push(&[&[Value::NULL], row].concat()))
     });
     let mut stores = step;
     stores.add(inserted);

@@ -10,11 +10,11 @@ use super::moves::moves_of;
 use super::table::{ChangedTable, RowAddress, address_in, address_values, first_text, printed, read_latest};
 use super::{Outcome, guard, quoted};
 use crate::pg::base::text;
-use crate::pg::datum::cast::Cast;
 use crate::pg::datum::rows::Rows;
+use crate::pg::run::evaluator::Cast;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
-use crate::pg::{Code, Column, Error, Oid, Relation, Row, RowBuffer, Type, Value};
+use crate::pg::{Code, Column, Error, Oid, Relation, Row, RowBuffer, Type};
 use crate::query::Source;
 
 /// The hint for an error that a repointed row causes.
@@ -111,9 +111,9 @@ impl<'a> Children<'a> {
     fn moves_in<'r>(&self, row: Row<'r>) -> impl Iterator<Item = (&'a IncomingKey, Option<bool>, Row<'r>)> {
         let mut next = 2 + self.columns.len();
         self.keys.iter().map(move |&key| {
-            let (found, values) = (row.get(next), row.slice(next + 1..next + 1 + key.columns.len()));
+            let (found, values) = (&row[next], &row[next + 1..next + 1 + key.columns.len()]);
             next += 1 + key.columns.len();
-            (key, (!found.is_null()).then(|| found.is_true()), values)
+            (key, found.boolean(), values)
         })
     }
 
@@ -199,12 +199,10 @@ impl<'a> Children<'a> {
             (self.keys.iter().map(casts_of).collect(), RowBuffer::default());
         NewValues::of(self.columns.clone(), 0..found.count() as u32, |number| {
             let row = found.get(number, &mut buffer);
-            let mut values: Vec<Value> = row.slice(2..2 + self.columns.len()).values().collect();
+            let mut values = row[2..2 + self.columns.len()].to_vec();
             for ((_, found, new), casts) in self.moves_in(row).zip(&casts) {
-                for ((position, cast), value) in
-                    casts.iter().zip(new.values()).filter(|_| found == Some(true))
-                {
-                    values[*position] = cast.apply(value);
+                for ((position, cast), value) in casts.iter().zip(new).filter(|_| found == Some(true)) {
+                    values[*position] = cast.apply(value).owned();
                 }
             }
             [address_values(address_in(row)).to_vec(), values].concat()

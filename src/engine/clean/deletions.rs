@@ -91,7 +91,7 @@ impl Deletions {
         if has_triggers {
             let mut tids = Vec::new();
             let query = "SELECT currtid2(leaf::regclass::text, tid) FROM cqa_deletions";
-            read_latest(query.into(), &self.stores(), |row| tids.extend(row.get(0).tid()));
+            read_latest(query.into(), &self.stores(), |row| tids.extend(row[0].tid()));
             self.rows.iter_mut().zip(tids).for_each(|(row, tid)| row.0.1 = tid);
             self.saw_triggers = true;
         }

@@ -124,10 +124,7 @@ impl Referrer {
 
     /// The tables that refer to rows of `read` by a key in PostgreSQL's catalog.
     pub fn declared(read: &Read) -> Vec<Self> {
-        let family = Value::array(
-            Type::OID,
-            read.leaves.iter().copied().flat_map(relation::ancestors).map(Value::from),
-        );
+        let family = Value::array(Type::OID, read.leaves.iter().copied().flat_map(relation::ancestors));
         let (sql, mut referrers) =
             (Sql { parameters: vec![Type::OID_ARRAY], ..Sql::new(DECLARED_KEYS) }, Vec::new());
         write::with_latest_snapshot(|| {
@@ -152,26 +149,26 @@ impl Referrer {
 
 /// A row of `DECLARED_KEYS`, unless its child table has been dropped since.
 fn declared_key(row: Row) -> Option<(ChangedTable, IncomingKey)> {
-    let (child, parent) = (Relation::try_open(row.get(1).oid()?)?, Relation::try_open(row.get(2).oid()?)?);
-    let columns = |relation: &Relation, numbers: Value| -> Option<Vec<Column>> {
-        let column = |number: Value| relation.attributes.get(number.int4()? as usize - 1)?.clone();
-        numbers.elements()?.into_iter().map(column).collect()
+    let (child, parent) = (Relation::try_open(row[1].oid()?)?, Relation::try_open(row[2].oid()?)?);
+    let columns = |relation: &Relation, numbers: &Value| -> Option<Vec<Column>> {
+        let column = |number: &Value| relation.attributes.get(number.int4()? as usize - 1)?.clone();
+        numbers.elements().iter().map(column).collect()
     };
-    let sides = columns(&child, row.get(3))?.into_iter().zip(columns(&parent, row.get(4))?);
+    let sides = columns(&child, &row[3])?.into_iter().zip(columns(&parent, &row[4])?);
     let link = |((child, parent), operator): ((Column, Column), Value)| {
         let operands =
             [parent.ty, child.ty].map(|ty| Type { collation: ty.collation, ..Type::of(ty.base()) });
         Some(ColumnLink { child, parent, operator: operator.oid()?, operands })
     };
-    let columns = sides.zip(row.get(5).elements()?).map(link).collect::<Option<_>>()?;
-    let enforcement = match (row.get(6).is_true(), row.get(7).is_true()) {
+    let columns = sides.zip(row[5].elements()).map(link).collect::<Option<_>>()?;
+    let enforcement = match (row[6].is_true(), row[7].is_true()) {
         (true, _) => Enforcement::None,
         (_, true) => Enforcement::Checks,
         _ => Enforcement::Acts,
     };
     let only = relation::kind(parent.oid) != RelationKind::Partitioned;
     let parent = Read::new(parent, only, Vec::new());
-    Some((ChangedTable::new(child), IncomingKey { name: row.get(0).text()?, parent, columns, enforcement }))
+    Some((ChangedTable::new(child), IncomingKey { name: row[0].text()?, parent, columns, enforcement }))
 }
 
 /// The registered keys to rows of `read`, each with each table that holds its children.

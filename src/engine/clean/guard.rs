@@ -67,7 +67,7 @@ pub fn require_whole_and_current(relation: &Relation, only: bool) {
     ));
     let fingerprint = || {
         let mut found = None;
-        sql.run(&[], Stores::NONE, |row| found = Some((row.get(0).int8(), row.get(1).int8())));
+        sql.run(&[], Stores::NONE, |row| found = Some((row[0].int8(), row[1].int8())));
         found
     };
     if write::with_transaction_snapshot(fingerprint) != write::with_latest_snapshot(fingerprint) {

@@ -63,7 +63,6 @@ impl Log {
         log
     }
 
-    /// A log that exists.
     pub fn open(oid: Oid) -> Self {
         let relation = guard::open_to_change(oid);
         let log = Self { table: ChangedTable::new(relation), last_step: None };

@@ -22,17 +22,14 @@ use table::ChangedTable;
 pub use undo::undo;
 
 use crate::pg::base::watch::{self, Budget};
-use crate::pg::run::write;
+use crate::pg::schema::table::require_writable;
 use crate::pg::{Oid, Relation};
 
 /// What was done to rows, or left undone.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
-    /// They were deleted.
     Deleted,
-    /// They were put back.
     Restored,
-    /// They were pointed at another parent.
     Repointed,
     /// They are still in a conflict.
     Undecided,
@@ -72,7 +69,7 @@ impl OutcomeCounts {
 /// Deletes the rows of a table that no preferred repair keeps, or with `break_ties`, all that `cqa_repair` leaves
 /// out. `log` names the table that gets every row as it was.
 pub fn clean(relation: Oid, log: &str, break_ties: bool) -> OutcomeCounts {
-    write::require_writable_transaction("cqa_clean()");
+    require_writable(c"cqa_clean()");
     let (_budget, relation) = (Budget::start(), guard::open_to_change(relation));
     let parts = ChangedTable::parts_of(&relation);
     parts.iter().for_each(|part| part.require_changeable());

@@ -6,7 +6,7 @@ use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
 use crate::pg::datum::rows::Rows;
 use crate::pg::run::store::{Store, Stores};
-use crate::pg::{Column, Context, Row, RowBuffer, Type};
+use crate::pg::{Column, Row, RowBuffer, Type};
 use crate::query::Source;
 
 /// A store with the values that are to go, as `old0`, `old1`, …; whether others are `found` to take their place;
@@ -80,8 +80,7 @@ impl DistinctMoves {
     }
 
     fn add(&mut self, row: Row) {
-        let new =
-            row.get(self.width).is_true().then(|| self.new.intern(row.slice(self.width + 1..row.width())).0);
+        let new = row[self.width].is_true().then(|| self.new.intern(&row[self.width + 1..row.len()]).0);
         match self.old.intern(row) {
             (_, true) => self.chosen.push((self.rows.push(row), new, false)),
             (old, false) => match &mut self.chosen[old as usize] {
@@ -92,18 +91,12 @@ impl DistinctMoves {
     }
 
     fn each(&self, mut receive: impl FnMut(Row)) {
-        let (mut stored, mut buffer, mut scratch) =
-            (RowBuffer::default(), RowBuffer::default(), Context::default());
+        let mut buffer = RowBuffer::default();
         for &(position, _, is_disputed) in &self.chosen {
             watch::check();
-            scratch.scratch(|| {
-                let values = self.rows.get(position, &mut stored).values().enumerate();
-                receive(buffer.set(
-                    values.map(
-                        |(at, value)| if is_disputed && at == self.width { false.into() } else { value },
-                    ),
-                ));
-            });
+            let mut row = self.rows.get(position, &mut buffer).to_vec();
+            row[self.width] = (row[self.width].is_true() && !is_disputed).into();
+            receive(&row);
         }
     }
 }

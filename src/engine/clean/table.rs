@@ -5,7 +5,9 @@ use crate::pg::base::{session, text, watch};
 use crate::pg::run::store::{Store, Stores};
 use crate::pg::run::{command, write};
 use crate::pg::schema::{lookup, relation};
-use crate::pg::{Column, Context, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Type, Value, with_hint};
+use crate::pg::{
+    Column, Context, Oid, OwnedValue, Relation, RelationKind, Row, Sql, Type, Value, rolled_back, with_hint,
+};
 use crate::query::Source;
 use crate::scope::Read;
 
@@ -66,15 +68,12 @@ impl ChangedTable {
     fn look_up(&self, query: &str) -> Vec<String> {
         let family =
             if self.only() { vec![self.relation.oid] } else { relation::descendants(self.relation.oid) };
-        let (family, mut found) = (Value::array(Type::OID, family.into_iter().map(Value::from)), Vec::new());
+        let (family, mut found) = (Value::array(Type::OID, family), Vec::new());
         let sql = Sql { parameters: vec![Type::OID_ARRAY], ..Sql::new(query.replace("$1", "ANY ($1)")) };
-        write::with_latest_snapshot(|| {
-            sql.run(&[family], Stores::NONE, |row| found.extend(row.get(0).text()))
-        });
+        write::with_latest_snapshot(|| sql.run(&[family], Stores::NONE, |row| found.extend(row[0].text())));
         found
     }
 
-    /// The names of the columns that the server computes.
     pub fn generated_columns(&self) -> Vec<String> {
         self.look_up("SELECT attname::text FROM pg_attribute WHERE attrelid = $1 AND attgenerated <> ''")
     }
@@ -100,7 +99,7 @@ impl ChangedTable {
         );
         if !names.is_empty() {
             let statement = format!("SET CONSTRAINTS {} IMMEDIATE", names.join(", "));
-            write::rolled_back(|| with_hint(hint, || command::execute(&statement)));
+            rolled_back(|| with_hint(hint, || command::execute(&statement)));
         }
     }
 
@@ -162,11 +161,10 @@ pub fn read_latest(query: String, stores: &Stores, receive: impl FnMut(Row)) {
 /// The first row's first column, as text.
 pub fn first_text(query: String, stores: &Stores) -> Option<String> {
     let mut found = None;
-    read_latest(query + " LIMIT 1", stores, |row| found = row.get(0).text());
+    read_latest(query + " LIMIT 1", stores, |row| found = row[0].text());
     found
 }
 
-/// A store with these columns.
 pub fn store<'a>(name: &str, columns: impl IntoIterator<Item = (&'a str, Type)>) -> Store {
     Store::new(
         name,
@@ -177,26 +175,25 @@ pub fn store<'a>(name: &str, columns: impl IntoIterator<Item = (&'a str, Type)>)
 /// The columns that `is_at` reads.
 pub const ADDRESS: [(&str, Type); 2] = [("leaf", Type::OID), ("tid", Type::TID)];
 
-/// The address in a row's first two columns.
 pub fn address_in(row: Row) -> RowAddress {
-    (row.get(0).oid().unwrap_or(Oid::INVALID), row.get(1).tid().unwrap_or_default())
+    (row[0].oid().unwrap_or(Oid::INVALID), row[1].tid().unwrap_or_default())
 }
 
 /// An address as values for the columns of `ADDRESS`.
-pub fn address_values((leaf, tid): RowAddress) -> [Value; 2] {
+pub fn address_values((leaf, tid): RowAddress) -> [OwnedValue; 2] {
     [leaf.into(), Value::from_tid(tid)]
 }
 
 /// A store of rows that `values` makes, one for each item.
-pub fn filled<T, V: IntoIterator<Item = Value>>(
+pub fn filled<T, V: AsRef<[OwnedValue]>>(
     mut store: Store,
     items: impl IntoIterator<Item = T>,
     mut values: impl FnMut(T) -> V,
 ) -> Stores {
-    let (mut buffer, mut scratch) = (RowBuffer::default(), Context::default());
+    let mut scratch = Context::default();
     for item in items {
         watch::check();
-        scratch.scratch(|| store.push(buffer.set(values(item))));
+        scratch.scratch(|| store.push(values(item).as_ref()));
     }
     alone(store)
 }

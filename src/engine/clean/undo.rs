@@ -8,9 +8,9 @@ use super::{Outcome, OutcomeCounts, guard, quoted};
 use crate::pg::base::text;
 use crate::pg::base::watch::{self, Budget};
 use crate::pg::run::store::Stores;
-use crate::pg::run::write;
 use crate::pg::schema::lookup;
-use crate::pg::{Code, Column, Error, Oid, RowBuffer, Type, Value, in_context};
+use crate::pg::schema::table::require_writable;
+use crate::pg::{Code, Column, Error, Oid, Type, Value, in_context};
 use crate::query::Source;
 
 const BREAKS_A_CONSTRAINT: &str =
@@ -27,7 +27,7 @@ struct LoggedStep {
 
 /// Puts back all that a log holds, and empties it.
 pub fn undo(log: Oid) -> OutcomeCounts {
-    write::require_writable_transaction("cqa_undo()");
+    require_writable(c"cqa_undo()");
     let (_budget, log) = (Budget::start(), Log::open(log));
     let (steps, mut counts) = (steps_of(&log), OutcomeCounts::default());
     let cleaned = steps.iter().filter(|step| step.is_deletion).map(|step| step.table.relation.owner);
@@ -63,14 +63,8 @@ fn steps_of(log: &Log) -> Vec<LoggedStep> {
     );
     let mut lines = Vec::new();
     read_latest(query, Stores::NONE, |row| {
-        let texts = [row.get(2), row.get(3)].map(|value| value.text().unwrap_or_default());
-        lines.push((
-            row.get(0).int8(),
-            row.get(1).oid(),
-            texts,
-            row.get(4).int8().unwrap_or(0),
-            row.get(5).is_true(),
-        ));
+        let texts = [&row[2], &row[3]].map(|value| value.text().unwrap_or_default());
+        lines.push((row[0].int8(), row[1].oid(), texts, row[4].int8().unwrap_or(0), row[5].is_true()));
     });
     let mut steps: Vec<LoggedStep> = Vec::new();
     for (number, relation, [action, shape], count, is_filled) in lines {
@@ -116,13 +110,13 @@ impl LoggedStep {
             "cqa_step",
             texts.into_iter().chain(["old_row", "new_row"].map(|name| (name, relation.row_type))),
         );
-        let (lines, mut buffer) = (alone(lines), RowBuffer::default());
+        let lines = alone(lines);
         let parse = || {
             read_latest("TABLE cqa_lines".into(), &lines, |row| {
                 let parsed = row
-                    .values()
+                    .iter()
                     .map(|text| text.text().map(|text| Value::parse(relation.row_type, &text)).into());
-                rows.push(buffer.set(row.values().chain(parsed)));
+                rows.push(&Vec::from_iter(row.iter().cloned().chain(parsed)));
             })
         };
         // Reading a value runs the checks of its domain.
@@ -152,9 +146,9 @@ impl LoggedStep {
             self.candidates()
         );
         with_exact_text(|| {
-            read_latest(query, rows, |row| match row.get(0).is_null() {
-                true => self.refuse_changed_row(&row.get(row.width() - 1).text().unwrap_or_default()),
-                false => values.push(row.slice(0..row.width() - 1)),
+            read_latest(query, rows, |row| match row[0].is_null() {
+                true => self.refuse_changed_row(&row[row.len() - 1].text().unwrap_or_default()),
+                false => values.push(&row[0..row.len() - 1]),
             })
         });
         change::update(
@@ -175,7 +169,7 @@ impl LoggedStep {
         let query =
             format!("SELECT {} FROM cqa_step", columns.iter().map(is_same).collect::<Vec<_>>().join(", "));
         let mut same = Vec::new();
-        read_latest(query, rows, |row| same.extend(row.values().map(|value| value.is_true())));
+        read_latest(query, rows, |row| same.extend(row.iter().map(Value::is_true)));
         let mut same = same.into_iter();
         columns.retain(|_| same.next() == Some(false));
         columns

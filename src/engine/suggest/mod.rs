@@ -22,7 +22,6 @@ use crate::query::Source;
 
 /// One line of `cqa_suggest`.
 pub struct Suggestion {
-    /// The columns on the left.
     pub left: Vec<String>,
     /// The column on the right; none for a key.
     pub right: Option<String>,
@@ -73,8 +72,8 @@ fn encode(relation: &Relation, columns: &[&Column]) -> Vec<EncodedColumn> {
     Sql::new(format!("SELECT {} FROM {from} t", list.join(", "))).run(&[], Stores::NONE, |row| {
         for (column, (normaliser, encoder)) in encoders.iter_mut().enumerate() {
             bytes.clear();
-            normaliser.write(row.slice(column..column + 1), &mut bytes);
-            encoder.push((!row.get(column).is_null()).then_some(&bytes));
+            normaliser.write(&row[column..column + 1], &mut bytes);
+            encoder.push((!row[column].is_null()).then_some(&bytes));
         }
     });
     encoders.into_iter().map(|(_, encoder)| encoder.finish()).collect()
@@ -86,7 +85,7 @@ fn schema_prefix() -> String {
     let mut is_on_path = false;
     let sql =
         Sql { parameters: vec![Type::TEXT], ..Sql::new("SELECT $1::name = ANY (current_schemas(true))") };
-    sql.run(&[schema.as_str().into()], Stores::NONE, |row| is_on_path = row.get(0).is_true());
+    sql.run(&[schema.as_str().into()], Stores::NONE, |row| is_on_path = row[0].is_true());
     if is_on_path { String::new() } else { format!("{}.", text::identifier(&schema)) }
 }
 

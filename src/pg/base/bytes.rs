@@ -26,13 +26,11 @@ pub struct Blobs {
 }
 
 impl Blobs {
-    /// The number of strings.
     #[inline]
     pub fn count(&self) -> usize {
         self.count
     }
 
-    /// A string by its position.
     #[inline]
     pub fn get(&self, index: u32) -> &[u8] {
         let index = index as usize;
@@ -145,7 +143,6 @@ fn small_integer(bytes: &[u8]) -> Option<u32> {
 }
 
 impl Interner {
-    /// The strings, by number.
     #[inline]
     pub fn blobs(&self) -> &Blobs {
         &self.blobs

@@ -24,7 +24,6 @@ pub struct Error {
 }
 
 impl Error {
-    /// An error with any SQLSTATE.
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         Self { code, message: message.into(), detail: None, hint: None }
     }
@@ -73,7 +72,6 @@ impl Error {
         Self { message: format!("{what}: {}", self.message), ..self }
     }
 
-    /// Ends the statement with this error.
     pub fn raise(self) -> ! {
         resume_unwind(Box::new(self))
     }
@@ -107,6 +105,12 @@ impl Error {
             report
         }
     }
+}
+
+/// Raises the error for a call of one of our internal functions that none of our statements would make.
+pub fn misuse() -> ! {
+    let message = "this function is only for cqa_ext's own statements";
+    Error::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message).raise()
 }
 
 // These run while the server is raising an error, or raise one, so pgrx must not intercept them.
@@ -311,21 +315,29 @@ pub fn catching<T>(body: impl FnOnce() -> T) -> Result<T, Error> {
     })
 }
 
-fn in_subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Box<dyn Any + Send>> {
+/// Runs `body` in a subtransaction that is rolled back in any case. Its error passes through.
+pub fn rolled_back(body: impl FnOnce()) {
+    subtransaction(false, body).unwrap_or_else(|payload| resume_unwind(payload));
+}
+
+fn subtransaction<T>(commits: bool, body: impl FnOnce() -> T) -> Result<T, Box<dyn Any + Send>> {
     // SAFETY: as PL/pgSQL runs a block with an exception handler. pgrx has flushed the error's state.
-    let outcome = unsafe {
+    unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::MemoryContextSwitchTo(context);
         let outcome = catch_unwind(AssertUnwindSafe(body));
         match outcome {
-            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
-            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+            Ok(_) if commits => pg_sys::ReleaseCurrentSubTransaction(),
+            _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
         }
         pg_sys::MemoryContextSwitchTo(context);
         pg_sys::CurrentResourceOwner = owner;
         outcome
-    };
+    }
+}
+
+fn in_subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Box<dyn Any + Send>> {
     let is_passing = |payload: &(dyn Any + Send)| match payload.downcast_ref() {
         Some(CaughtError::PostgresError(error)) => matches!(
             error.sql_error_code(),
@@ -336,5 +348,6 @@ fn in_subtransaction<T>(body: impl FnOnce() -> T) -> Result<T, Box<dyn Any + Sen
         ),
         _ => !payload.is::<Error>(),
     };
-    outcome.map_err(|payload| if is_passing(&*payload) { resume_unwind(payload) } else { payload })
+    subtransaction(true, body)
+        .map_err(|payload| if is_passing(&*payload) { resume_unwind(payload) } else { payload })
 }

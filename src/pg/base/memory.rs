@@ -191,17 +191,12 @@ impl Context {
 /// Runs `body` with `context` as the current memory context.
 #[inline]
 pub(in crate::pg) fn within<T>(context: pg_sys::MemoryContext, body: impl FnOnce() -> T) -> T {
-    struct Restore(pg_sys::MemoryContext);
-    impl Drop for Restore {
-        #[inline]
-        fn drop(&mut self) {
-            // SAFETY: that context was current in a frame that is still running.
-            unsafe { pg_sys::CurrentMemoryContext = self.0 };
-        }
+    // SAFETY: a backend has one thread, and the outer context belongs to a frame that is still running.
+    unsafe {
+        let outer = (&raw mut pg_sys::CurrentMemoryContext).replace(context);
+        scopeguard::defer!(pg_sys::CurrentMemoryContext = outer);
+        body()
     }
-    // SAFETY: a backend has one thread.
-    let _restore = Restore(unsafe { (&raw mut pg_sys::CurrentMemoryContext).replace(context) });
-    body()
 }
 
 impl Drop for Context {

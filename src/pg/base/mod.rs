@@ -1,11 +1,11 @@
 //! What all other code stands on: errors, memory, text, settings, roles and the server's version.
 
-mod borrowed;
 pub mod bytes;
 pub mod cache;
 pub(super) mod error;
 pub(super) mod list;
 pub(super) mod memory;
+pub(super) mod other_role;
 pub mod patterns;
 pub mod session;
 pub mod settings;

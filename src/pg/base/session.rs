@@ -4,9 +4,9 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::borrowed::Borrowed;
-use super::text;
+use super::{other_role, text};
 use crate::pg::Value;
+use crate::pg::datum::tag::Tag;
 use crate::pg::schema::{lookup, names};
 
 /// The role whose privileges apply now.
@@ -50,24 +50,21 @@ pub fn may_read_some(relation: Oid) -> bool {
 /// Whether the caller may name the objects in a schema.
 pub fn may_use_schema(schema: Oid) -> bool {
     let (function, usage) = (pg_sys::F_HAS_SCHEMA_PRIVILEGE_OID_TEXT.into(), Value::from("USAGE"));
+    let usage = usage.nullable(Tag::TEXT).0;
     // SAFETY: the function takes these two types, and its result is NULL only for an unknown schema.
-    Value::new(unsafe { pg_sys::OidFunctionCall2Coll(function, Oid::INVALID, schema.into(), usage.datum) })
-        .is_true()
+    unsafe { pg_sys::OidFunctionCall2Coll(function, Oid::INVALID, schema.into(), usage).value() != 0 }
 }
 
-/// Whether a role is a superuser.
 pub fn is_superuser(role: Oid) -> bool {
     // SAFETY: no preconditions.
     unsafe { pg_sys::superuser_arg(role) }
 }
 
-/// A role's name.
 pub fn role_name(role: Oid) -> String {
     // SAFETY: raises an error rather than return NULL.
     unsafe { text::from_server(pg_sys::GetUserNameFromId(role, false)) }
 }
 
-/// Whether this process is a parallel worker.
 pub fn is_parallel_worker() -> bool {
     // SAFETY: a backend has one thread.
     unsafe { pg_sys::ParallelWorkerNumber >= 0 }
@@ -85,7 +82,6 @@ pub fn starts_workers_for_any_table() -> bool {
     unsafe { pg_sys::min_parallel_table_scan_size == 0 }
 }
 
-/// The setting `row_security`.
 pub fn row_security() -> bool {
     // SAFETY: a backend has one thread.
     unsafe { pg_sys::row_security }
@@ -115,18 +111,12 @@ pub fn with_settings<T>(settings: &[(&CStr, &str)], body: impl FnOnce() -> T) ->
 /// its real cost. The plain query's workers merge their rows first, so at the full charge only that
 /// one would run in parallel.
 pub fn with_cheap_gather<T>(plan: impl FnOnce() -> T) -> T {
-    struct Restore(f64);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            // SAFETY: a backend has one thread.
-            unsafe { pg_sys::parallel_tuple_cost = self.0 };
-        }
-    }
     // SAFETY: a backend has one thread.
-    let _restore = Restore(unsafe {
-        (&raw mut pg_sys::parallel_tuple_cost).replace(pg_sys::parallel_tuple_cost / 10.0)
-    });
-    plan()
+    unsafe {
+        let usual = (&raw mut pg_sys::parallel_tuple_cost).replace(pg_sys::parallel_tuple_cost / 10.0);
+        scopeguard::defer!(pg_sys::parallel_tuple_cost = usual);
+        plan()
+    }
 }
 
 /// Runs `body` under the settings in which we write SQL and read it back, so that the text means
@@ -154,28 +144,22 @@ pub fn with_fixed_syntax<T>(schemas: &[String], body: impl FnOnce() -> T) -> T {
 
 /// Runs `body` with the privileges of `role`, and nothing else of it. So `body` must run no user's code.
 pub(in crate::pg) fn resolving_as<T>(role: Oid, body: impl FnOnce() -> T) -> T {
-    struct Restore(Oid, i32);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            // SAFETY: puts back what was read below.
-            unsafe { pg_sys::SetUserIdAndSecContext(self.0, self.1) }
-        }
-    }
-    let mut restore = Restore(Oid::INVALID, 0);
-    // SAFETY: `restore` undoes the change.
+    let (mut user, mut outer) = (Oid::INVALID, 0);
+    // SAFETY: the change is undone on every way out.
     unsafe {
-        pg_sys::GetUserIdAndSecContext(&mut restore.0, &mut restore.1);
+        pg_sys::GetUserIdAndSecContext(&mut user, &mut outer);
         let flags = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
-        pg_sys::SetUserIdAndSecContext(role, restore.1 | flags as i32);
+        pg_sys::SetUserIdAndSecContext(role, outer | flags as i32);
+        scopeguard::defer!(pg_sys::SetUserIdAndSecContext(user, outer));
+        body()
     }
-    body()
 }
 
 /// Runs `body` as `role`, unable to change the session, as the server runs an index expression. The search
 /// path is that role's own, so the caller cannot choose what its functions call.
 pub fn as_role<T>(role: Oid, body: impl FnOnce() -> T) -> T {
-    let (path, _guard) = (default_search_path(role), Borrowed::start());
-    resolving_as(role, || with_settings(&[(c"search_path", &path)], body))
+    let path = default_search_path(role);
+    other_role::guarded(|| resolving_as(role, || with_settings(&[(c"search_path", &path)], body)))
 }
 
 /// The search path with which `role` connects, and last the caller's temporary schema.
@@ -188,7 +172,7 @@ fn default_search_path(role: Oid) -> String {
         lookup::scan(PG_DB_ROLE_SETTING.into(), None, 1, database, |tuple| unsafe {
             let column = |number| lookup::attribute(PG_DB_ROLE_SETTING.into(), tuple, number);
             let Some(of) = column(2).oid().filter(|&of| of == role || of == Oid::INVALID) else { return };
-            let settings = column(3).elements().into_iter().flatten().filter_map(Value::text);
+            let settings = column(3).elements().into_iter().filter_map(|setting| setting.text());
             let paths = settings.filter_map(|setting| Some(setting.strip_prefix("search_path=")?.to_owned()));
             found.extend(paths.map(|path| (of != role, database == Oid::INVALID, path)));
         });

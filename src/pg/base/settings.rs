@@ -9,7 +9,6 @@ use pgrx::pg_sys;
 use super::text;
 use crate::pg::boundary;
 
-/// `cqa.mode`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
 pub enum Mode {
     /// An ordinary `SELECT` reads the stored rows.
@@ -23,7 +22,6 @@ pub enum Mode {
     Repaired,
 }
 
-/// `cqa.on_uncertain`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
 pub enum OnUncertain {
     /// The client is told that rows were left out.
@@ -37,7 +35,6 @@ pub enum OnUncertain {
     Omit,
 }
 
-/// `cqa.strategy`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PostgresGucEnum)]
 pub enum Forced {
     /// The cheapest strategy that applies.
@@ -243,17 +240,14 @@ unsafe extern "C-unwind" fn check_functions(
     })
 }
 
-/// `cqa.mode`.
 pub fn mode() -> Mode {
     MODE.get()
 }
 
-/// `cqa.on_uncertain`.
 pub fn on_uncertain() -> OnUncertain {
     ON_UNCERTAIN.get()
 }
 
-/// `cqa.strategy`.
 pub fn strategy() -> Forced {
     STRATEGY.get()
 }
@@ -268,7 +262,6 @@ pub fn max_memory() -> isize {
     (MAX_MEMORY.get() as isize).saturating_mul(1024)
 }
 
-/// `cqa.max_repairs`.
 pub fn max_repairs() -> u64 {
     MAX_REPAIRS.get() as u64
 }
@@ -283,12 +276,10 @@ pub fn trusted_functions() -> String {
     TRUSTED_FUNCTIONS.get().map(|list| text::from_bytes(list.as_bytes())).unwrap_or_default()
 }
 
-/// `cqa.debug_paths`.
 pub fn paths() -> Vec<Path> {
     DEBUG_PATHS.get().and_then(|list| parse_paths(&list)).unwrap_or_default()
 }
 
-/// Whether `cqa.debug_paths` forces `path`.
 pub fn forces(path: Path) -> bool {
     paths().contains(&path)
 }

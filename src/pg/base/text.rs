@@ -16,7 +16,8 @@ fn is_utf8() -> bool {
     encoding() == pg_sys::pg_enc::PG_UTF8 as i32
 }
 
-pub(in crate::pg) fn from_bytes(bytes: &[u8]) -> String {
+/// Reads text in the database's encoding.
+pub fn from_bytes(bytes: &[u8]) -> String {
     if bytes.is_ascii() || is_utf8() {
         String::from_utf8_lossy(bytes).into_owned()
     } else {
@@ -24,7 +25,8 @@ pub(in crate::pg) fn from_bytes(bytes: &[u8]) -> String {
     }
 }
 
-pub(in crate::pg) fn to_bytes(text: &str) -> Vec<u8> {
+/// Text in the database's encoding.
+pub fn to_bytes(text: &str) -> Vec<u8> {
     if text.is_ascii() || is_utf8() {
         text.as_bytes().to_vec()
     } else {

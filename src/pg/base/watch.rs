@@ -34,7 +34,6 @@ pub struct Budget {
 }
 
 impl Budget {
-    /// Starts counting from what is held now.
     pub fn start() -> Self {
         let budget = Self { outer: (CEILING.load(Relaxed), PROGRESS.get()), floor: memory::used() };
         if budget.outer.0 == isize::MAX {

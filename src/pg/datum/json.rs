@@ -2,17 +2,21 @@
 
 use pgrx::pg_sys;
 
+use super::descriptor::Descriptor;
+use super::tag::Tag;
 use super::types;
 use crate::pg::base::{list, memory, session};
-use crate::pg::{Column, Row, Value};
+use crate::pg::{Column, Context, OwnedValue, Row, Type, Value};
 
-/// Turns rows into `jsonb` objects, as `to_jsonb` does. It lives in the memory context where it was made.
+/// Turns rows into `jsonb` objects, as `to_jsonb` does.
 pub struct JsonRows {
-    descriptor: pg_sys::TupleDesc,
+    descriptor: Descriptor,
+    jsonb: Tag,
     to_jsonb: *mut pg_sys::FmgrInfo,
     width: usize,
     /// The role that runs the types' casts to `json`, if the caller must not.
     pub runner: Option<pg_sys::Oid>,
+    _context: Context,
 }
 
 impl JsonRows {
@@ -28,8 +32,9 @@ impl JsonRows {
             let name = std::iter::once(column.name.clone()).chain(suffixed).find(|name| !taken(name));
             named.push(Column { name: name.unwrap_or_default(), ty: column.ty });
         }
-        // SAFETY: `to_jsonb` learns its argument's type from the call expression made here.
-        unsafe {
+        let context = Context::default();
+        // SAFETY: all is made in our own context. `to_jsonb` learns its argument's type from the call expression.
+        let (descriptor, to_jsonb) = context.run(|| unsafe {
             let (function, none) = (pg_sys::F_TO_JSONB.into(), pg_sys::Oid::INVALID);
             let to_jsonb = memory::zeroed::<pg_sys::FmgrInfo>();
             pg_sys::fmgr_info(function, to_jsonb);
@@ -37,38 +42,39 @@ impl JsonRows {
             let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
             (*to_jsonb).fn_expr =
                 pg_sys::makeFuncExpr(function, pg_sys::JSONBOID, arguments, none, none, form).cast();
-            Self {
-                descriptor: pg_sys::BlessTupleDesc(types::descriptor(&named)),
-                to_jsonb,
-                width: columns.len(),
-                runner: None,
-            }
+            (Descriptor::of(pg_sys::BlessTupleDesc(types::descriptor(&named))), to_jsonb)
+        });
+        Self {
+            descriptor,
+            jsonb: Tag::of(Type::JSONB),
+            to_jsonb,
+            width: columns.len(),
+            runner: None,
+            _context: context,
         }
     }
 
     /// The objects' keys.
     pub fn names(&self) -> Vec<String> {
         // SAFETY: the descriptor is ours.
-        unsafe { types::columns_of(self.descriptor) }
+        unsafe { types::columns_of(self.descriptor.raw) }
             .into_iter()
             .flatten()
             .map(|column| column.name)
             .collect()
     }
 
-    /// The row's first columns as an object, in the current memory context.
-    pub fn convert(&self, row: Row) -> Value {
-        let row = row.slice(0..self.width);
-        // SAFETY: the row is as wide as the descriptor, which is registered as a record type.
+    /// The row's first columns as an object.
+    pub fn convert(&self, row: Row) -> OwnedValue {
+        // SAFETY: the descriptor is registered as a record type.
         unsafe {
-            let tuple = pg_sys::heap_form_tuple(
-                self.descriptor,
-                row.datums.as_ptr().cast_mut(),
-                row.nulls.as_ptr().cast_mut(),
-            );
-            let record = pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data);
+            let record = pg_sys::HeapTupleHeaderGetDatum((*self.descriptor.tuple(&row[..self.width])).t_data);
             let call = || pg_sys::FunctionCall1Coll(self.to_jsonb, pg_sys::Oid::INVALID, record);
-            Value::new(self.runner.map_or_else(call, |role| session::as_role(role, call)))
+            Value::copied(
+                self.jsonb,
+                self.runner.map_or_else(call, |role| session::as_role(role, call)),
+                false,
+            )
         }
     }
 }

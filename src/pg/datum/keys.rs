@@ -4,17 +4,19 @@ use hashbrown::HashTable;
 use pgrx::pg_sys::{self, Datum, FmgrInfo};
 
 use super::numeric::Numeric;
-use super::rows::{Codec, Layout, Rows, write_sized};
+use super::pool::Pool;
+use super::rows::{Codec, Rows, write_sized};
+use super::tag::{Layout, Tag};
 use super::types;
-use crate::pg::base::bytes::{Blobs, Interner};
+use crate::pg::base::bytes::Interner;
 use crate::pg::base::memory::Context;
 use crate::pg::base::{text, watch};
-use crate::pg::{Kind, Row, RowBuffer, Type, Value};
+use crate::pg::{Kind, OwnedValue, Row, RowBuffer, Type, Value};
 
 /// How the values of one column get bytes that are the same exactly when the values are equal.
 enum Normal {
-    Identical(Layout),
-    Padded,
+    Identical(Codec),
+    Padded(Tag),
     Float4,
     Float8,
     Numeric,
@@ -28,8 +30,8 @@ enum Normal {
 impl Normal {
     fn of(ty: Type) -> Self {
         match ty.kind() {
-            _ if ty.has_one_spelling() => Self::Identical(Layout::of(ty)),
-            Kind::Padded if ty.is_deterministic() => Self::Padded,
+            _ if ty.has_one_spelling() => Self::Identical(Codec::of(ty)),
+            Kind::Padded if ty.is_deterministic() => Self::Padded(Tag::of(ty)),
             Kind::Float4 => Self::Float4,
             Kind::Float8 => Self::Float8,
             Kind::Numeric => Self::Numeric,
@@ -40,21 +42,30 @@ impl Normal {
     }
 
     #[inline]
-    fn write(&mut self, value: Value, out: &mut Vec<u8>) {
+    fn write(&mut self, value: &Value, out: &mut Vec<u8>) {
+        if let Self::Identical(codec) = self {
+            return codec.write(value, out);
+        }
+        out.push((!value.is_null()).into());
+        self.write_normal(value, out);
+    }
+
+    /// Writes nothing for NULL.
+    fn write_normal(&mut self, value: &Value, out: &mut Vec<u8>) -> Option<()> {
         // Adding zero turns -0 into 0.
         let float = |x: f64| if x.is_nan() { f64::NAN } else { x + 0.0 }.to_le_bytes();
         match self {
-            Self::Identical(layout) => layout.write(value, out),
-            Self::Padded => {
-                let bytes = value.bytes();
+            Self::Identical(_) => unreachable!("its codec writes it"),
+            Self::Padded(tag) => {
+                let bytes = value.bytes(*tag)?;
                 write_sized(
                     &bytes[..bytes.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1)],
                     out,
                 );
             }
-            Self::Float4 => out.extend_from_slice(&float(f32::from_bits(value.datum.value() as u32).into())),
-            Self::Float8 => out.extend_from_slice(&float(f64::from_bits(value.datum.value() as u64))),
-            Self::Numeric => match Numeric::read(value) {
+            Self::Float4 => out.extend_from_slice(&float(value.float4()?.into())),
+            Self::Float8 => out.extend_from_slice(&float(value.float8()?)),
+            Self::Numeric => Numeric::read(value, |numeric| match numeric {
                 Numeric::Special(header) => out.push((header >> 8) as u8),
                 Numeric::Finite { digits: [], .. } => out.push(2),
                 Numeric::Finite { negative, weight, digits, .. } => {
@@ -62,27 +73,29 @@ impl Normal {
                     out.extend_from_slice(&weight.to_le_bytes());
                     write_sized(digits, out);
                 }
-            },
-            Self::Printed(ty) => write_sized(&text::to_bytes(&value.print(*ty).unwrap_or_default()), out),
-            Self::Numbered(dictionary) => out.extend_from_slice(&dictionary.number(value).to_le_bytes()),
-            Self::Records(dictionary) if fields_compare(value) => {
+            })?,
+            Self::Printed(ty) => write_sized(&text::to_bytes(&value.print(*ty)?), out),
+            Self::Numbered(dictionary) => out.extend_from_slice(&dictionary.number(value)?.to_le_bytes()),
+            // SAFETY: that is the tag of records.
+            Self::Records(dictionary) if unsafe { fields_compare(value.datum(dictionary.tag)?) } => {
                 out.push(0);
-                out.extend_from_slice(&dictionary.number(value).to_le_bytes());
+                out.extend_from_slice(&dictionary.number(value)?.to_le_bytes());
             }
             Self::Records(dictionary) => {
                 out.push(1);
-                Self::Printed(dictionary.ty).write(value, out);
+                Self::Printed(dictionary.ty).write_normal(value, out)?;
             }
         }
+        Some(())
     }
 }
 
 /// Whether each field of a record can be compared, down through the records in it.
-fn fields_compare(record: Value) -> bool {
+unsafe fn fields_compare(record: Datum) -> bool {
     watch::check_depth();
     // SAFETY: a record's header names its row type, whose descriptor is copied, and numbers its fields.
     unsafe {
-        let header: pg_sys::HeapTupleHeader = pg_sys::pg_detoast_datum(record.datum.cast_mut_ptr()).cast();
+        let header: pg_sys::HeapTupleHeader = pg_sys::pg_detoast_datum(record.cast_mut_ptr()).cast();
         let named = (*header).t_choice.t_datum;
         let fields =
             types::columns_of(pg_sys::lookup_rowtype_tupdesc_copy(named.datum_typeid, named.datum_typmod));
@@ -92,7 +105,7 @@ fn fields_compare(record: Value) -> bool {
             }
             let mut null = false;
             let datum = pg_sys::GetAttributeByNum(header, number, &mut null);
-            null || fields_compare(Value { datum, null })
+            null || fields_compare(datum)
         })
     }
 }
@@ -100,7 +113,9 @@ fn fields_compare(record: Value) -> bool {
 /// Numbers the distinct values of any type with equality, by calling the type's own functions.
 struct Dictionary {
     ty: Type,
-    values: Rows,
+    tag: Tag,
+    values: Vec<OwnedValue>,
+    pool: Pool,
     index: Index,
     scratch: Context,
 }
@@ -141,46 +156,42 @@ impl Dictionary {
         } else {
             Index::Sorted { compare: &raw mut entry.cmp_proc_finfo, runs: vec![Vec::new()] }
         };
-        Some(Self { ty, values: Rows::new(&[ty]), index, scratch: Context::default() })
+        let (values, pool, scratch) = Default::default();
+        Some(Self { ty, tag: Tag::of(ty), values, pool, index, scratch })
     }
 
-    fn number(&mut self, value: Value) -> u32 {
-        let Self { ty, values, index, scratch } = self;
-        let mut buffer = RowBuffer::default();
-        let mut against = |function: *mut FmgrInfo, values: &Rows, number: u32| -> Datum {
+    fn number(&mut self, value: &Value) -> Option<u32> {
+        let (datum, Self { ty, tag, values, pool, index, scratch }) = (value.datum(self.tag)?, self);
+        let against = |function: *mut FmgrInfo, known: &OwnedValue| -> Datum {
             // SAFETY: the function is the type's own, and takes two of its values.
-            unsafe {
-                pg_sys::FunctionCall2Coll(
-                    function,
-                    ty.collation,
-                    values.get(number, &mut buffer).get(0).datum,
-                    value.datum,
-                )
-            }
+            unsafe { pg_sys::FunctionCall2Coll(function, ty.collation, known.nullable(*tag).0, datum) }
         };
-        let row = Row { datums: &[value.datum], nulls: &[false] };
-        scratch.scratch(|| match index {
+        let mut add = |values: &mut Vec<OwnedValue>| {
+            values.push(pool.keep(value));
+            values.len() as u32 - 1
+        };
+        Some(scratch.scratch(|| match index {
             Index::Hashed { hash, equal, table } => {
                 // SAFETY: the function is the type's own.
-                let hash =
-                    unsafe { pg_sys::FunctionCall1Coll(*hash, ty.collation, value.datum) }.value() as u32;
+                let hash = unsafe { pg_sys::FunctionCall1Coll(*hash, ty.collation, datum) }.value() as u32;
                 let same = |&(other, number): &(u32, u32)| {
-                    other == hash && against(*equal, values, number).value() as u8 != 0
+                    other == hash && against(*equal, &values[number as usize]).value() as u8 != 0
                 };
                 table
                     .entry(spread(hash), same, |&(hash, _)| spread(hash))
-                    .or_insert_with(|| (hash, values.push(row)))
+                    .or_insert_with(|| (hash, add(values)))
                     .get()
                     .1
             }
             Index::Sorted { compare, runs } => {
-                let mut order = |number: &u32| (against(*compare, values, *number).value() as i32).cmp(&0);
+                let order =
+                    |&number: &u32| (against(*compare, &values[number as usize]).value() as i32).cmp(&0);
                 let at = runs[1..].partition_point(|run| order(&run[0]).is_le());
                 let place = match runs[at].binary_search_by(order) {
                     Ok(place) => return runs[at][place],
                     Err(place) => place,
                 };
-                let number = values.push(row);
+                let number = add(values);
                 runs[at].insert(place, number);
                 if runs[at].len() > RUN {
                     let upper = runs[at].split_off(RUN / 2);
@@ -188,7 +199,7 @@ impl Dictionary {
                 }
                 number
             }
-        })
+        }))
     }
 }
 
@@ -212,41 +223,36 @@ impl Normaliser {
     /// Appends the bytes of the row's first columns.
     #[inline]
     pub fn write(&mut self, row: Row, out: &mut Vec<u8>) {
-        for (normal, value) in self.0.iter_mut().zip(row.values()) {
-            out.push(u8::from(!value.null));
-            if !value.null {
-                normal.write(value, out);
-            }
-        }
+        self.0.iter_mut().zip(row).for_each(|(normal, value)| normal.write(value, out));
     }
 }
 
 /// Gives rows without a NULL a hash that is the same exactly when they are equal. Only rows of a few small
 /// values, such as one `bigint` or two `integer`s, can have one.
-pub struct PerfectHash(Vec<u32>);
+pub struct PerfectHash(Vec<(Tag, u32)>);
 
 impl PerfectHash {
     /// For rows of these types, if they fit into a word.
     pub fn new(types: &[Type]) -> Option<Self> {
         let bits = |&ty: &Type| match Normal::of(ty) {
-            Normal::Identical(Layout::ByValue(length)) => Some(8 * length as u32),
+            Normal::Identical(Codec(tag, Layout::ByValue(length))) => Some((tag, 8 * length as u32)),
             _ => None,
         };
         types
             .iter()
             .map(bits)
             .collect::<Option<Vec<_>>>()
-            .filter(|bits| bits.iter().sum::<u32>() <= 64)
+            .filter(|bits| bits.iter().map(|column| column.1).sum::<u32>() <= 64)
             .map(Self)
     }
 
     /// The hash of the row's first columns.
     #[inline]
     pub fn of(&self, row: Row) -> u64 {
-        let append = |word: u64, (&bits, datum): (&u32, &Datum)| {
-            word.rotate_right(bits) | (datum.value() as u64) << (64 - bits)
+        let append = |word: u64, (&(tag, bits), value): (&(Tag, u32), &Value)| {
+            word.rotate_right(bits) | (value.nullable(tag).0.value() as u64) << (64 - bits)
         };
-        let word = self.0.iter().zip(row.datums).fold(0, append);
+        let word = self.0.iter().zip(row).fold(0, append);
         // Each step can be undone.
         let word = (word ^ word >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         (word ^ word >> 32).wrapping_mul(0xD6E8_FEB8_6659_FD93)
@@ -269,11 +275,10 @@ impl Keys {
 
     /// Rows are the same when their values are identical: 1.0 is not 1.00.
     pub fn by_identity(types: &[Type]) -> Self {
-        let normaliser = Normaliser(types.iter().map(|&ty| Normal::Identical(Layout::of(ty))).collect());
+        let normaliser = Normaliser(types.iter().map(|&ty| Normal::Identical(Codec::of(ty))).collect());
         Self { normaliser, interner: Interner::default(), bytes: Vec::new() }
     }
 
-    /// The number of distinct rows.
     #[inline]
     pub fn count(&self) -> usize {
         self.interner.blobs().count()
@@ -294,28 +299,23 @@ impl Keys {
         self.normaliser.write(row, &mut self.bytes);
         self.interner.find(&self.bytes)
     }
-
-    fn blobs(&self) -> &Blobs {
-        self.interner.blobs()
-    }
 }
 
 /// `Keys` that also keep the first row of each number.
 pub struct RowSet {
     keys: Keys,
-    codec: Codec,
-    /// The rows, unless the keys' bytes are theirs already.
-    spelled: Option<Blobs>,
+    /// The rows, unless each type has one spelling. Then the keys' bytes are theirs already.
+    rows: Rows,
+    has_spellings: bool,
 }
 
 impl RowSet {
     /// Rows are the same when their values are equal.
     pub fn by_equality(types: &[Type]) -> Self {
-        let spelled = types.iter().any(|ty| !ty.has_one_spelling()).then(Blobs::default);
-        Self { keys: Keys::by_equality(types), codec: Codec::new(types), spelled }
+        let has_spellings = types.iter().any(|ty| !ty.has_one_spelling());
+        Self { keys: Keys::by_equality(types), rows: Rows::new(types), has_spellings }
     }
 
-    /// The number of distinct rows.
     pub fn count(&self) -> usize {
         self.keys.count()
     }
@@ -324,8 +324,8 @@ impl RowSet {
     #[inline]
     pub fn intern(&mut self, row: Row) -> (u32, bool) {
         let (number, new) = self.keys.intern(row);
-        if let Some(spelled) = self.spelled.as_mut().filter(|_| new) {
-            spelled.push_with(|out| self.codec.write(row, out));
+        if new && self.has_spellings {
+            self.rows.push(row);
         }
         (number, new)
     }
@@ -335,9 +335,12 @@ impl RowSet {
         self.keys.find(row)
     }
 
-    /// Reads a row into the current memory context.
     #[inline]
-    pub fn get<'b>(&self, number: u32, buffer: &'b mut RowBuffer) -> Row<'b> {
-        self.codec.read(self.spelled.as_ref().unwrap_or(self.keys.blobs()).get(number), buffer)
+    pub fn get<'b>(&self, number: u32, buffer: &'b mut RowBuffer) -> &'b [OwnedValue] {
+        match self.has_spellings {
+            true => self.rows.get(number, buffer),
+            // SAFETY: the same codecs have written the key.
+            false => unsafe { self.rows.decode(self.keys.interner.blobs().get(number), buffer) },
+        }
     }
 }

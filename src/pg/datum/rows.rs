@@ -1,23 +1,13 @@
 //! Rows kept in Rust's heap, byte for byte.
 
-use std::ffi::CStr;
-
+use super::pool::Pool;
+use super::tag::{Layout, Tag};
 use crate::pg::base::bytes::{Blobs, take};
-use crate::pg::base::memory;
-use crate::pg::{Row, RowBuffer, Type, Value};
-
-/// How a type's values are laid out.
-#[derive(Clone, Copy)]
-pub(in crate::pg) enum Layout {
-    ByValue(usize),
-    Fixed(usize),
-    Variable,
-    Terminated,
-}
+use crate::pg::{OwnedValue, Row, RowBuffer, Type, Value};
 
 /// Writes a length, then the bytes.
 #[inline]
-pub(in crate::pg) fn write_sized(bytes: &[u8], out: &mut Vec<u8>) {
+pub(super) fn write_sized(bytes: &[u8], out: &mut Vec<u8>) {
     match u8::try_from(bytes.len()) {
         Ok(short) if short < u8::MAX => out.push(short),
         _ => {
@@ -36,111 +26,95 @@ fn read_sized<'a>(input: &mut &'a [u8]) -> &'a [u8] {
     take(input, length)
 }
 
-impl Layout {
-    pub(in crate::pg) fn of(ty: Type) -> Self {
-        match (ty.entry(0).typbyval, ty.entry(0).typlen) {
-            (true, length) => Self::ByValue(length as usize),
-            (_, -1) => Self::Variable,
-            (_, -2) => Self::Terminated,
-            (_, length) => Self::Fixed(length as usize),
+/// Turns the values of one type into bytes and back.
+#[derive(Clone, Copy)]
+pub(super) struct Codec(pub Tag, pub Layout);
+
+impl Codec {
+    pub fn of(ty: Type) -> Self {
+        let tag = Tag::of(ty);
+        Self(tag, tag.layout())
+    }
+
+    /// Writes a value, NULL as one zero. No value's bytes start with those of another.
+    #[inline]
+    pub fn write(self, value: &Value, out: &mut Vec<u8>) {
+        let Some(datum) = value.datum(self.0) else { return out.push(0) };
+        let word = (datum.value() as u64).to_le_bytes();
+        out.push(1);
+        match self.1 {
+            Layout::ByValue(4) => out.extend_from_slice(&word[..4]),
+            Layout::ByValue(8) => out.extend_from_slice(&word),
+            Layout::ByValue(length) => out.extend_from_slice(&word[..length]),
+            Layout::Fixed(_) => out.extend_from_slice(&value.contents(self.1)),
+            Layout::Variable | Layout::Terminated => write_sized(&value.contents(self.1), out),
         }
     }
 
-    /// Writes a value that is not NULL. No value's bytes start with those of another.
+    /// # Safety
+    /// `input` starts with what `write` wrote.
     #[inline]
-    pub(in crate::pg) fn write(self, value: Value, out: &mut Vec<u8>) {
-        let word = (value.datum.value() as u64).to_le_bytes();
-        // SAFETY: the value has this layout.
-        unsafe {
-            match self {
-                Self::ByValue(4) => out.extend_from_slice(&word[..4]),
-                Self::ByValue(8) => out.extend_from_slice(&word),
-                Self::ByValue(length) => out.extend_from_slice(&word[..length]),
-                Self::Fixed(length) => {
-                    out.extend_from_slice(std::slice::from_raw_parts(value.datum.cast_mut_ptr(), length))
-                }
-                Self::Variable => write_sized(value.bytes(), out),
-                Self::Terminated => {
-                    write_sized(CStr::from_ptr(value.datum.cast_mut_ptr()).to_bytes_with_nul(), out)
-                }
-            }
-        }
-    }
-
-    /// Reads what `write` wrote, into the current memory context.
-    #[inline]
-    pub(in crate::pg) fn read(self, input: &mut &[u8]) -> Value {
-        match self {
-            Self::ByValue(length) => {
+    unsafe fn read(self, input: &mut &[u8], pool: &mut Pool) -> OwnedValue {
+        let contents = match self.1 {
+            _ if take(input, 1)[0] == 0 => return Value::NULL,
+            Layout::ByValue(length) => {
                 let word =
                     take(input, length).iter().rev().fold(0, |word, &byte| word << 8 | i64::from(byte));
                 let unused = 64 - 8 * length;
-                Value::new(word << unused >> unused)
+                return Value::word(self.0, word << unused >> unused);
             }
-            Self::Fixed(length) => Value::new(memory::array(take(input, length))),
-            Self::Variable => Value::from_bytes(read_sized(input)),
-            Self::Terminated => Value::new(memory::array(read_sized(input))),
-        }
+            Layout::Fixed(length) => take(input, length),
+            Layout::Variable | Layout::Terminated => read_sized(input),
+        };
+        // SAFETY: the caller's promise.
+        unsafe { pool.put(self.0, contents) }
     }
 }
 
-/// Turns rows of given types into bytes and back.
-pub struct Codec(Vec<Layout>);
-
-impl Codec {
-    /// A codec for rows of these types.
-    pub fn new(types: &[Type]) -> Self {
-        Self(types.iter().copied().map(Layout::of).collect())
-    }
-
-    /// Appends the row's first columns. Rows get the same bytes when their values are identical.
-    #[inline]
-    pub fn write(&self, row: Row, out: &mut Vec<u8>) {
-        for (layout, value) in self.0.iter().zip(row.values()) {
-            out.push(u8::from(!value.null));
-            if !value.null {
-                layout.write(value, out);
-            }
-        }
-    }
-
-    /// Reads a row into the current memory context.
-    #[inline]
-    pub fn read<'b>(&self, mut bytes: &[u8], buffer: &'b mut RowBuffer) -> Row<'b> {
-        buffer.set(
-            self.0.iter().map(|layout| {
-                if take(&mut bytes, 1)[0] == 0 { Value::NULL } else { layout.read(&mut bytes) }
-            }),
-        )
-    }
-}
-
-/// A list of rows.
+/// A list of rows. Of a row with more columns than the list has types, the first ones count.
 pub struct Rows {
-    codec: Codec,
+    codecs: Vec<Codec>,
     blobs: Blobs,
 }
 
 impl Rows {
-    /// An empty list for rows of these types.
     pub fn new(types: &[Type]) -> Self {
-        Self { codec: Codec::new(types), blobs: Blobs::default() }
+        Self { codecs: types.iter().copied().map(Codec::of).collect(), blobs: Blobs::default() }
     }
 
-    /// The number of rows.
     pub fn count(&self) -> usize {
         self.blobs.count()
     }
 
-    /// Keeps a copy of the row's first columns, and returns its position.
+    /// Keeps a copy of a row, and returns its position.
     #[inline]
     pub fn push(&mut self, row: Row) -> u32 {
-        self.blobs.push_with(|out| self.codec.write(row, out))
+        self.blobs
+            .push_with(|out| self.codecs.iter().zip(row).for_each(|(codec, value)| codec.write(value, out)))
     }
 
-    /// Reads a row into the current memory context.
+    /// Appends the bytes that a row would be kept as. Rows get the same when their values are identical.
     #[inline]
-    pub fn get<'b>(&self, index: u32, buffer: &'b mut RowBuffer) -> Row<'b> {
-        self.codec.read(self.blobs.get(index), buffer)
+    pub fn encode(&self, row: Row, out: &mut Vec<u8>) {
+        self.codecs.iter().zip(row).for_each(|(codec, value)| codec.write(value, out));
+    }
+
+    #[inline]
+    pub fn bytes(&self, position: u32) -> &[u8] {
+        self.blobs.get(position)
+    }
+
+    #[inline]
+    pub fn get<'b>(&self, position: u32, buffer: &'b mut RowBuffer) -> &'b [OwnedValue] {
+        // SAFETY: `push` has written it.
+        unsafe { self.decode(self.bytes(position), buffer) }
+    }
+
+    /// # Safety
+    /// `encode` would write these bytes for some row.
+    #[inline]
+    pub(super) unsafe fn decode<'b>(&self, mut bytes: &[u8], buffer: &'b mut RowBuffer) -> &'b [OwnedValue] {
+        // SAFETY: the caller's promise.
+        buffer.fill(&self.codecs, |codec, pool| unsafe { codec.read(&mut bytes, pool) })
     }
 }

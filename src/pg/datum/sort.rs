@@ -1,32 +1,30 @@
-//! Sorting by the types' own operators.
+//! Comparing and sorting by the types' own operators.
 
+use std::cmp::Ordering;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
 
 use super::keys::RowSet;
+use super::tag::Tag;
 use super::types;
-use crate::pg::base::memory::Context;
+use crate::pg::base::memory::{self, Context};
 use crate::pg::base::watch;
-use crate::pg::{Column, Row, RowBuffer, Type, Value};
+use crate::pg::{Column, OwnedValue, Row, RowBuffer, Type, Value};
 
-/// One key of a sort.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SortKey {
     /// The column, counted from zero.
     pub column: usize,
     /// The `<` or `>` that comes out in front.
     pub operator: Oid,
-    /// Whether NULL comes first.
     pub nulls_first: bool,
 }
 
 /// How `ORDER BY` sorts by one expression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Direction {
-    /// `DESC`.
     pub descending: bool,
-    /// `NULLS FIRST`.
     pub nulls_first: bool,
 }
 
@@ -54,6 +52,69 @@ impl SortKey {
     }
 }
 
+/// The tag of `ty`, whose values `operator` must take.
+fn operand(operator: Oid, ty: Type) -> Tag {
+    let (mut left, mut right) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: look-ups in the catalogs.
+    unsafe {
+        pg_sys::op_input_types(operator, &mut left, &mut right);
+        assert!(
+            pg_sys::IsBinaryCoercible(ty.oid, left),
+            "an operator would compare values of type {}",
+            ty.name()
+        );
+    }
+    Tag::of(ty)
+}
+
+/// The order of one type's values.
+pub struct Order {
+    support: *mut pg_sys::SortSupportData,
+    tag: Tag,
+    _context: Context,
+}
+
+impl Order {
+    /// The order in which `operator`, a `<` or a `>`, holds of a value of type `ty` and a later one.
+    pub fn new(operator: Oid, ty: Type) -> Self {
+        let context = Context::default();
+        // SAFETY: the state lives in the context that it names.
+        let support = context.run(|| unsafe {
+            let support = memory::zeroed::<pg_sys::SortSupportData>();
+            ((*support).ssup_cxt, (*support).ssup_collation) = (pg_sys::CurrentMemoryContext, ty.collation);
+            pg_sys::PrepareSortSupportFromOrderingOp(operator, support);
+            support
+        });
+        Self { support, tag: operand(operator, ty), _context: context }
+    }
+
+    /// The type's own order, if it has one.
+    pub fn of(ty: Type) -> Option<Self> {
+        let has_collation = ty.collation != Oid::INVALID || !ty.is_collatable();
+        Some(Self::new(ty.ordering().filter(|_| has_collation)?, ty))
+    }
+
+    /// Which value comes first, unless one is NULL.
+    #[inline]
+    pub fn compare(&self, left: &Value, right: &Value) -> Option<Ordering> {
+        let (left, right) = (left.datum(self.tag)?, right.datum(self.tag)?);
+        // SAFETY: the values are of the operator's type.
+        unsafe {
+            let compare = (*self.support).comparator.expect("a prepared order has a comparator");
+            let order = pg_sys::ffi::pg_guard_ffi_boundary(|| compare(left, right, self.support)).cmp(&0);
+            Some(if (*self.support).ssup_reverse { order.reverse() } else { order })
+        }
+    }
+
+    /// Makes `value` the `best` one if it lies further toward that `end`. NULL never does, and stands for none.
+    #[inline]
+    pub fn offer(&self, value: &Value, end: Ordering, best: &mut OwnedValue) {
+        if !value.is_null() && self.compare(value, best).is_none_or(|order| order == end) {
+            *best = value.owned();
+        }
+    }
+}
+
 /// Sorts `items` by their rows, which have these `types`. Ties come in the order of the items'
 /// numbers. `row_of` hands an item's row to the function that it is given.
 pub fn sort(
@@ -73,6 +134,7 @@ pub fn sort(
     let mut operators: Vec<Oid> = sorted.iter().map(|(_, key)| key.operator).collect();
     let mut collations: Vec<Oid> = sorted.iter().map(|(ty, _)| ty.collation).collect();
     let mut nulls_first: Vec<bool> = sorted.iter().map(|(_, key)| key.nulls_first).collect();
+    let tags: Vec<Tag> = sorted.iter().map(|&(ty, key)| operand(key.operator, ty)).collect();
     let mut scratch = Context::default();
     // SAFETY: the arrays have one entry for each column, and each slot is filled to its width.
     Context::default().run(|| unsafe {
@@ -92,11 +154,12 @@ pub fn sort(
         for &item in items.iter() {
             watch::check();
             let mut put = |row: Row| {
-                let values = keys.iter().map(|key| row.get(key.column)).chain([Value::from(i64::from(item))]);
+                let number = Value::from(i64::from(item));
+                let values = keys.iter().map(|key| &row[key.column]).chain([&number]);
                 pg_sys::ExecClearTuple(input);
                 for (index, value) in values.enumerate() {
                     (*(*input).tts_values.add(index), *(*input).tts_isnull.add(index)) =
-                        (value.datum, value.null);
+                        value.nullable(tags[index]);
                 }
                 pg_sys::tuplesort_puttupleslot(state, pg_sys::ExecStoreVirtualTuple(input));
             };

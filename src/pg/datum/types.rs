@@ -15,18 +15,15 @@ pub struct Type {
     pub collation: Oid,
 }
 
-/// A named column.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Column {
     /// Its name, unquoted.
     pub name: String,
-    /// Its type.
     pub ty: Type,
 }
 
 /// What a comparison operator tests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the names say it all")]
 pub enum Test {
     Less,
     AtMost,
@@ -75,7 +72,6 @@ impl Test {
 
 /// The kinds of type that have code of their own somewhere. A domain is of its base type's kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the names say it all")]
 pub enum Kind {
     Bool,
     Int2,
@@ -96,7 +92,6 @@ pub enum Kind {
     Other,
 }
 
-#[expect(missing_docs, reason = "the names say it all")]
 impl Type {
     pub const BOOL: Self = Self::of(pg_sys::BOOLOID);
     pub const INT4: Self = Self::of(pg_sys::INT4OID);
@@ -110,6 +105,7 @@ impl Type {
     pub const TIMESTAMPTZ: Self = Self::of(pg_sys::TIMESTAMPTZOID);
     pub const XML: Self = Self::of(pg_sys::XMLOID);
     pub const TEXT_ARRAY: Self = Self::of(pg_sys::TEXTARRAYOID);
+    pub const FLOAT8: Self = Self::of(pg_sys::FLOAT8OID);
     pub const NUMERIC: Self = Self::of(pg_sys::NUMERICOID);
     pub const JSONB: Self = Self::of(pg_sys::JSONBOID);
     pub const TEXT: Self = Self { collation: pg_sys::DEFAULT_COLLATION_OID, ..Self::of(pg_sys::TEXTOID) };
@@ -165,9 +161,15 @@ impl Type {
         }
     }
 
-    /// Whether this is `smallint`, `integer` or `bigint`.
     pub fn is_integer(self) -> bool {
         matches!(self.kind(), Kind::Int2 | Kind::Int4 | Kind::Int8)
+    }
+
+    /// Whether the values of one of the two types are values of the other, just as they are stored.
+    pub(in crate::pg) fn is_stored_like(self, other: Self) -> bool {
+        let (one, other) = (self.base(), other.base());
+        // SAFETY: a look-up in the catalogs.
+        unsafe { pg_sys::IsBinaryCoercible(one, other) || pg_sys::IsBinaryCoercible(other, one) }
     }
 
     /// Whether this is a row type, named or not.
@@ -306,6 +308,25 @@ impl Type {
             let collation = pg_sys::select_common_collation(state, nodes, true);
             (collation != Oid::INVALID).then_some(Self { collation, ..Self::of(oid) })
         }
+    }
+}
+
+/// A type, with what is needed of it for each of its values, looked up once.
+#[derive(Clone, Copy)]
+pub struct Storage {
+    pub ty: Type,
+    pub kind: Kind,
+    pub(super) tag: super::tag::Tag,
+}
+
+impl Storage {
+    pub fn of(ty: Type) -> Self {
+        Self { ty, kind: ty.kind(), tag: super::tag::Tag::of(ty) }
+    }
+
+    /// Whether this is `smallint`, `integer` or `bigint`.
+    pub fn is_integer(self) -> bool {
+        matches!(self.kind, Kind::Int2 | Kind::Int4 | Kind::Int8)
     }
 }
 

@@ -1,304 +1,280 @@
-//! Values and rows as the server holds them.
+//! Values and rows. The compiler checks how long a value lasts, and each reader checks its type.
 
-use std::ffi::c_int;
-use std::ptr::null_mut;
+use std::borrow::Cow;
+use std::ffi::CStr;
+use std::marker::PhantomData;
+use std::num::NonZeroU32;
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Datum};
 
-use crate::pg::Type;
-use crate::pg::base::{memory, text};
+use super::pool::{Chunk, Pool};
+use super::tag::{Layout, Tag};
+use crate::pg::base::memory;
 
-/// A value of some SQL type, or NULL.
+/// A value of some SQL type, or NULL. It is either lent for `'a`, as by the executor, or owns its memory. None points
+/// into a memory context that safe code could reset. A clone never copies the contents.
 ///
-/// A value that is passed by reference belongs to the row or the memory context that it came from.
-/// To keep one beyond the callback that received it, put its row in `Rows`.
-#[derive(Clone, Copy, Debug)]
-// Twelve bytes, not sixteen: a circuit may hold one for each cell of a table.
+/// So a value cannot be kept beyond the row that it came in:
+///
+/// ```compile_fail,E0521
+/// # use cqa_ext::pg::{Sql, run::store::Stores};
+/// let mut kept = Vec::new();
+/// Sql::new("SELECT 'a'").run(&[], Stores::NONE, |row| kept.push(row[0].clone()));
+/// ```
+///
+/// That takes a copy:
+///
+/// ```no_run,standalone_crate
+/// # use cqa_ext::pg::{Sql, run::store::Stores};
+/// let mut kept = Vec::new();
+/// Sql::new("SELECT 'a'").run(&[], Stores::NONE, |row| kept.push(row[0].owned()));
+/// ```
+///
+/// To read a value as a type that it does not have is a panic, which the user sees as `58000`.
+#[derive(Clone)]
+pub struct Value<'a>(TaggedDatum, PhantomData<&'a ()>);
+
+/// A value that may be kept for any time.
+pub type OwnedValue = Value<'static>;
+
+pub type Row<'a> = &'a [Value<'a>];
+
+/// Twelve bytes, not sixteen: a circuit may hold one for each cell of a table.
 #[repr(C, packed(4))]
-pub struct Value {
-    pub(in crate::pg) datum: Datum,
-    pub(in crate::pg) null: bool,
+struct TaggedDatum {
+    datum: Datum,
+    /// The tag, and `SHARES` if the datum points into a `Chunk` and counts as its user.
+    bits: NonZeroU32,
 }
 
-impl Value {
+const SHARES: u32 = 1;
+
+impl TaggedDatum {
+    #[inline]
+    fn count(&self, change: isize) {
+        if self.bits.get() & SHARES != 0 {
+            // SAFETY: this is one of the chunk's users.
+            unsafe { Chunk::count({ self.datum }.cast_mut_ptr(), change) }
+        }
+    }
+}
+
+impl Clone for TaggedDatum {
+    #[inline]
+    fn clone(&self) -> Self {
+        self.count(1);
+        Self { ..*self }
+    }
+}
+
+impl Drop for TaggedDatum {
+    #[inline]
+    fn drop(&mut self) {
+        self.count(-1);
+    }
+}
+
+impl OwnedValue {
     /// NULL, of any type.
-    pub const NULL: Self = Self { datum: Datum::null(), null: true };
+    pub const NULL: Self = Self::with_bits(Tag::NULL.0, Datum::null());
 
     /// The result of a function that returns `void`, and of a trigger that returns no row.
-    pub const VOID: Self = Self { datum: Datum::null(), null: false };
+    pub const VOID: Self = Self::with_bits(Tag::VOID.0, Datum::null());
 
+    /// A value of a type that is passed by value.
     #[inline]
-    pub(in crate::pg) fn new(datum: impl Into<Datum>) -> Self {
-        Self { datum: datum.into(), null: false }
+    pub(in crate::pg) fn word(tag: Tag, word: impl Into<Datum>) -> Self {
+        assert!(tag.is_by_value());
+        Self::with_bits(tag.0, word.into())
     }
 
-    /// Whether this is NULL.
+    /// # Safety
+    /// `place` holds a value with this tag, and is one that `Chunk::of` takes.
     #[inline]
-    pub fn is_null(self) -> bool {
-        self.null
+    pub(super) unsafe fn sharing(tag: Tag, place: *mut u8) -> Self {
+        let value = Self::with_bits(tag.0 | SHARES, place.into());
+        value.0.count(1);
+        value
+    }
+
+    /// A copy of what the server has returned.
+    ///
+    /// # Safety
+    /// Unless it is NULL, the datum is a value with this tag.
+    #[inline]
+    pub(in crate::pg) unsafe fn copied(tag: Tag, datum: impl Into<Datum>, null: bool) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { Value::lent(tag, datum.into(), null) }.owned()
+    }
+}
+
+impl Value<'_> {
+    #[inline]
+    const fn with_bits(bits: u32, datum: Datum) -> Self {
+        // SAFETY: no tag is zero.
+        Self(TaggedDatum { datum, bits: unsafe { NonZeroU32::new_unchecked(bits) } }, PhantomData)
+    }
+
+    /// # Safety
+    /// Unless it is NULL, the datum is a value with this tag, and lasts for the result's lifetime.
+    #[inline]
+    pub(in crate::pg) unsafe fn lent(tag: Tag, datum: Datum, null: bool) -> Self {
+        Self::with_bits(if null { Tag::NULL.0 } else { tag.0 & !SHARES }, datum)
     }
 
     #[inline]
-    fn present(self) -> Option<Datum> {
-        (!self.null).then_some(self.datum)
+    pub(in crate::pg) fn tag(&self) -> Tag {
+        Tag(self.0.bits.get() & !SHARES)
     }
 
-    /// Whether this `boolean` is true.
     #[inline]
-    pub fn is_true(self) -> bool {
-        !self.null && self.datum.value() as u8 != 0
+    pub fn is_null(&self) -> bool {
+        self.0.bits.get() == Tag::NULL.0
     }
 
-    /// This `integer`.
+    /// The datum, unless it is NULL, for a reader of values with this tag. It lasts as long as `self`.
     #[inline]
-    pub fn int4(self) -> Option<i32> {
-        self.present().map(|datum| datum.value() as i32)
+    pub(in crate::pg) fn datum(&self, wanted: Tag) -> Option<Datum> {
+        if self.tag() != wanted {
+            (!self.is_null()).then(|| self.tag().require(wanted))?;
+        }
+        Some(self.0.datum)
     }
 
-    /// This `bigint`.
+    /// The same as the server takes it: the datum, and whether it is NULL.
     #[inline]
-    pub fn int8(self) -> Option<i64> {
-        self.present().map(|datum| datum.value() as i64)
+    pub(in crate::pg) fn nullable(&self, wanted: Tag) -> (Datum, bool) {
+        self.datum(wanted).map_or((Datum::null(), true), |datum| (datum, false))
     }
 
-    /// This `oid`, `regclass` or `regrole`.
+    /// The same for a copy in the current memory context, for the server to keep.
     #[inline]
-    pub fn oid(self) -> Option<Oid> {
-        self.present().map(|datum| Oid::from(datum.value() as u32))
-    }
-
-    /// This `tid`, as its block and offset in the low 48 bits.
-    #[inline]
-    pub fn tid(self) -> Option<u64> {
-        // SAFETY: a tid is three 16-bit numbers, passed by reference.
-        let [high, low, offset] = unsafe { self.present()?.cast_mut_ptr::<[u16; 3]>().read_unaligned() };
-        Some(u64::from(high) << 32 | u64::from(low) << 16 | u64::from(offset))
-    }
-
-    /// The `tid` that `tid` would give this number for.
-    pub fn from_tid(tid: u64) -> Self {
-        Self::new(memory::array(&[(tid >> 32) as u16, (tid >> 16) as u16, tid as u16]))
-    }
-
-    /// The bytes of this value of variable length, without its header, detoasted.
-    #[inline]
-    pub(in crate::pg) fn bytes<'a>(self) -> &'a [u8] {
-        // SAFETY: the value is a varlena that is not NULL, and it is plain once detoasted.
-        unsafe {
-            let mut value = self.datum.cast_mut_ptr::<pg_sys::varlena>();
-            if pgrx::varatt_is_1b_e(value) || (pgrx::varatt_is_4b(value) && !pgrx::varatt_is_4b_u(value)) {
-                value = pg_sys::pg_detoast_datum_packed(value);
+    pub(in crate::pg) fn hand_over(&self, wanted: Tag) -> (Datum, bool) {
+        match self.nullable(wanted) {
+            as_it_is if self.tag().is_by_value() => as_it_is,
+            _ if wanted.is_variable() => {
+                let contents = self.contents(Layout::Variable);
+                // SAFETY: text is the plain value of variable length: a header, then the bytes.
+                let copy = unsafe {
+                    pg_sys::cstring_to_text_with_len(contents.as_ptr().cast(), contents.len() as _)
+                };
+                (copy.into(), false)
             }
-            pgrx::varlena_to_byte_slice(value)
+            _ => (memory::array(&self.contents(wanted.layout())).into(), false),
         }
     }
 
-    /// A value of variable length with these contents.
-    pub(in crate::pg) fn from_bytes(bytes: &[u8]) -> Self {
-        // SAFETY: text is the plain varlena: a header, then the bytes.
-        Self::new(unsafe { pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as c_int) })
+    #[inline]
+    pub(super) fn pointer(&self) -> *mut u8 {
+        { self.0.datum }.cast_mut_ptr()
     }
 
-    /// A `bytea`.
-    pub fn from_bytea(bytes: &[u8]) -> Self {
-        Self::from_bytes(bytes)
+    /// Itself, if it is NULL or passed by value.
+    #[inline]
+    pub(super) fn if_by_value(&self) -> Option<OwnedValue> {
+        self.tag().is_by_value().then(|| Value::with_bits(self.tag().0, self.0.datum))
     }
 
-    /// Hands `read` the contents of this `bytea`, which is not NULL.
-    pub fn with_bytea<T>(self, read: impl FnOnce(&[u8]) -> T) -> T {
-        read(self.bytes())
+    /// The same value, for keeping. It holds on to no large chunk of other values.
+    #[inline]
+    pub fn owned(&self) -> OwnedValue {
+        self.if_by_value().unwrap_or_else(|| self.owned_reference())
     }
 
-    /// This `text`.
-    pub fn text(self) -> Option<String> {
-        (!self.null).then(|| text::from_bytes(self.bytes()))
-    }
-
-    /// The elements of this array, of any number of dimensions.
-    pub fn elements(self) -> Option<Vec<Self>> {
-        // SAFETY: the value is an array, which names its own element type.
+    fn owned_reference(&self) -> OwnedValue {
+        const SMALL_CHUNK: u32 = 128;
+        // SAFETY: such a value is a user of its chunk.
         unsafe {
-            let array = pg_sys::pg_detoast_datum(self.present()?.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-            let ty = Type::of((*array).elemtype).entry(0);
-            let (mut values, mut nulls, mut count) = (null_mut(), null_mut(), 0);
-            let (length, by_value, align) = (ty.typlen.into(), ty.typbyval, ty.typalign);
-            pg_sys::deconstruct_array(
-                array,
-                (*array).elemtype,
-                length,
-                by_value,
-                align,
-                &mut values,
-                &mut nulls,
-                &mut count,
-            );
-            Some(Row::new(values, nulls, count as usize).values().collect())
+            match self.0.bits.get() & SHARES != 0 && (*Chunk::of(self.pointer())).size <= SMALL_CHUNK {
+                true => Value::sharing(self.tag(), self.pointer()),
+                false => Pool::default().keep(self),
+            }
         }
     }
 
-    /// An array of `elements` of type `ty`, none of them NULL.
-    pub fn array(ty: Type, elements: impl IntoIterator<Item = Self>) -> Self {
-        let mut datums: Vec<Datum> = elements.into_iter().map(|element| element.datum).collect();
-        let entry = ty.entry(0);
-        let (length, by_value, align) = (entry.typlen.into(), entry.typbyval, entry.typalign);
-        // SAFETY: the count and the storage are those of the elements.
-        Self::new(unsafe {
-            pg_sys::construct_array(
-                datums.as_mut_ptr(),
-                datums.len() as c_int,
-                ty.oid,
-                length,
-                by_value,
-                align,
-            )
+    /// The bytes of a value that is passed by reference, detoasted and without any header. `layout` is its tag's,
+    /// which takes a look-up for some.
+    #[inline]
+    pub(super) fn contents(&self, layout: Layout) -> Cow<'_, [u8]> {
+        let (start, varlena) = (self.pointer(), self.pointer().cast::<pg_sys::varlena>());
+        // SAFETY: the value has that layout.
+        Cow::Borrowed(unsafe {
+            match layout {
+                Layout::ByValue(_) => unreachable!("it has no contents"),
+                Layout::Fixed(length) => std::slice::from_raw_parts(start, length),
+                Layout::Terminated => CStr::from_ptr(start.cast()).to_bytes_with_nul(),
+                Layout::Variable if pgrx::varatt_is_1b_e(varlena) => return self.detoasted().into(),
+                Layout::Variable if pgrx::varatt_is_4b(varlena) && !pgrx::varatt_is_4b_u(varlena) => {
+                    return self.detoasted().into();
+                }
+                Layout::Variable => pgrx::varlena_to_byte_slice(varlena),
+            }
         })
     }
 
-    /// Reads a value of type `ty` from its text form.
-    pub fn parse(ty: Type, input: &str) -> Self {
-        let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
-        // SAFETY: an input function takes any C string.
+    #[cold]
+    fn detoasted(&self) -> Vec<u8> {
+        // SAFETY: the value is compressed or stored elsewhere, so the plain one is a new copy.
         unsafe {
-            pg_sys::getTypeInputInfo(ty.oid, &mut function, &mut parameter);
-            Self::new(pg_sys::OidInputFunctionCall(function, text::to_server(input), parameter, ty.modifier))
+            let plain = pg_sys::pg_detoast_datum_packed(self.pointer().cast());
+            let contents = pgrx::varlena_to_byte_slice(plain).to_vec();
+            pg_sys::pfree(plain.cast());
+            contents
         }
     }
 
-    /// The text form of this value of type `ty`.
-    pub fn print(self, ty: Type) -> Option<String> {
-        let (mut function, mut variable) = (Oid::INVALID, false);
-        // SAFETY: the value is of that type.
-        unsafe {
-            pg_sys::getTypeOutputInfo(ty.oid, &mut function, &mut variable);
-            Some(text::from_server(pg_sys::OidOutputFunctionCall(function, self.present()?)))
-        }
+    /// The contents of a value of variable length with this tag, unless it is NULL.
+    #[inline]
+    pub(super) fn bytes(&self, wanted: Tag) -> Option<Cow<'_, [u8]>> {
+        assert!(wanted.is_variable());
+        self.datum(wanted).map(|_| self.contents(Layout::Variable))
     }
-}
 
-macro_rules! by_value {
-    ($($rust:ty),*) => {$(
-        impl From<$rust> for Value {
-            #[inline]
-            fn from(value: $rust) -> Self {
-                Self::new(value)
+    /// Whether two values of one type are both NULL, or have the same bytes.
+    pub fn is_identical(&self, other: &Value) -> bool {
+        if self.is_null() || other.is_null() {
+            return self.is_null() == other.is_null();
+        }
+        match (other.nullable(self.tag()).0, self.tag().layout()) {
+            (word, Layout::ByValue(length)) => {
+                (word.value() ^ self.pointer().addr()) << (64 - 8 * length) == 0
             }
-        }
-    )*};
-}
-
-by_value!(bool, i32, i64, Oid);
-
-impl From<&str> for Value {
-    fn from(value: &str) -> Self {
-        Self::from_bytes(&text::to_bytes(value))
-    }
-}
-
-impl<T: Into<Self>> From<Option<T>> for Value {
-    fn from(value: Option<T>) -> Self {
-        value.map_or(Self::NULL, Into::into)
-    }
-}
-
-/// A borrowed row of values.
-#[derive(Clone, Copy)]
-pub struct Row<'a> {
-    pub(in crate::pg) datums: &'a [Datum],
-    pub(in crate::pg) nulls: &'a [bool],
-}
-
-impl<'a> Row<'a> {
-    /// The row without columns.
-    pub const EMPTY: Self = Self { datums: &[], nulls: &[] };
-
-    /// # Safety
-    /// Both arrays have `count` entries and outlive the row.
-    #[inline]
-    pub(in crate::pg) unsafe fn new(datums: *const Datum, nulls: *const bool, count: usize) -> Self {
-        if count == 0 {
-            return Self::EMPTY;
-        }
-        // SAFETY: the caller's promise.
-        unsafe {
-            Self {
-                datums: std::slice::from_raw_parts(datums, count),
-                nulls: std::slice::from_raw_parts(nulls, count),
-            }
+            (_, layout) => self.contents(layout) == other.contents(layout),
         }
     }
-
-    /// The number of columns.
-    #[inline]
-    pub fn width(self) -> usize {
-        self.datums.len()
-    }
-
-    /// The value in a column, counted from zero.
-    #[inline]
-    pub fn get(self, column: usize) -> Value {
-        Value { datum: self.datums[column], null: self.nulls[column] }
-    }
-
-    /// Some adjacent columns.
-    #[inline]
-    pub fn slice(self, columns: std::ops::Range<usize>) -> Self {
-        Self { datums: &self.datums[columns.clone()], nulls: &self.nulls[columns] }
-    }
-
-    /// Whether any column is NULL.
-    #[inline]
-    pub fn has_null(self) -> bool {
-        self.nulls.iter().any(|&null| null)
-    }
-
-    /// The values, in order.
-    #[inline]
-    pub fn values(self) -> impl Iterator<Item = Value> + 'a {
-        self.datums.iter().zip(self.nulls).map(|(&datum, &null)| Value { datum, null })
-    }
 }
 
-/// A row being put together. It holds the values, not the memory that they point to.
-#[derive(Clone, Default)]
+/// Room in which one row after another is put together.
+#[derive(Default)]
 pub struct RowBuffer {
-    datums: Vec<Datum>,
-    nulls: Vec<bool>,
+    /// What is left here after a row's lifetime is only ever dropped.
+    values: Vec<OwnedValue>,
+    pool: Pool,
 }
 
 impl RowBuffer {
-    /// Makes it empty.
     #[inline]
-    pub fn clear(&mut self) {
-        self.datums.clear();
-        self.nulls.clear();
+    pub fn set<'a>(&'a mut self, values: impl IntoIterator<Item = Value<'a>>) -> Row<'a> {
+        self.values.clear();
+        self.values.extend(values.into_iter().map(|value| Value(value.0, PhantomData)));
+        &self.values
     }
 
-    /// Adds a column.
+    /// The row of some of the columns of another.
     #[inline]
-    pub fn push(&mut self, value: Value) {
-        self.datums.push(value.datum);
-        self.nulls.push(value.null);
+    pub fn pick<'a>(&'a mut self, row: Row<'a>, columns: &[usize]) -> Row<'a> {
+        self.set(columns.iter().map(|&column| row[column].clone()))
     }
 
-    /// Replaces the columns, and returns the row.
+    /// The row of what `make` makes of each item.
     #[inline]
-    pub fn set(&mut self, values: impl IntoIterator<Item = Value>) -> Row<'_> {
-        self.clear();
-        values.into_iter().for_each(|value| self.push(value));
-        self.row()
-    }
-
-    /// The row so far.
-    #[inline]
-    pub fn row(&self) -> Row<'_> {
-        Row { datums: &self.datums, nulls: &self.nulls }
-    }
-}
-
-impl FromIterator<Value> for RowBuffer {
-    fn from_iter<I: IntoIterator<Item = Value>>(values: I) -> Self {
-        let mut buffer = Self::default();
-        buffer.set(values);
-        buffer
+    pub(super) fn fill<T>(
+        &mut self,
+        items: &[T],
+        mut make: impl FnMut(&T, &mut Pool) -> OwnedValue,
+    ) -> &[OwnedValue] {
+        self.values.clear();
+        self.values.extend(items.iter().map(|item| make(item, &mut self.pool)));
+        &self.values
     }
 }

@@ -1,16 +1,19 @@
 //! A call from SQL: its arguments, and the ways to return a result.
 
+use std::marker::PhantomData;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 use crate::pg::base::error::Code;
 use crate::pg::base::{memory, text};
-use crate::pg::datum::cast::Cast;
+use crate::pg::datum::descriptor::Descriptor;
+use crate::pg::datum::tag::Tag;
 use crate::pg::datum::types;
-use crate::pg::{Column, Error, Row, RowBuffer, Type, Value, boundary};
+use crate::pg::run::evaluator::Cast;
+use crate::pg::{Column, Error, OwnedValue, Row, RowBuffer, Type, Value, boundary};
 
-/// Makes Rust functions of the type `fn(&Call) -> Value` callable from SQL, each under a symbol.
+/// Makes Rust functions of the type `fn(&Call) -> OwnedValue` callable from SQL, each under a symbol.
 #[macro_export]
 macro_rules! sql_functions {
     ($($symbol:ident => $function:expr),* $(,)?) => {$(
@@ -22,7 +25,7 @@ macro_rules! sql_functions {
 
             #[unsafe(export_name = stringify!($symbol))]
             unsafe extern "C-unwind" fn entry(call: ::pgrx::pg_sys::FunctionCallInfo) -> ::pgrx::pg_sys::Datum {
-                let function: fn(&$crate::pg::Call) -> $crate::pg::Value = $function;
+                let function: fn(&$crate::pg::Call) -> $crate::pg::OwnedValue = $function;
                 // SAFETY: only the server's function manager calls this.
                 unsafe { $crate::pg::Call::dispatch(call, function) }
             }
@@ -30,21 +33,67 @@ macro_rules! sql_functions {
     )*};
 }
 
-/// A call of one of our functions.
-pub struct Call(pub(in crate::pg) FunctionCallInfo);
+pub struct Call(pub(in crate::pg) FunctionCallInfo, *mut CallSite);
+
+/// What is known of one place where a function is called. It lives there, as `fn_extra`.
+#[derive(Clone, Copy)]
+struct CallSite {
+    /// For each argument.
+    tags: *const Tag,
+    base_types: *const pg_sys::Oid,
+    result: Tag,
+    /// For `each_of`.
+    pending: Pending,
+}
+
+type Pending = Option<[Option<i64>; 3]>;
+
+impl CallSite {
+    /// # Safety
+    /// The call is in progress.
+    #[cold]
+    unsafe fn of(call: &pg_sys::FunctionCallInfoBaseData) -> *mut Self {
+        // SAFETY: the caller's promise. Where no expression shows the arguments, the server passes what the declaration says, and
+        // to an input function some more.
+        unsafe {
+            let (site, mut declared, mut count) = (call.flinfo, null_mut(), 0);
+            let result = match pg_sys::get_fn_expr_argtype(site, 0) == pg_sys::Oid::INVALID {
+                true => pg_sys::get_func_signature((*site).fn_oid, &mut declared, &mut count),
+                false => pg_sys::get_fn_expr_rettype(site),
+            };
+            let ty = |at: i32| match pg_sys::get_fn_expr_argtype(site, at) {
+                _ if at < count => Type::of(*declared.add(at as usize)).base(),
+                pg_sys::Oid::INVALID => pg_sys::VOIDOID,
+                actual => Type::of(actual).base(),
+            };
+            let types: Vec<pg_sys::Oid> = (0..call.nargs.into()).map(ty).collect();
+            let tags: Vec<Tag> = types.iter().map(|&oid| Tag::of(Type::of(oid))).collect();
+            memory::within((*site).fn_mcxt, || {
+                let (tags, base_types) = (memory::array(&tags), memory::array(&types));
+                memory::array(&[Self { tags, base_types, result: Tag::of(Type::of(result)), pending: None }])
+            })
+        }
+    }
+}
 
 impl Call {
     /// # Safety
     /// `info` comes from the server's function manager.
     #[inline(always)]
-    pub unsafe fn dispatch(info: FunctionCallInfo, function: impl FnOnce(&Self) -> Value) -> Datum {
-        let result = boundary(|| function(&Self(info)));
-        // SAFETY: the caller's promise.
-        unsafe { (*info).isnull = result.null };
-        result.datum
+    pub unsafe fn dispatch(info: FunctionCallInfo, function: impl FnOnce(&Self) -> OwnedValue) -> Datum {
+        // SAFETY: the caller's promise. `fn_extra` is ours, and a call site's arguments never change.
+        boundary(|| unsafe {
+            let extra = &raw mut (*(*info).flinfo).fn_extra;
+            if (*extra).is_null() {
+                *extra = CallSite::of(&*info).cast();
+            }
+            let call = Self(info, (*extra).cast());
+            let (datum, null) = function(&call).hand_over((*call.1).result);
+            (*info).isnull = null;
+            datum
+        })
     }
 
-    /// The number of arguments.
     #[inline]
     pub fn count(&self) -> usize {
         // SAFETY: the call is in progress.
@@ -53,16 +102,24 @@ impl Call {
 
     /// An argument, counted from zero.
     #[inline]
-    pub fn argument(&self, index: usize) -> Value {
-        // SAFETY: the call has that many arguments.
-        let argument = unsafe { (*self.0).args.as_slice(self.count()) }[index];
-        Value { datum: argument.value, null: argument.isnull }
+    pub fn argument(&self, index: usize) -> Value<'_> {
+        // SAFETY: the call has that many arguments, which last as long as it does.
+        unsafe {
+            let argument = (*self.0).args.as_slice(self.count())[index];
+            Value::lent(*(*self.1).tags.add(index), argument.value, argument.isnull)
+        }
+    }
+
+    /// The first argument, which is declared as `internal`.
+    pub(in crate::pg) fn pointer<T>(&self) -> *mut T {
+        let argument = self.argument(0);
+        argument.nullable(argument.tag()).0.cast_mut_ptr()
     }
 
     /// An argument that must not be NULL.
-    pub fn required(&self, index: usize, name: &str) -> Value {
+    pub fn required(&self, index: usize, name: &str) -> Value<'_> {
         let value = self.argument(index);
-        if value.null {
+        if value.is_null() {
             Error::argument(format!("argument \"{name}\" must not be NULL")).raise();
         }
         value
@@ -79,37 +136,28 @@ impl Call {
         Type::with_default_collation(unsafe { pg_sys::get_fn_expr_argtype((*self.0).flinfo, index as i32) })
     }
 
-    /// The base types of all arguments, looked up once for each call site. Not for use with `each_of`.
     #[inline]
     pub fn base_types(&self) -> &[pg_sys::Oid] {
-        // SAFETY: `fn_extra` is ours, and lives as long as the call site, whose arguments never change.
-        unsafe {
-            let site = &mut *(*self.0).flinfo;
-            if site.fn_extra.is_null() {
-                let types: Vec<_> = (0..self.count()).map(|index| self.argument_type(index).base()).collect();
-                site.fn_extra = memory::within(site.fn_mcxt, || memory::array(&types)).cast();
-            }
-            std::slice::from_raw_parts(site.fn_extra.cast(), self.count())
-        }
+        // SAFETY: the call site has one for each.
+        unsafe { std::slice::from_raw_parts((*self.1).base_types, self.count()) }
     }
 
     /// The arguments from `first` on, with their types. An array passed as `VARIADIC` is unpacked.
     /// An argument that was written without a type comes as `text`.
-    pub fn rest(&self, first: usize) -> Vec<(Value, Type)> {
+    pub fn rest(&self, first: usize) -> Vec<(Value<'_>, Type)> {
         if first >= self.count() {
             return Vec::new();
         }
-        // SAFETY: the call is in progress, and a value of type `unknown` is a C string.
+        // SAFETY: the call is in progress.
         unsafe {
             if pg_sys::get_fn_expr_variadic((*self.0).flinfo) {
                 let element = Type::of(pg_sys::get_base_element_type(self.argument_type(first).oid));
-                let elements = self.required(first, "VARIADIC").elements().unwrap_or_default();
+                let elements = self.required(first, "VARIADIC").elements();
                 return elements.into_iter().map(|value| (value, element)).collect();
             }
             let typed = |index| match (self.argument(index), self.argument_type(index)) {
                 (value, ty) if ty.oid != pg_sys::UNKNOWNOID => (value, ty),
-                (value, _) if value.null => (value, Type::TEXT),
-                (value, _) => (text::from_server(value.datum.cast_mut_ptr()).as_str().into(), Type::TEXT),
+                (value, ty) => (value.print(ty).as_deref().into(), Type::TEXT),
             };
             (first..self.count()).map(typed).collect()
         }
@@ -127,36 +175,31 @@ impl Call {
     }
 
     /// Starts the result of a function whose declaration names its columns.
-    pub fn table(&self) -> ResultSet {
+    pub fn table(&self) -> ResultSet<'_> {
         let mut descriptor = null_mut();
         // SAFETY: the declaration gives a row type, so a descriptor comes back.
-        let columns = unsafe {
-            pg_sys::get_call_result_type(self.0, null_mut(), &mut descriptor);
-            if descriptor.is_null() {
-                Error::argument("the function's result must be a row type").raise();
-            }
-            types::columns_of(descriptor)
-        };
-        self.output(descriptor, columns.iter().map(Option::is_some).collect(), Vec::new())
+        unsafe { pg_sys::get_call_result_type(self.0, null_mut(), &mut descriptor) };
+        if descriptor.is_null() {
+            Error::argument("the function's result must be a row type").raise();
+        }
+        self.output(descriptor, Vec::new())
     }
 
     /// Starts the result of a function that returns a set of single values.
-    pub fn values(&self, ty: Type) -> ResultSet {
-        self.output(types::descriptor(&[Column { name: "value".into(), ty }]), vec![true], Vec::new())
+    pub fn values(&self, ty: Type) -> ResultSet<'_> {
+        self.output(types::descriptor(&[Column { name: "value".into(), ty }]), Vec::new())
     }
 
     /// Starts a `SETOF record` result with these columns, or with the caller's column list, to which
     /// each row is then cast.
-    pub fn records(&self, columns: &[Column]) -> ResultSet {
+    pub fn records(&self, columns: &[Column]) -> ResultSet<'_> {
         // SAFETY: the result info belongs to this call.
         let expected = unsafe { (*self.result_info()).expectedDesc };
         if expected.is_null() {
-            return self.output(types::descriptor(columns), vec![true; columns.len()], Vec::new());
+            return self.output(types::descriptor(columns), Vec::new());
         }
         // SAFETY: the executor's descriptor outlives the call.
-        let wanted = unsafe { types::columns_of(expected) };
-        let present = wanted.iter().map(Option::is_some).collect();
-        let wanted: Vec<Column> = wanted.into_iter().flatten().collect();
+        let wanted: Vec<Column> = unsafe { types::columns_of(expected) }.into_iter().flatten().collect();
         let misfit = |detail: String| -> ! {
             let list: Vec<_> =
                 columns.iter().map(|c| format!("{} {}", text::identifier(&c.name), c.ty.name())).collect();
@@ -181,10 +224,10 @@ impl Call {
         if casts.iter().all(Cast::is_identity) {
             casts.clear();
         }
-        self.output(expected, present, casts)
+        self.output(expected, casts)
     }
 
-    fn output(&self, descriptor: pg_sys::TupleDesc, present: Vec<bool>, casts: Vec<Cast>) -> ResultSet {
+    fn output(&self, descriptor: pg_sys::TupleDesc, casts: Vec<Cast>) -> ResultSet<'_> {
         // SAFETY: this is the protocol for returning a set at once: the store and a copy of the
         // descriptor must live in the query's memory.
         unsafe {
@@ -200,28 +243,21 @@ impl Call {
                 info.setDesc = pg_sys::BlessTupleDesc(pg_sys::CreateTupleDescCopy(descriptor));
                 info.setResult = pg_sys::tuplestore_begin_heap(random, false, pg_sys::work_mem);
             });
-            let direct = casts.is_empty() && present.iter().all(|&present| present);
-            let (store, descriptor) = (info.setResult, info.setDesc);
-            ResultSet { store, descriptor, present, casts, direct, buffer: RowBuffer::default() }
+            let (store, descriptor) = (info.setResult, Descriptor::of(info.setDesc));
+            ResultSet { store, descriptor, casts, buffer: RowBuffer::default(), call: PhantomData }
         }
     }
 
     /// Returns a few `bigint`s, one for each call that the executor makes. `first` makes them.
     #[inline]
-    pub fn each_of(&self, first: impl FnOnce() -> [Option<i64>; 3]) -> Value {
-        type Pending = Option<[Option<i64>; 3]>;
+    pub fn each_of(&self, first: impl FnOnce() -> [Option<i64>; 3]) -> OwnedValue {
         unsafe extern "C-unwind" fn forget(pending: Datum) {
             // SAFETY: registered below with the state, which outlives the expression context.
             unsafe { *pending.cast_mut_ptr::<Pending>() = None };
         }
-        // SAFETY: `fn_extra` is ours, and lives as long as the call site. While values are pending,
-        // `forget` is registered, so that a rescan starts afresh.
+        // SAFETY: while values are pending, `forget` is registered, so that a rescan starts afresh.
         unsafe {
-            let (site, info) = (&mut *(*self.0).flinfo, &mut *self.result_info());
-            if site.fn_extra.is_null() {
-                site.fn_extra = memory::within(site.fn_mcxt, || memory::array::<Pending>(&[None])).cast();
-            }
-            let pending = site.fn_extra.cast::<Pending>();
+            let (pending, info) = (&raw mut (*self.1).pending, &mut *self.result_info());
             let resumed = (*pending).is_some();
             let mut values = (*pending).take().unwrap_or_else(first);
             let next = values.iter_mut().find_map(Option::take);
@@ -247,41 +283,21 @@ impl Call {
 }
 
 /// The rows that a set-returning function returns. The function itself then returns `Value::NULL`.
-pub struct ResultSet {
+pub struct ResultSet<'a> {
     store: *mut pg_sys::Tuplestorestate,
-    descriptor: pg_sys::TupleDesc,
-    /// For each column of the descriptor, whether it has not been dropped.
-    present: Vec<bool>,
+    descriptor: Descriptor,
+    /// One for each column, or none.
     casts: Vec<Cast>,
-    direct: bool,
     buffer: RowBuffer,
+    call: PhantomData<&'a Call>,
 }
 
-impl ResultSet {
+impl ResultSet<'_> {
     /// Adds a row, which has a value for each column that has not been dropped.
     pub fn push(&mut self, row: Row) {
-        let mut row = row;
-        if !self.direct {
-            let mut values = row
-                .values()
-                .enumerate()
-                .map(|(i, value)| self.casts.get(i).map_or(value, |c| c.apply(value)));
-            row = self.buffer.set(self.present.iter().map(|&present| present.then(|| values.next()).into()));
-        }
-        assert_eq!(row.width(), self.present.len());
-        // SAFETY: the row is as wide as the descriptor, and the store copies it.
-        unsafe {
-            pg_sys::tuplestore_putvalues(
-                self.store,
-                self.descriptor,
-                row.datums.as_ptr().cast_mut(),
-                row.nulls.as_ptr().cast_mut(),
-            )
-        }
-    }
-
-    /// Adds a row of these values.
-    pub fn push_values(&mut self, values: impl IntoIterator<Item = Value>) {
-        self.push(values.into_iter().collect::<RowBuffer>().row());
+        let cast = self.casts.iter().zip(row).map(|(cast, value)| cast.apply(value));
+        let row = if self.casts.is_empty() { row } else { self.buffer.set(cast) };
+        // SAFETY: the store is open until the call returns.
+        unsafe { self.descriptor.store(self.store, row) }
     }
 }

@@ -11,12 +11,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use pgrx::pg_sys::{self, NodeTag, Oid, RTEKind, RangeTblEntry};
 
 use crate::pg::base::{list, text};
+use crate::pg::datum::tag::Tag;
 use crate::pg::mode::Meaning;
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::tree::inspect::View;
 use crate::pg::tree::node::{FromKind, Link, Node, NodeKind, Query};
 use crate::pg::tree::{self, Tree, tag, written};
-use crate::pg::{Call, Error, Value};
+use crate::pg::{Call, Error, OwnedValue, Value};
 
 /// Whether this connection has read a view with mode `repaired`.
 static HAS_MET_REPAIRED: AtomicBool = AtomicBool::new(false);
@@ -155,10 +156,10 @@ pub(in crate::pg) fn stands_alone(query: Query) -> bool {
 }
 
 /// The planner's support function for `FUNCTION`.
-pub fn simplify(call: &Call) -> Value {
+pub fn simplify(call: &Call) -> OwnedValue {
     // SAFETY: the planner passes a request, and each cast follows the node's tag.
     unsafe {
-        let request = call.argument(0).datum.cast_mut_ptr::<pg_sys::SupportRequestSimplify>();
+        let request = call.pointer::<pg_sys::SupportRequestSimplify>();
         if tag(request.cast()) != Some(NodeTag::T_SupportRequestSimplify) {
             return Value::VOID;
         }
@@ -179,7 +180,7 @@ pub fn simplify(call: &Call) -> Value {
             pg_sys::CoercionForm::COERCE_EXPLICIT_CALL,
         );
         (*replacement).funcretset = true;
-        Value::new(replacement)
+        Value::word(Tag::VOID, replacement)
     }
 }
 
@@ -213,7 +214,7 @@ pub(in crate::pg) unsafe fn planned_in(entry: *mut RangeTblEntry) -> Option<(Mea
 pub fn query(call: &Call) -> (Meaning, Tree) {
     // SAFETY: only `simplify` makes such a call.
     unsafe {
-        let (meaning, query) = decode(call.argument(0).datum);
+        let (meaning, query) = decode(call.pointer::<u8>().into());
         (meaning, Tree::adopt(query, Vec::new()))
     }
 }

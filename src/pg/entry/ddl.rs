@@ -49,11 +49,8 @@ pub enum Change {
 
 /// A relation that a command has dropped, or dropped a column of.
 pub struct Dropped {
-    /// The relation.
     pub relation: Oid,
-    /// Its name.
     pub name: String,
-    /// The column's name.
     pub column: Option<String>,
 }
 
@@ -101,7 +98,6 @@ unsafe fn last_name(object: *mut pg_sys::Node) -> Option<String> {
 }
 
 impl Event<'_> {
-    /// When it fires.
     pub fn moment(&self) -> Moment {
         // SAFETY: the event's name is a C string.
         match unsafe { CStr::from_ptr(self.0.event) }.to_bytes() {
@@ -116,7 +112,6 @@ impl Event<'_> {
         self.0.parsetree.addr()
     }
 
-    /// What the command does.
     pub fn change(&self) -> Change {
         let statement = self.0.parsetree;
         // SAFETY: each cast follows the node's tag, and a statement's names are C strings or NULL.
@@ -208,8 +203,8 @@ impl Event<'_> {
         let mut dropped = Vec::new();
         table::with_snapshot(|| {
             sql.run(&[], Stores::NONE, |row| {
-                let (column, name) = (row.get(1).text(), row.get(2).text().unwrap_or_default());
-                dropped.extend(row.get(0).oid().map(|relation| Dropped { relation, name, column }));
+                let (column, name) = (row[1].text(), row[2].text().unwrap_or_default());
+                dropped.extend(row[0].oid().map(|relation| Dropped { relation, name, column }));
             })
         });
         dropped

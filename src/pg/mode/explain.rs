@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, ExplainState, Oid, QueryDesc};
 
 use crate::pg::base::{list, session, text};
 use crate::pg::boundary;
+use crate::pg::run::executor;
 use crate::pg::schema::lookup;
 
 /// The most plans that are shown for one scan.
@@ -24,15 +25,11 @@ thread_local! {
 
 /// Runs `body`, and adds to `plans` those of the statements that it starts.
 pub(super) fn record<T>(plans: &mut Vec<String>, body: impl FnOnce() -> T) -> T {
-    struct Restore<'a>(&'a mut Vec<String>, Option<(Oid, Vec<String>)>);
-    impl Drop for Restore<'_> {
-        fn drop(&mut self) {
-            RECORDING.store(self.1.is_some(), Relaxed);
-            *self.0 = RECORD.replace(self.1.take()).map_or(Vec::new(), |(_, plans)| plans);
-        }
-    }
     let outer = RECORD.replace(Some((session::user(), std::mem::take(plans))));
-    let _restore = Restore(plans, outer);
+    scopeguard::defer! {
+        RECORDING.store(outer.is_some(), Relaxed);
+        *plans = RECORD.replace(outer).map_or(Vec::new(), |(_, plans)| plans);
+    }
     RECORDING.store(true, Relaxed);
     body()
 }
@@ -76,7 +73,7 @@ unsafe fn print(query: *mut QueryDesc, costs: bool) -> String {
 /// The text of a plan that stands for a part of what `outer` runs. The caller's privileges are checked.
 ///
 /// # Safety
-/// `statement` is a plan whose relations are locked, and takes these `parameters`.
+/// `statement` is a plan whose relations are locked, and takes these `parameters`. The outer snapshot is active.
 pub(super) unsafe fn plan_text(
     statement: *mut pg_sys::PlannedStmt,
     parameters: pg_sys::ParamListInfo,
@@ -85,18 +82,9 @@ pub(super) unsafe fn plan_text(
 ) -> String {
     // SAFETY: the caller's promise; the executor's steps run in order. A plan may point into the outer text.
     unsafe {
-        let (text, snapshot, receiver) = (outer.es_sourceText, outer.es_snapshot, pg_sys::None_Receiver);
-        let query = pg_sys::CreateQueryDesc(
-            statement,
-            text,
-            snapshot,
-            null_mut(),
-            receiver,
-            parameters,
-            null_mut(),
-            0,
-        );
-        pg_sys::ExecutorStart(query, outer.es_top_eflags | pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int);
+        let flags = outer.es_top_eflags | pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int;
+        let query = executor::describe(statement, outer.es_sourceText, parameters, null_mut());
+        pg_sys::ExecutorStart(query, flags);
         let text = print(query, costs);
         pg_sys::ExecutorEnd(query);
         pg_sys::FreeQueryDesc(query);

@@ -1,4 +1,4 @@
-//! Knowing when a function that the user has vouched for is running.
+//! The one hook on function calls, which knows the functions that are running.
 //!
 //! The server reports the calls of the functions that a hook asks for, and does not inline those.
 
@@ -8,8 +8,10 @@ use pgrx::pg_sys::{self, Datum, FmgrHookEventType as Event, Oid};
 
 use super::caller::{self, Frame};
 use super::{is_on, policy};
+use crate::pg::base::other_role;
 use crate::pg::base::settings::{self, Mode};
 use crate::pg::boundary;
+use crate::pg::run::nested;
 use crate::pg::schema::lookup::Function;
 
 thread_local! {
@@ -26,11 +28,16 @@ pub(super) fn install() {
     }
 }
 
+/// The functions that are running and were asked for, outermost first.
+pub(in crate::pg) fn running_oids() -> Vec<Oid> {
+    RUNNING.with_borrow(Vec::clone)
+}
+
 /// Some of the functions that are running, among them all that are vouched for. No procedures.
 pub fn running() -> Vec<Function> {
     // SAFETY: raises an error for an unknown function.
     let is_function = |&oid: &Oid| unsafe { pg_sys::get_func_prokind(oid) } as u8 != b'p';
-    RUNNING.with_borrow(Vec::clone).into_iter().filter(is_function).map(Function::get).collect()
+    running_oids().into_iter().filter(is_function).map(Function::get).collect()
 }
 
 unsafe extern "C-unwind" fn is_watched(function: Oid) -> bool {
@@ -45,13 +52,16 @@ unsafe extern "C-unwind" fn is_watched(function: Oid) -> bool {
         }
     };
     // SAFETY: the next hook gets what we were given.
-    (is_on() && boundary(is_ours)) || NEXT.get().0.is_some_and(|next| unsafe { next(function) })
+    (is_on() && boundary(is_ours))
+        || nested::is_watched(function)
+        || NEXT.get().0.is_some_and(|next| unsafe { next(function) })
 }
 
 unsafe extern "C-unwind" fn note_call(event: Event::Type, call: *mut pg_sys::FmgrInfo, state: *mut Datum) {
     // The server follows a start with an end or an abort, unless the next hook refuses that start.
-    if event != Event::FHET_START {
-        RUNNING.with_borrow_mut(Vec::pop);
+    match event {
+        Event::FHET_START => other_role::put_temporary_schema_last(),
+        _ => _ = RUNNING.with_borrow_mut(Vec::pop),
     }
     // SAFETY: the server passes the function's call site, and the next hook gets what we were given.
     unsafe {
@@ -60,6 +70,8 @@ unsafe extern "C-unwind" fn note_call(event: Event::Type, call: *mut pg_sys::Fmg
         }
         if event == Event::FHET_START {
             RUNNING.with_borrow_mut(|running| running.push((*call).fn_oid));
+        } else if event == Event::FHET_END {
+            nested::insist_again();
         }
     }
 }

@@ -63,6 +63,7 @@ pub(in crate::pg) unsafe fn executing(query: *mut QueryDesc, step: impl FnOnce()
 unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: c_int) {
     // SAFETY: the executor has not looked at the plan yet, and the ordinary one lives as long as ours.
     unsafe {
+        crate::pg::run::nested::check_statement(query);
         portal::catch_up(query);
         if let Some(plan) = scan::CertainPlan::of((*query).plannedstmt) {
             boundary(|| {

@@ -7,7 +7,7 @@
 
 pub mod caller;
 mod explain;
-mod functions;
+pub(super) mod functions;
 pub(super) mod hooks;
 pub(super) mod parts;
 mod planner;
@@ -21,8 +21,8 @@ use std::sync::OnceLock;
 
 use super::base::settings::{self, Mode};
 use super::schema::lookup::Function;
-use super::{Oid, Row, Tree, Value};
-use repaired::{Repairing, RowKeeper, TableRead};
+use super::{Oid, Row, Tree};
+use repaired::{RepairLookup, Repairing, TableRead};
 
 pub(super) use planner::{OWN_STATEMENT, mode_changes};
 pub use scan::is_first_notice;
@@ -58,21 +58,18 @@ impl Meaning {
 
 /// A query to be answered.
 pub struct Question<'a> {
-    /// Which rows it stands for.
     pub meaning: Meaning,
     /// Its text, or what stands for that.
     pub text: &'a str,
     /// Its tree, as it was written.
     pub tree: Tree,
-    /// The values of its parameters.
-    pub arguments: &'a [Value],
+    pub arguments: Row<'a>,
     /// If set, so many of its first rows will do, with those that are tied with the last.
     pub first: Option<u64>,
 }
 
 /// How a question was answered.
 pub struct Reply {
-    /// The name of the strategy.
     pub strategy: &'static str,
     /// Whether all rows were handed over.
     pub is_whole: bool,
@@ -95,7 +92,7 @@ pub struct Policy {
     /// How mode `repaired` reads a relation, with or without its children, unless as it is stored.
     pub repairing: fn(Oid, bool) -> Option<Repairing>,
     /// Gets ready to be asked about so many rows of a relation, unless none can be dropped.
-    pub keeper: fn(TableRead, f64) -> Option<Box<dyn RowKeeper>>,
+    pub lookup: fn(TableRead, f64) -> Option<Box<dyn RepairLookup>>,
     /// Gets ready to hand over a relation's rows: those of the repair, or else the stored ones.
     pub rows: fn(TableRead, bool) -> repaired::WholeRows,
 }

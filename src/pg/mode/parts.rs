@@ -12,8 +12,9 @@ use pgrx::pg_sys::{self, TupleTableSlot};
 use super::Emit;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch;
+use crate::pg::datum::descriptor::Descriptor;
 use crate::pg::datum::keys::Keys;
-use crate::pg::{Code, Context, Error, Row, Type};
+use crate::pg::{Code, Context, Error, Row, RowBuffer, Type};
 
 /// The size of the first part, and how many times larger each later one is.
 const FIRST: u64 = 1000;
@@ -67,7 +68,7 @@ impl Parts {
     /// Adds a part. `find` hands over the first rows of the answer, and says whether they are all.
     ///
     /// # Safety
-    /// `slot` is for minimal tuples with columns of these `types`, which the rows have too. The current memory
+    /// `slot` is for minimal tuples with columns of these `types`, The current memory
     /// context lasts until `end`.
     pub unsafe fn add(
         &mut self,
@@ -81,13 +82,11 @@ impl Parts {
             if self.store.is_null() {
                 self.store = pg_sys::tuplestore_begin_heap(scrolls, false, pg_sys::work_mem);
             }
-            let mut earlier = (self.count > 0).then(|| self.earlier(slot, &types()));
-            let descriptor = (*slot).tts_tupleDescriptor;
+            let descriptor = Descriptor::of((*slot).tts_tupleDescriptor);
+            let mut earlier = (self.count > 0).then(|| self.earlier((slot, &descriptor), &types()));
             self.is_whole = find(&mut |row| {
-                assert_eq!(row.width(), (*descriptor).natts as usize);
                 if !earlier.as_mut().is_some_and(|earlier| earlier.strike(row, is_sorted)) {
-                    let (datums, nulls) = (row.datums.as_ptr().cast_mut(), row.nulls.as_ptr().cast_mut());
-                    pg_sys::tuplestore_putvalues(self.store, descriptor, datums, nulls);
+                    descriptor.store(self.store, row);
                     self.count += 1;
                 }
             });
@@ -98,18 +97,16 @@ impl Parts {
     }
 
     /// Reads the rows so far, and leaves the reader at their end, where it was.
-    unsafe fn earlier(&self, slot: *mut TupleTableSlot, types: &[Type]) -> Earlier {
+    unsafe fn earlier(&self, (slot, columns): (*mut TupleTableSlot, &Descriptor), types: &[Type]) -> Earlier {
         let mut earlier = Earlier { keys: Keys::by_equality(types), copies: Vec::new(), left: self.count };
-        let mut scratch = Context::default();
+        let (mut scratch, mut buffer) = (Context::default(), RowBuffer::default());
         // SAFETY: as for `add`; the store has that many rows.
         unsafe {
             pg_sys::tuplestore_rescan(self.store);
             for _ in 0..self.count {
                 watch::check();
                 pg_sys::tuplestore_gettupleslot(self.store, true, false, slot);
-                pg_sys::slot_getallattrs(slot);
-                let row = Row::new((*slot).tts_values, (*slot).tts_isnull, types.len());
-                let (number, _) = scratch.scratch(|| earlier.keys.intern(row));
+                let (number, _) = scratch.scratch(|| earlier.keys.intern(columns.read(slot, &mut buffer)));
                 earlier.copies.resize(earlier.keys.count(), 0);
                 earlier.copies[number as usize] += 1;
             }

@@ -9,9 +9,10 @@ use pgrx::pg_sys::{self, CustomScan, CustomScanState, List, Node, NodeTag, Oid, 
 use super::parts::{self, Parts};
 use super::{Emit, Meaning, Question, explain, portal, view};
 use crate::pg::base::{list, session, text, version};
+use crate::pg::datum::tag::Tag;
 use crate::pg::tree::node::Query;
 use crate::pg::tree::{self, Tree, tag, written};
-use crate::pg::{Context, Error, Type, Value, boundary};
+use crate::pg::{Context, Error, OwnedValue, Type, Value, boundary};
 
 pub(super) const NAME: &CStr = c"cqa_ext";
 
@@ -218,15 +219,6 @@ pub fn is_first_notice() -> bool {
     HAS_NOTICED.get().is_none() || HAS_NOTICED.replace(Some(true)) == Some(false)
 }
 
-/// Lends a scan's flag to `HAS_NOTICED` while it lives.
-struct Noticing<'a>(&'a mut bool, Option<bool>);
-
-impl Drop for Noticing<'_> {
-    fn drop(&mut self) {
-        *self.0 = HAS_NOTICED.replace(self.1) == Some(true);
-    }
-}
-
 #[repr(C)]
 struct State {
     base: CustomScanState,
@@ -249,17 +241,18 @@ impl State {
         unsafe { ScanSpec::of(self.base.ss.ps.plan.cast()) }
     }
 
-    unsafe fn arguments(&self, spec: &ScanSpec) -> Vec<Value> {
+    unsafe fn arguments(&self, spec: &ScanSpec) -> Vec<OwnedValue> {
         let evaluate = |argument: *mut pg_sys::ExprState| {
             let mut null = false;
-            // SAFETY: the executor has set the expression up, and its value lasts until the next row.
-            let datum = unsafe {
-                pg_sys::ExecEvalExprSwitchContext(argument, self.base.ss.ps.ps_ExprContext, &mut null)
-            };
-            Value { datum, null }
+            // SAFETY: the executor has set the expression up.
+            unsafe {
+                let datum =
+                    pg_sys::ExecEvalExprSwitchContext(argument, self.base.ss.ps.ps_ExprContext, &mut null);
+                Value::copied(Tag::of(Type::of(pg_sys::exprType((*argument).expr.cast()))), datum, null)
+            }
         };
         // SAFETY: `begin` has made the list.
-        let mut values: Vec<Value> =
+        let mut values: Vec<OwnedValue> =
             unsafe { list::pointers(self.expressions) }.into_iter().map(evaluate).collect();
         if let [limit, offset @ ..] = &values.split_off(spec.arguments.len())[..] {
             let skipped = offset.first().and_then(|offset| offset.int8()).unwrap_or(0);
@@ -305,7 +298,8 @@ impl State {
             // A scan may start again for each outer row of a join, so it must leave nothing behind.
             let mut add = || self.rows.add(columns, order, |emit| Context::default().run(|| find(emit)));
             let outer = HAS_NOTICED.replace(Some(self.has_noticed));
-            let _noticing = Noticing(&mut self.has_noticed, outer);
+            let has_noticed = &mut self.has_noticed;
+            scopeguard::defer!(*has_noticed = HAS_NOTICED.replace(outer) == Some(true));
             pg_sys::PushActiveSnapshot(executor.es_snapshot);
             if executor.es_instrument != 0 && self.strategy.is_none() {
                 let mut plans = Vec::new();

@@ -5,8 +5,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::Value;
 use crate::pg::base::{list, text};
+use crate::pg::datum::tag::Tag;
+use crate::pg::{Context, Value};
 
 /// The setting that makes a new connection load libraries.
 pub const PRELOAD: &CStr = c"session_preload_libraries";
@@ -22,16 +23,6 @@ pub fn execute(sql: &str) {
         let outcome = pg_sys::SPI_execute(text::to_server(sql), false, 0);
         assert_eq!(outcome, pg_sys::SPI_OK_UTILITY as i32);
         pg_sys::SPI_finish();
-    }
-}
-
-/// Runs `body` with a snapshot that sees the catalogs as the next command will.
-pub fn with_new_snapshot(body: impl FnOnce()) {
-    // SAFETY: the snapshot is popped again; after an error, the abort pops it.
-    unsafe {
-        pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
-        body();
-        pg_sys::PopActiveSnapshot();
     }
 }
 
@@ -53,7 +44,6 @@ pub fn may_set(name: &CStr) -> bool {
     }
 }
 
-/// The name of this database.
 pub fn database_name() -> String {
     // SAFETY: the database exists while we are connected to it.
     unsafe { text::from_server(pg_sys::get_database_name(pg_sys::MyDatabaseId)) }
@@ -72,20 +62,18 @@ pub fn split_libraries(setting: &str) -> Vec<String> {
 }
 
 /// The name of a relation that may not exist yet, read as `regclass` reads one.
-pub struct RelationName(*mut pg_sys::RangeVar);
+pub struct RelationName(*mut pg_sys::RangeVar, #[expect(dead_code, reason = "the name lives there")] Context);
 
 impl RelationName {
     /// Raises the server's error for text that is no such name.
     pub fn parse(name: &str) -> Self {
-        // SAFETY: the value is text, and the name lives in the current memory context.
-        Self(unsafe {
-            pg_sys::makeRangeVarFromNameList(pg_sys::textToQualifiedNameList(
-                Value::from(name).datum.cast_mut_ptr(),
-            ))
-        })
+        let (context, text) = (Context::default(), Value::from(name));
+        // SAFETY: the value is text.
+        let parts = || unsafe { pg_sys::textToQualifiedNameList(text.nullable(Tag::TEXT).0.cast_mut_ptr()) };
+        // SAFETY: those are the parts of a name.
+        Self(context.run(|| unsafe { pg_sys::makeRangeVarFromNameList(parts()) }), context)
     }
 
-    /// The name as SQL.
     pub fn sql(&self) -> String {
         // SAFETY: each part is a C string or NULL.
         unsafe {

@@ -1,11 +1,11 @@
 //! Running statements and expressions, and receiving their rows.
 
 pub mod command;
+pub mod evaluator;
+pub(super) mod executor;
 pub mod nested;
 pub mod probe;
-mod receiver;
 pub mod routine;
-pub mod scalar;
 pub mod snapshot;
 mod spi;
 pub mod statement;

@@ -13,34 +13,29 @@ use pgrx::pg_sys::{self, Oid, TupleTableSlot};
 
 use super::store::Stores;
 use crate::pg::base::{text, version, watch};
+use crate::pg::datum::convert::tid_number;
+use crate::pg::datum::descriptor::Descriptor;
 use crate::pg::schema::relation::{SHARE, with_open};
 use crate::pg::tree::generated::relation_sql;
-use crate::pg::{Context, Relation, RelationKind, Row, RowBuffer, Sql, Tree, Value};
+use crate::pg::{Context, Relation, RelationKind, Row, RowBuffer, Sql, Tree};
 
 unsafe extern "C-unwind" {
     /// As `pg_sys` has it, but without the price of catching errors for each row.
     fn slot_getsomeattrs_int(slot: *mut TupleTableSlot, count: c_int);
 }
 
-/// Makes the slot's first `count` columns readable, and returns them.
+/// Makes the slot's first `count` columns readable.
 ///
 /// # Safety
 /// The slot holds a row with that many columns, and errors are caught.
 #[inline]
-unsafe fn deformed<'a>(slot: *mut TupleTableSlot, count: usize) -> Row<'a> {
+unsafe fn deform(slot: *mut TupleTableSlot, count: usize) {
     // SAFETY: the caller's promise.
     unsafe {
         if ((*slot).tts_nvalid as usize) < count {
             slot_getsomeattrs_int(slot, count as c_int);
         }
-        Row::new((*slot).tts_values, (*slot).tts_isnull, count)
     }
-}
-
-/// The `tid` of the slot's row, as `Value::tid` gives it.
-#[inline]
-fn tid_of(slot: &TupleTableSlot) -> u64 {
-    Value::new(&raw const slot.tts_tid).tid().unwrap_or_default()
 }
 
 /// Finds the rows of a table with equal values in some columns. The table must be locked.
@@ -139,6 +134,7 @@ impl Finder {
             };
             Scan {
                 descriptor: version::begin_index_scan(table, index, self.keys.len() as c_int),
+                columns: Descriptor::of((*table).rd_att),
                 slots: [(); 2].map(|()| pg_sys::table_slot_create(table, null_mut())),
                 keys: self.keys.iter().zip(1..).map(key).collect(),
                 blocks: pg_sys::RelationGetNumberOfBlocksInFork(table, pg_sys::ForkNumber::MAIN_FORKNUM),
@@ -159,6 +155,7 @@ pub struct IndexSearch {
 
 struct Scan {
     descriptor: pg_sys::IndexScanDesc,
+    columns: Descriptor,
     /// For the row that is asked about, and for the others.
     slots: [*mut TupleTableSlot; 2],
     keys: Vec<pg_sys::ScanKeyData>,
@@ -177,20 +174,20 @@ impl IndexSearch {
         let usable = self.scan.take_if(|scan| scan.owner == unsafe { pg_sys::CurrentResourceOwner });
         let Some(mut scan) = usable else { return false };
         let (finder, mut buffer) = (&self.finder, RowBuffer::default());
-        let mut own = self.context.run(|| scan.start(&self.finder, tid));
-        let has_null = |row: &mut Row| finder.keys.iter().any(|key| row.get(key.0).is_null());
-        if let Some(row) = own.take_if(has_null) {
-            _ = visit(tid, buffer.set(finder.attributes.iter().map(|&at| row.get(at))));
+        let mut hand_over = |scan: &Scan, slot: usize, tid: u64| {
+            // SAFETY: the slot's columns have been read, and it keeps its row until the scan goes on.
+            let value = |&at: &usize| unsafe { scan.columns.value(&*scan.slots[slot], at) };
+            visit(tid, buffer.set(finder.attributes.iter().map(value))).is_continue()
+        };
+        let has_key = self.context.run(|| scan.start(finder, tid));
+        if has_key == Some(false) {
+            hand_over(&scan, 0, tid);
         }
-        let mut is_open = own.is_some();
+        let (mut is_open, mut is_first) = (has_key == Some(true), true);
         while is_open && let Some(other) = self.context.run(|| scan.next(finder, tid)) {
             watch::check_row();
-            let mut rows = own.take().map(|row| (tid, row)).into_iter().chain([other]);
-            is_open = rows
-                .try_for_each(|(tid, row)| {
-                    visit(tid, buffer.set(finder.attributes.iter().map(|&at| row.get(at))))
-                })
-                .is_continue();
+            is_open =
+                (!std::mem::take(&mut is_first) || hand_over(&scan, 0, tid)) && hand_over(&scan, 1, other);
         }
         self.scan = Some(scan);
         true
@@ -198,34 +195,33 @@ impl IndexSearch {
 }
 
 impl Scan {
-    /// Fetches the row at `tid` and starts the search for its key, unless that has a NULL. The row lasts
-    /// until the next start.
-    fn start<'a>(&mut self, finder: &Finder, tid: u64) -> Option<Row<'a>> {
+    /// Fetches the row at `tid`, if there is one, and starts the search for its key. False if that has a NULL.
+    fn start(&mut self, finder: &Finder, tid: u64) -> Option<bool> {
         let mut address = [(tid >> 32) as u16, (tid >> 16) as u16, tid as u16];
         // SAFETY: the table is a heap, whose blocks below its size exist, and `address` is laid out as a
         // `tid`. The keys' values belong to the first slot.
         unsafe {
             let (table, snapshot) = ((*self.descriptor).heapRelation, (*self.descriptor).xs_snapshot);
             let fetch = (*(*table).rd_tableam).tuple_fetch_row_version.expect("a heap can fetch a row");
-            let row = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
                 (tid >> 16 < self.blocks.into()
                     && fetch(table, address.as_mut_ptr().cast(), snapshot, self.slots[0]))
-                .then(|| deformed(self.slots[0], finder.width()))
+                .then(|| deform(self.slots[0], finder.width()))
             })?;
             for (key, &(at, ..)) in self.keys.iter_mut().zip(&finder.keys) {
-                if row.get(at).is_null() {
-                    return Some(row);
+                if *(*self.slots[0]).tts_isnull.add(at) {
+                    return Some(false);
                 }
-                key.sk_argument = row.get(at).datum;
+                key.sk_argument = *(*self.slots[0]).tts_values.add(at);
             }
             let count = self.keys.len() as c_int;
             pg_sys::index_rescan(self.descriptor, self.keys.as_mut_ptr(), count, null_mut(), 0);
-            Some(row)
+            Some(true)
         }
     }
 
-    /// The next row with the key, other than the one at `own`. It lasts until the next call.
-    fn next<'a>(&mut self, finder: &Finder, own: u64) -> Option<(u64, Row<'a>)> {
+    /// Fetches the next row with the key, other than the one at `own`, and returns its `tid`.
+    fn next(&mut self, finder: &Finder, own: u64) -> Option<u64> {
         let slot = self.slots[1];
         // SAFETY: the scan has been started. An index entry leads to at most one row of a snapshot.
         unsafe {
@@ -235,12 +231,12 @@ impl Scan {
                     return None;
                 }
                 watch::check();
-                if Value::new(entry).tid() != Some(own)
+                if tid_number(*entry) != own
                     && pg_sys::index_fetch_heap(self.descriptor, slot)
-                    && tid_of(&*slot) != own
+                    && tid_number((*slot).tts_tid) != own
                 {
-                    let row = pg_sys::ffi::pg_guard_ffi_boundary(|| deformed(slot, finder.width()));
-                    return Some((tid_of(&*slot), row));
+                    pg_sys::ffi::pg_guard_ffi_boundary(|| deform(slot, finder.width()));
+                    return Some(tid_number((*slot).tts_tid));
                 }
             }
         }

@@ -130,10 +130,10 @@ fn gone(table: Oid, how: &str) -> ! {
 
 /// The OIDs that a query of the catalogs returns in the call's snapshot.
 fn as_it_was(query: &str, arguments: &[(Type, Value)]) -> Vec<Oid> {
-    let (parameters, values): (Vec<Type>, Vec<Value>) = arguments.iter().copied().unzip();
+    let (parameters, values): (Vec<Type>, Vec<Value>) = arguments.iter().cloned().unzip();
     let (sql, mut found) = (Sql { parameters, ..Sql::new(query) }, Vec::new());
     session::resolving_as(FIRST_SUPERUSER, || {
-        sql.run(&values, Stores::NONE, |row| found.extend(row.get(0).oid()))
+        sql.run(&values, Stores::NONE, |row| found.extend(row[0].oid()))
     });
     found
 }

@@ -10,7 +10,7 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, ParseState};
 
-use super::receiver::with_receiver;
+use super::executor::with_receiver;
 use super::statement::parameter_list;
 use super::store::Stores;
 use super::trust::Trust;
@@ -91,18 +91,13 @@ pub(super) fn with_plain_planning<T>(body: impl FnOnce() -> T) -> T {
     unsafe extern "C" {
         static mut jit_enabled: bool;
     }
-    struct Restore(bool, i32);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            // SAFETY: a backend has one thread.
-            unsafe { (jit_enabled, pg_sys::constraint_exclusion) = (self.0, self.1) };
-        }
-    }
     // SAFETY: a backend has one thread.
-    let _restore = unsafe {
-        Restore((&raw mut jit_enabled).replace(false), (&raw mut pg_sys::constraint_exclusion).replace(0))
-    };
-    body()
+    unsafe {
+        let outer =
+            ((&raw mut jit_enabled).replace(false), (&raw mut pg_sys::constraint_exclusion).replace(0));
+        scopeguard::defer!((jit_enabled, pg_sys::constraint_exclusion) = outer);
+        body()
+    }
 }
 
 impl Sql {

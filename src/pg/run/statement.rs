@@ -11,14 +11,15 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::executor;
 use super::nested::FunctionWatch;
-use super::receiver::with_receiver;
 use super::snapshot;
 use super::store::Stores;
 use super::trust::Trust;
 use crate::pg::base::cache::{self, Cache};
 use crate::pg::base::memory::Context;
-use crate::pg::base::{list, session, text, version};
+use crate::pg::base::{list, session, text};
+use crate::pg::datum::tag::Tag;
 use crate::pg::schema::relation;
 use crate::pg::tree::template::Template;
 use crate::pg::tree::{self, Tree};
@@ -33,7 +34,6 @@ const KEPT_PLAN_COST: f64 = 2000.0;
 pub struct Sql {
     /// One `SELECT`.
     pub text: String,
-    /// The types of its parameters.
     pub parameters: Vec<Type>,
     /// The templates in the text, which `new` finds.
     pub templates: Vec<Rc<Template>>,
@@ -53,16 +53,15 @@ impl Sql {
         Self { columns: columns.to_vec(), ..self }
     }
 
-    /// Its tree.
     pub fn analyse(&self, stores: &Stores) -> Tree {
         let tree = Tree::generated(&self.text, &self.parameters, stores);
         let received = tree.root().columns();
         for (number, wanted) in self.columns.iter().enumerate() {
-            let (from, to) = (received[number].ty.base(), wanted.base());
-            // SAFETY: a look-up in the catalogs.
-            let is_alike =
-                unsafe { pg_sys::IsBinaryCoercible(from, to) || pg_sys::IsBinaryCoercible(to, from) };
-            assert!(is_alike, "column {number} is of type {from:?}, and would be read as {to:?}");
+            let found = received[number].ty;
+            assert!(
+                found.is_stored_like(*wanted),
+                "column {number} is of type {found:?}, and would be read as {wanted:?}"
+            );
         }
         tree
     }
@@ -154,7 +153,6 @@ impl Statement {
         true
     }
 
-    /// A plan for these arguments.
     pub fn plan(&self, arguments: &[Value]) -> Rc<Plan> {
         if let Some(plan) = self.kept_plan() {
             return plan;
@@ -231,15 +229,13 @@ pub(super) fn parameter_list(types: &[Type], arguments: &[Value]) -> pg_sys::Par
         for (entry, (ty, value)) in
             (*list).params.as_mut_slice(types.len()).iter_mut().zip(types.iter().zip(arguments))
         {
-            let pflags = pg_sys::PARAM_FLAG_CONST as u16;
-            *entry =
-                pg_sys::ParamExternData { value: value.datum, isnull: value.null, pflags, ptype: ty.oid };
+            let ((value, isnull), pflags) = (value.nullable(Tag::of(*ty)), pg_sys::PARAM_FLAG_CONST as u16);
+            *entry = pg_sys::ParamExternData { value, isnull, pflags, ptype: ty.oid };
         }
         list
     }
 }
 
-/// A planned statement.
 pub struct Plan {
     _context: Context,
     planned: *mut pg_sys::PlannedStmt,
@@ -279,23 +275,13 @@ impl Plan {
     /// the current memory context is freed after each row.
     pub fn run<F: FnMut(Row) -> ControlFlow<()>>(&self, arguments: &[Value], stores: &Stores, receive: F) {
         self.relations().into_iter().for_each(snapshot::require_rows);
-        // SAFETY: the executor's steps run in order; after an error, the abort releases what it holds.
-        with_receiver(receive, |receiver| unsafe {
-            let query = pg_sys::CreateQueryDesc(
-                self.planned,
-                self.text,
-                pg_sys::GetActiveSnapshot(),
-                null_mut(),
-                receiver,
-                parameter_list(&self.parameters, arguments),
-                stores.environment(),
-                0,
-            );
-            pg_sys::ExecutorStart(query, 0);
-            version::run_executor(query);
-            pg_sys::ExecutorFinish(query);
-            pg_sys::ExecutorEnd(query);
-            pg_sys::FreeQueryDesc(query);
-        });
+        let parameters = || parameter_list(&self.parameters, arguments);
+        // SAFETY: the plan is ours, and the arguments have been checked against its parameters.
+        unsafe {
+            executor::run(
+                || executor::describe(self.planned, self.text, parameters(), stores.environment()),
+                receive,
+            )
+        };
     }
 }

@@ -7,14 +7,14 @@ use pgrx::pg_sys;
 
 use crate::pg::base::memory::{self, Context};
 use crate::pg::base::text;
-use crate::pg::datum::types;
+use crate::pg::datum::descriptor::Descriptor;
 use crate::pg::{Column, Row};
 
 /// A list of rows that spills to disk beyond `work_mem`.
 pub struct Store {
     context: Context,
     relation: pg_sys::EphemeralNamedRelation,
-    width: usize,
+    descriptor: Descriptor,
 }
 
 impl Store {
@@ -22,26 +22,24 @@ impl Store {
     pub fn new(name: &str, columns: &[Column]) -> Self {
         let context = Context::default();
         // SAFETY: all parts live in the store's own context.
-        let relation = context.run(|| unsafe {
-            let relation = memory::zeroed::<pg_sys::EphemeralNamedRelationData>();
+        let (relation, descriptor) = context.run(|| unsafe {
+            let (relation, descriptor) =
+                (memory::zeroed::<pg_sys::EphemeralNamedRelationData>(), Descriptor::new(columns));
             (*relation).md.name = text::to_server(name);
-            (*relation).md.tupdesc = types::descriptor(columns);
+            (*relation).md.tupdesc = descriptor.raw;
             (*relation).md.enrtype = pg_sys::EphemeralNameRelationType::ENR_NAMED_TUPLESTORE;
             (*relation).reldata = pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem).cast();
-            relation
+            (relation, descriptor)
         });
-        Self { context, relation, width: columns.len() }
+        Self { context, relation, descriptor }
     }
 
     /// Adds a row, with a value of the right type for each column.
     pub fn push(&mut self, row: Row) {
-        assert_eq!(row.width(), self.width);
-        // SAFETY: the row is as wide as the descriptor, and the store copies it.
+        // SAFETY: the store is ours.
         unsafe {
-            let relation = &mut *self.relation;
-            let (datums, nulls) = (row.datums.as_ptr().cast_mut(), row.nulls.as_ptr().cast_mut());
-            pg_sys::tuplestore_putvalues(relation.reldata.cast(), relation.md.tupdesc, datums, nulls);
-            relation.md.enrtuples += 1.0;
+            self.descriptor.store((*self.relation).reldata.cast(), row);
+            (*self.relation).md.enrtuples += 1.0;
         }
     }
 }
@@ -60,15 +58,12 @@ impl Drop for Store {
 pub struct Stores(Vec<Store>);
 
 impl Stores {
-    /// No stores.
     pub const NONE: &'static Self = &Self(Vec::new());
 
-    /// Makes a store visible.
     pub fn add(&mut self, store: Store) {
         self.0.push(store);
     }
 
-    /// Whether there are none.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -42,12 +42,10 @@ impl Drop for TrustGuard {
 }
 
 impl Trust {
-    /// The level for the statements that are planned now.
     pub fn current() -> Self {
         CURRENT.get()
     }
 
-    /// Makes this the current level.
     pub fn enter(self) -> TrustGuard {
         TrustGuard(CURRENT.replace(self))
     }

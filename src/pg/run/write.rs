@@ -1,26 +1,16 @@
-//! Statements that change rows, and the locks, snapshots and subtransactions around them.
+//! Statements that change rows, and the locks, snapshots around them.
 
 use std::ffi::c_int;
 use std::ops::ControlFlow;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::ptr::{null, null_mut};
+use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::receiver::with_receiver;
+use super::executor;
 use super::store::Stores;
-use crate::pg::base::{list, session, text, version};
+use crate::pg::base::{list, session, text};
 use crate::pg::schema::relation;
 use crate::pg::{Error, Relation, Row, Tree};
-
-/// Raises `25006` in a read-only transaction and on a standby.
-pub fn require_writable_transaction(command: &str) {
-    // SAFETY: the name is a C string.
-    unsafe {
-        pg_sys::PreventCommandIfReadOnly(text::to_server(command));
-        pg_sys::PreventCommandIfParallelMode(text::to_server(command));
-    }
-}
 
 /// Waits for the writers of a table and of its partitions or children, and keeps others out until the transaction
 /// ends. Readers go on. So do the checks of foreign keys, whose writers could otherwise deadlock with us.
@@ -65,22 +55,6 @@ pub fn with_latest_snapshot<T>(body: impl FnOnce() -> T) -> T {
     with_snapshot(pg_sys::GetLatestSnapshot, body)
 }
 
-/// Runs `body` in a subtransaction that is rolled back in any case. Its error passes through.
-pub fn rolled_back(body: impl FnOnce()) {
-    // SAFETY: as PL/pgSQL runs a block with an exception handler. pgrx has flushed the error's state.
-    let outcome = unsafe {
-        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        pg_sys::BeginInternalSubTransaction(null());
-        pg_sys::MemoryContextSwitchTo(context);
-        let outcome = catch_unwind(AssertUnwindSafe(body));
-        pg_sys::RollbackAndReleaseCurrentSubTransaction();
-        pg_sys::MemoryContextSwitchTo(context);
-        pg_sys::CurrentResourceOwner = owner;
-        outcome
-    };
-    outcome.unwrap_or_else(|payload| resume_unwind(payload));
-}
-
 /// Runs one `INSERT`, `UPDATE` or `DELETE` of `table` on the latest rows, and returns how many it changed. `receive`
 /// gets the rows of its `RETURNING`.
 ///
@@ -95,7 +69,7 @@ pub fn run(statement: &str, table: &Relation, stores: &Stores, mut receive: impl
         (c"enable_nestloop", "on"),
     ];
     with_latest_snapshot(|| {
-        let (tree, mut count) = (Tree::generated(statement, &[], stores), 0);
+        let tree = Tree::generated(statement, &[], stores);
         // SAFETY: the tree is valid.
         if has_rule(table, unsafe { (*tree.query).commandType }) {
             Error::unsupported(format!("table \"{}\" has a rule that would rewrite the change", table.name))
@@ -106,33 +80,15 @@ pub fn run(statement: &str, table: &Relation, stores: &Stores, mut receive: impl
             receive(row);
             ControlFlow::Continue(())
         };
-        // SAFETY: without a rule, a statement is rewritten to one. The executor's steps run in order; after an
-        // error, the abort releases what it holds.
-        with_receiver(receive, |receiver| unsafe {
+        // SAFETY: without a rule, a statement is rewritten to one, here in the tree's own memory.
+        tree.context.run(|| unsafe {
             let (text, query) =
                 (text::to_server(statement), list::pointers(pg_sys::QueryRewrite(tree.query))[0]);
             let planned =
                 session::with_settings(&by_address, || pg_sys::pg_plan_query(query, text, 0, null_mut()));
             (*planned).jitFlags = 0;
-            let (snapshot, environment) = (pg_sys::GetActiveSnapshot(), stores.environment());
-            let query = pg_sys::CreateQueryDesc(
-                planned,
-                text,
-                snapshot,
-                null_mut(),
-                receiver,
-                null_mut(),
-                environment,
-                0,
-            );
-            pg_sys::ExecutorStart(query, 0);
-            version::run_executor(query);
-            count = (*(*query).estate).es_processed as usize;
-            pg_sys::ExecutorFinish(query);
-            pg_sys::ExecutorEnd(query);
-            pg_sys::FreeQueryDesc(query);
-        });
-        count
+            executor::run(|| executor::describe(planned, text, null_mut(), stores.environment()), receive)
+        })
     })
 }
 

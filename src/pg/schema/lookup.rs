@@ -5,8 +5,9 @@ use pgrx::pg_sys::{self, Oid, SysCacheIdentifier as Id};
 use crate::pg::base::cache::Cache;
 use crate::pg::base::error::Code;
 use crate::pg::base::{list, session, text};
+use crate::pg::datum::tag::Tag;
 use crate::pg::run::command::FIRST_SUPERUSER;
-use crate::pg::{Error, Type, Value};
+use crate::pg::{Error, OwnedValue, Type, Value};
 
 /// The fixed part of the catalog row with this OID. `T` must be that catalog's row type.
 pub(in crate::pg) fn row<T>(cache: Id::Type, oid: Oid) -> T {
@@ -84,12 +85,13 @@ pub(in crate::pg) fn scan(
 /// A column of a row of a system catalog.
 ///
 /// # Safety
-/// `tuple` is a row of that catalog, and outlives the result.
-pub(in crate::pg) unsafe fn attribute(catalog: Oid, tuple: pg_sys::HeapTuple, number: i16) -> Value {
+/// `tuple` is a row of that catalog.
+pub(in crate::pg) unsafe fn attribute(catalog: Oid, tuple: pg_sys::HeapTuple, number: i16) -> OwnedValue {
     // SAFETY: the caller's promise.
     let read = |table: &mut pg_sys::RelationData| unsafe {
-        let mut null = false;
-        Value { datum: pg_sys::heap_getattr(tuple, number.into(), table.rd_att, &mut null), null }
+        let (mut null, ty) = (false, Type::of(pg_sys::SPI_gettypeid(table.rd_att, number.into())));
+        let datum = pg_sys::heap_getattr(tuple, number.into(), table.rd_att, &mut null);
+        Value::copied(Tag::of(ty), datum, null)
     };
     super::relation::with_open(catalog, read).unwrap_or(Value::NULL)
 }
@@ -99,7 +101,6 @@ pub(in crate::pg) fn name(name: &pg_sys::NameData) -> String {
     unsafe { text::from_server(name.data.as_ptr()) }
 }
 
-/// A schema's name.
 pub fn schema_name(schema: Oid) -> String {
     name(&row::<pg_sys::FormData_pg_namespace>(Id::NAMESPACEOID, schema).nspname)
 }
@@ -109,13 +110,10 @@ pub fn schema_name(schema: Oid) -> String {
 pub struct Class {
     /// Its name, unquoted.
     pub name: String,
-    /// Its schema.
     pub schema: Oid,
-    /// Its owner.
     pub owner: Oid,
     /// Whether it is temporary, in this connection or another.
     pub temporary: bool,
-    /// Whether it is a materialized view.
     pub materialized: bool,
 }
 
@@ -212,20 +210,16 @@ pub enum Volatility {
 /// What we need to know of a function.
 #[derive(Clone, Debug)]
 pub struct Function {
-    /// Its OID.
     pub oid: Oid,
     /// Its schema's OID.
     pub schema: Oid,
     /// Its name, unquoted.
     pub name: String,
-    /// Its owner.
     pub owner: Oid,
-    /// Its declared volatility.
     pub volatility: Volatility,
 }
 
 impl Function {
-    /// Looks a function up.
     pub fn get(oid: Oid) -> Self {
         let form = row::<pg_sys::FormData_pg_proc>(Id::PROCOID, oid);
         let volatility = match form.provolatile as u8 {
@@ -246,4 +240,20 @@ impl Function {
 pub fn array_type(element: Type) -> Option<Type> {
     // SAFETY: returns zero if there is none.
     Some(unsafe { pg_sys::get_array_type(element.oid) }).filter(|&oid| oid != Oid::INVALID).map(Type::of)
+}
+
+/// The OID in a column of the catalog row with this `key`, unless there is none.
+///
+/// # Safety
+/// The column holds OIDs, and is never NULL.
+pub(in crate::pg) unsafe fn oid_in(cache: Id::Type, key: Oid, column: i16) -> Option<Oid> {
+    // SAFETY: the caller's promise.
+    let read = |row| unsafe { pg_sys::SysCacheGetAttr(cache as i32, row, column, &mut false) };
+    Some(Oid::from(find(cache, key, read)?.value() as u32)).filter(|&oid| oid != Oid::INVALID)
+}
+
+/// For an aggregate that returns the first of its inputs in some order, as `min` does, the operator of that order.
+pub fn sort_operator(aggregate: Oid) -> Option<Oid> {
+    // SAFETY: that is `aggsortop`.
+    unsafe { oid_in(Id::AGGFNOID, aggregate, 16) }
 }

@@ -5,7 +5,6 @@ use std::ptr::{null, null_mut};
 use pgrx::pg_sys::{self, Oid};
 
 use super::lookup;
-use crate::pg::Value;
 use crate::pg::base::{list, text};
 
 /// The parts of a list of SQL names, unquoted; `None` if it is no such list.
@@ -47,18 +46,5 @@ pub fn make_up(relation: &str, columns: &[String], label: &str) -> String {
     // SAFETY: the parts are C strings, and the second may be NULL.
     unsafe {
         text::from_server(pg_sys::makeObjectName(text::to_server(relation), columns, text::to_server(label)))
-    }
-}
-
-impl Value {
-    /// This `cstring`.
-    pub fn cstring(self) -> Option<String> {
-        // SAFETY: the value is a C string.
-        (!self.null).then(|| unsafe { text::from_server(self.datum.cast_mut_ptr()) })
-    }
-
-    /// A `cstring` with this text.
-    pub fn from_cstring(string: &str) -> Self {
-        Self::new(text::to_server(string))
     }
 }

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::lookup;
-use crate::pg::{Code, Column, Error, Type, Value};
+use crate::pg::{Code, Column, Error, Type};
 
 /// What an operator `&&` takes, with the type of the bounds.
 pub enum Overlap {
@@ -29,42 +29,6 @@ pub fn overlap(operator: Oid, ty: Type) -> Option<Overlap> {
         let bound = Type { collation: entry.rng_collation, ..Type::of((*entry.rngelemtype).type_id) };
         let order = entry.rng_cmp_proc_finfo.fn_oid;
         (order == bound.entry(pg_sys::TYPECACHE_CMP_PROC).cmp_proc && !bound.is_row()).then(|| kind(bound))
-    }
-}
-
-/// One end of a range that is not empty.
-#[derive(Clone, Copy)]
-pub struct RangeEnd {
-    /// NULL where the range has no end.
-    pub value: Value,
-    /// Whether the value itself is in the range.
-    pub inclusive: bool,
-}
-
-impl Value {
-    /// The lower and the upper end of this range, unless it is NULL or empty.
-    pub fn range_ends(self) -> Option<[RangeEnd; 2]> {
-        let (mut ends, mut empty) = ([pg_sys::RangeBound::default(); 2], false);
-        // SAFETY: a range starts with its type, and its bounds point into the detoasted value.
-        unsafe {
-            let range = (!self.null).then(|| pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr()))?;
-            let range = range.cast::<pg_sys::RangeType>();
-            let entry = pg_sys::lookup_type_cache((*range).rangetypid, pg_sys::TYPECACHE_RANGE_INFO as i32);
-            let [lower, upper] = &mut ends;
-            pg_sys::range_deserialize(entry, range, lower, upper, &mut empty);
-        }
-        let end = |end: pg_sys::RangeBound| RangeEnd {
-            value: if end.infinite { Value::NULL } else { Value::new(end.val) },
-            inclusive: end.inclusive,
-        };
-        (!empty).then(|| ends.map(end))
-    }
-
-    /// A value of a type that `is_counted`, as the number that gives its order.
-    #[inline]
-    pub fn count(self) -> Option<i64> {
-        // A datum holds a shorter integer with its sign extended.
-        (!self.null).then(|| self.datum.value() as i64)
     }
 }
 

@@ -29,16 +29,13 @@ unsafe extern "C-unwind" {
     ) -> *mut pg_sys::List;
 }
 
-/// What kind of relation it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RelationKind {
     /// A table or a materialized view: its rows have a `ctid`.
     Stored,
     /// A partitioned table, which has no rows of its own.
     Partitioned,
-    /// A foreign table.
     Foreign,
-    /// A view.
     View,
     /// An index, a sequence or the like.
     Other,
@@ -47,23 +44,18 @@ pub enum RelationKind {
 /// A relation that is locked against DDL until the transaction ends.
 #[derive(Clone, Debug)]
 pub struct Relation {
-    /// Its OID.
     pub oid: Oid,
     /// Its name, unquoted.
     pub name: String,
     /// Its name with its schema, as SQL for people. Our own statements use `generated::relation_sql`.
     pub sql: String,
-    /// Its kind.
     pub kind: RelationKind,
-    /// Its owner.
     pub owner: Oid,
-    /// Its row type.
     pub row_type: Type,
     /// Its columns by number, less one; `None` stands for a dropped one.
     pub attributes: Vec<Option<Column>>,
     /// The columns that are declared `NOT NULL`, where that is trusted. Only a stored table enforces it.
     pub not_null: Vec<String>,
-    /// Whether it has row-level security.
     pub row_security: bool,
     /// Whether it is a temporary relation of another connection, which cannot be read.
     pub foreign_temporary: bool,
@@ -181,7 +173,6 @@ impl Relation {
     }
 }
 
-/// The kind of a relation that is locked.
 pub fn kind(oid: Oid) -> RelationKind {
     // SAFETY: no preconditions.
     match unsafe { pg_sys::get_rel_relkind(oid) } as u8 {
@@ -272,7 +263,6 @@ pub fn estimated_rows(oid: Oid) -> f64 {
 /// A valid index over all rows.
 #[derive(Clone, Debug)]
 pub struct Index {
-    /// Its OID.
     pub oid: Oid,
     /// Its key columns; `None` for an expression, or a column under another equality than its own.
     pub columns: Vec<Option<String>>,

@@ -8,9 +8,10 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Oid};
 
 use super::lookup;
-use crate::pg::Row;
 use crate::pg::base::cache;
 use crate::pg::base::memory::Context;
+use crate::pg::datum::descriptor::Descriptor;
+use crate::pg::{Row, RowBuffer};
 
 /// A table whose indexes are all plain ones.
 #[derive(Clone, Copy)]
@@ -68,17 +69,17 @@ impl OwnTable {
 
     /// Visits each row, and deletes those for which `visit` says so.
     fn visit(self, lock: u32, mut visit: impl FnMut(Row) -> bool) {
-        // SAFETY: the arrays are as wide as the table, and the scan is ended after use.
+        // SAFETY: the slot is one for the table, and the scan is ended after use.
         self.with_open(lock, |table| unsafe {
-            let width = (*(*table).rd_att).natts as usize;
-            let (mut datums, mut nulls) = (vec![pg_sys::Datum::null(); width], vec![true; width]);
+            let (columns, mut buffer) = (Descriptor::of((*table).rd_att), RowBuffer::default());
+            let slot = pg_sys::MakeSingleTupleTableSlot(columns.raw, &raw const pg_sys::TTSOpsHeapTuple);
             let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, null_mut(), 0, null_mut());
             while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
-                pg_sys::heap_deform_tuple(tuple, (*table).rd_att, datums.as_mut_ptr(), nulls.as_mut_ptr());
-                if visit(Row { datums: &datums, nulls: &nulls }) {
+                if visit(columns.read(pg_sys::ExecStoreHeapTuple(tuple, slot, false), &mut buffer)) {
                     pg_sys::CatalogTupleDelete(table, &raw mut tuple.t_self);
                 }
             }
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
             pg_sys::systable_endscan(scan);
         });
     }
@@ -99,11 +100,9 @@ impl OwnTable {
 
     /// Adds a row, which has a value of the right type for each column.
     pub fn insert(self, row: Row) {
-        // SAFETY: the row is as wide as the table, and the tuple is a copy of it.
+        // SAFETY: the tuple is one of the table.
         self.with_open(pg_sys::RowExclusiveLock, |table| unsafe {
-            assert_eq!(row.width(), (*(*table).rd_att).natts as usize);
-            let (datums, nulls) = (row.datums.as_ptr().cast_mut(), row.nulls.as_ptr().cast_mut());
-            pg_sys::CatalogTupleInsert(table, pg_sys::heap_form_tuple((*table).rd_att, datums, nulls));
+            pg_sys::CatalogTupleInsert(table, Descriptor::of((*table).rd_att).tuple(row));
         });
         Self::publish();
     }

@@ -4,35 +4,26 @@ use pgrx::pg_sys::{self, NodeTag};
 
 use super::{self as tree, Tree, tag};
 use crate::pg::base::list;
-use crate::pg::datum::rows::Codec;
-use crate::pg::{RowBuffer, Type, Value};
+use crate::pg::datum::tag::Tag;
+use crate::pg::{Row, Type};
 
 impl Tree {
     /// Puts constants in the place of the parameters.
-    pub fn bind(&mut self, arguments: &[Value]) {
+    pub fn bind(&mut self, arguments: Row) {
         assert_eq!(self.parameters.len(), arguments.len());
-        let (codec, mut buffer, mut bytes) = (Codec::new(&self.parameters), RowBuffer::default(), Vec::new());
-        codec.write(buffer.set(arguments.iter().copied()), &mut bytes);
+
         // SAFETY: the new nodes, and the plain copies of the values, go into the tree's own memory.
         self.query = self.context.run(|| unsafe {
-            let values = codec.read(&bytes, &mut buffer);
             let mut constant = |node: *mut pg_sys::Node, _| {
                 let parameter = (tag(node) == Some(NodeTag::T_Param)).then(|| &*node.cast::<pg_sys::Param>());
                 let parameter =
                     parameter.filter(|found| found.paramkind == pg_sys::ParamKind::PARAM_EXTERN)?;
-                let Value { datum, null } = values.get(parameter.paramid as usize - 1);
-                let (oid, layout) = (parameter.paramtype, Type::of(parameter.paramtype).entry(0));
+                let ty = Type::of(parameter.paramtype);
+                let (datum, null) = arguments[parameter.paramid as usize - 1].hand_over(Tag::of(ty));
+                let (length, by_value) = (ty.entry(0).typlen.into(), ty.entry(0).typbyval);
                 Some(
-                    pg_sys::makeConst(
-                        oid,
-                        -1,
-                        parameter.paramcollid,
-                        layout.typlen.into(),
-                        datum,
-                        null,
-                        layout.typbyval,
-                    )
-                    .cast(),
+                    pg_sys::makeConst(ty.oid, -1, parameter.paramcollid, length, datum, null, by_value)
+                        .cast(),
                 )
             };
             tree::rewrite(self.query.cast(), 0, &mut constant).cast()

@@ -60,7 +60,6 @@ impl Tree {
         tree
     }
 
-    /// The top of the tree.
     pub fn root(&self) -> Query<'_> {
         Query::new(self.query)
     }

@@ -4,8 +4,9 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::{self as tree, Tree, tag};
 use crate::pg::base::list;
+use crate::pg::datum::tag::Tag;
 use crate::pg::schema::relation;
-use crate::pg::{Type, Value};
+use crate::pg::{OwnedValue, Type, Value};
 
 /// `column = literal`, as a conjunct of the outermost `WHERE`.
 struct Equality {
@@ -81,7 +82,7 @@ impl Tree {
         &mut self,
         text: &str,
         keys: impl Fn(Oid) -> Vec<Vec<String>>,
-        arguments: &mut Vec<Value>,
+        arguments: &mut Vec<OwnedValue>,
     ) -> String {
         let (equalities, mut lifted, mut done) = (self.equalities(), String::new(), 0);
         for Equality { entry, table, column, argument } in &equalities {
@@ -100,13 +101,11 @@ impl Tree {
                 if literal.constisnull || literal.constcollid != pg_sys::get_typcollation(literal.consttype) {
                     continue;
                 }
-                self.parameters.push(Type::of(literal.consttype));
-                arguments.push(Value::new(
-                    (*tree::copy((**argument).ptr_value.cast::<pg_sys::Const>())).constvalue,
-                ));
+                let ty = Type::with_default_collation(literal.consttype);
+                self.parameters.push(Type::of(ty.oid));
+                arguments.push(Value::copied(Tag::of(ty), literal.constvalue, false));
                 let number = self.parameters.len();
-                let parameter = || tree::parameter(number as i32, literal.consttype, literal.constcollid);
-                (**argument).ptr_value = self.context.run(parameter).cast();
+                (**argument).ptr_value = self.context.run(|| tree::parameter(number, ty)).cast();
                 lifted += &format!("{}${number}", &text[done..start]);
                 done = start + length;
             }

@@ -45,7 +45,7 @@ unsafe fn printable(node: *mut pg_sys::Node) -> *mut pg_sys::Node {
 
 fn is_signed_constant(mut node: Node) -> bool {
     while let NodeKind::Prefix(_, inner) = node.kind() {
-        if matches!(inner.kind(), NodeKind::Constant(_)) {
+        if matches!(inner.kind(), NodeKind::Constant) {
             return true;
         }
         node = inner;

@@ -60,7 +60,7 @@ impl Deferred {
             let (this, number) = (&*(*state).p_ref_hook_state.cast::<Self>(), (*reference).number);
             let known = this.parameters.get((number as usize).wrapping_sub(1));
             match known {
-                Some(ty) => parameter(number as usize, Type::with_default_collation(ty.oid)),
+                Some(ty) => tree::parameter(number as usize, Type::with_default_collation(ty.oid)),
                 None if number < 0 => this.builds[number.unsigned_abs() as usize - 1](state),
                 None => null_mut(),
             }
@@ -95,18 +95,6 @@ pub(super) unsafe fn walk_parsed(node: *mut Node, mut visit: &mut dyn FnMut(*mut
 pub(super) unsafe fn analysed(state: *mut ParseState, parsed: &[*mut Node]) -> Vec<*mut Node> {
     // SAFETY: the caller's promise.
     parsed.iter().map(|&node| unsafe { pg_sys::transformExpr(state, node, (*state).p_expr_kind) }).collect()
-}
-
-/// The parameter `$number`.
-pub(super) fn parameter(number: usize, ty: Type) -> *mut Node {
-    let node = tree::make::<pg_sys::Param>(NodeTag::T_Param);
-    // SAFETY: the node was just made.
-    unsafe {
-        ((*node).paramkind, (*node).paramid, (*node).location) =
-            (pg_sys::ParamKind::PARAM_EXTERN, number as i32, -1);
-        ((*node).paramtype, (*node).paramtypmod, (*node).paramcollid) = (ty.oid, ty.modifier, ty.collation);
-    }
-    node.cast()
 }
 
 /// `node` as a value of `ty`, which has the same base type. A domain's checks are not made again.

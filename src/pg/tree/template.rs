@@ -29,7 +29,6 @@ const CARRIER: i32 = -1;
 /// A piece of a statement.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Piece<T> {
-    /// Text.
     Sql(String),
     /// The start of a use of a template. Its gaps follow, each after a comma, and then a parenthesis.
     Tree(Rc<Template>),
@@ -161,7 +160,7 @@ unsafe fn cut_out<T>(node: *mut pg_sys::Node, gaps: Gaps<T>) -> (*mut pg_sys::No
             }
             let filling = gaps(Node::new(node), depth)?;
             fillings.push(filling);
-            Some(resolve::parameter(FIRST_GAP + fillings.len() - 1, Node::new(node).ty()))
+            Some(super::parameter(FIRST_GAP + fillings.len() - 1, Node::new(node).ty()))
         })
     };
     (node, fillings)

@@ -7,6 +7,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, RTEKind};
 
+use crate::pg::Type;
 use crate::pg::base::{list, memory, version, watch};
 
 /// # Safety
@@ -32,12 +33,12 @@ pub(in crate::pg) fn make<T>(tag: NodeTag) -> *mut T {
 }
 
 /// The parameter `$number`, of a type and a collation.
-pub(in crate::pg) fn parameter(number: i32, ty: pg_sys::Oid, collation: pg_sys::Oid) -> *mut Node {
+pub(in crate::pg) fn parameter(number: usize, ty: Type) -> *mut Node {
     let node = make::<pg_sys::Param>(NodeTag::T_Param);
     // SAFETY: the node was just made.
     let parameter = unsafe { &mut *node };
-    (parameter.paramkind, parameter.paramid) = (pg_sys::ParamKind::PARAM_EXTERN, number);
-    (parameter.paramtype, parameter.paramtypmod, parameter.paramcollid) = (ty, -1, collation);
+    (parameter.paramkind, parameter.paramid) = (pg_sys::ParamKind::PARAM_EXTERN, number as i32);
+    (parameter.paramtype, parameter.paramtypmod, parameter.paramcollid) = (ty.oid, ty.modifier, ty.collation);
     parameter.location = -1;
     node.cast()
 }

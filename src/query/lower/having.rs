@@ -2,7 +2,6 @@
 
 use super::{Lowering, comparison};
 use crate::pg::base::watch;
-use crate::pg::datum::quantity;
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::{Kind, Oid, Test, Type};
@@ -109,7 +108,7 @@ impl<'a> Lowering<'a> {
             measure::dependence(node).map_or(Dependence::Arbitrary, |(_, dependence)| dependence);
         match first {
             Some((_, function, column)) if !second => {
-                let picks = quantity::sort_operator(function).is_some()
+                let picks = lookup::sort_operator(function).is_some()
                     && self.types[column.0 as usize].has_one_spelling();
                 if dependence == Dependence::Arbitrary && !picks {
                     self.refuse(format!("an expression over aggregate {}", Function::get(function).name));

@@ -18,7 +18,6 @@ const MAX_PIECES: usize = 10_000;
 
 /// A relation in the join.
 pub(super) struct Atom {
-    /// Its name, for messages.
     pub name: String,
     /// The `FROM` item, without an alias.
     from: String,
@@ -31,12 +30,10 @@ pub(super) struct Atom {
 }
 
 impl Atom {
-    /// The `FROM` item.
     pub fn item(&self, alias: &str) -> String {
         format!("{} {alias}{}", self.from, self.column_list)
     }
 
-    /// The name of one of its columns.
     pub fn name_of(&self, column: ColId) -> Option<&String> {
         self.columns.iter().find(|(id, _)| *id == column).map(|(_, name)| name)
     }

@@ -11,7 +11,6 @@ use crate::repair::{Conflict, Decider, Formula, Lineage, Lists, RowId};
 
 /// A conflict that some results depend on.
 pub struct Blamed<'a> {
-    /// The conflict.
     pub conflict: Conflict<'a>,
     /// How many results depend on it.
     pub results: u64,

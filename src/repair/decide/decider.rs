@@ -113,7 +113,6 @@ impl Decider {
         }
     }
 
-    /// The work done so far.
     pub fn stats(&self) -> Stats {
         self.stats
     }

@@ -125,14 +125,14 @@ impl ProofSearch {
         formulas: &[Formula],
         budget: u64,
     ) -> Option<bool> {
-        let mut run = SearchRun::new(self, graph, l, budget);
+        let mut run = SearchState::new(self, graph, l, budget);
         let found = formulas.iter().all(|&f| run.assert(f)) && run.choose().ok()?;
         (found || !run.skipped).then_some(found)
     }
 
     /// Whether some repair agrees with all `literals`. `None` as for [`Self::satisfies`].
     pub fn agrees(&mut self, graph: &Hypergraph, literals: &[Literal], budget: u64) -> Option<bool> {
-        let mut run = SearchRun::new(self, graph, &NO_GATES, budget);
+        let mut run = SearchState::new(self, graph, &NO_GATES, budget);
         Some(literals.iter().all(|&(node, kept)| run.decide(node, kept)) && run.choose().ok()?)
     }
 
@@ -142,7 +142,7 @@ impl ProofSearch {
     }
 }
 
-struct SearchRun<'a> {
+struct SearchState<'a> {
     s: &'a mut ProofSearch,
     graph: &'a Hypergraph,
     l: &'a Lineage,
@@ -151,7 +151,7 @@ struct SearchRun<'a> {
     skipped: bool,
 }
 
-impl<'a> SearchRun<'a> {
+impl<'a> SearchState<'a> {
     fn new(s: &'a mut ProofSearch, graph: &'a Hypergraph, l: &'a Lineage, budget: u64) -> Self {
         let mut run = Self { s, graph, l, budget, skipped: false };
         run.undo(0);

@@ -27,7 +27,6 @@ pub struct ConstraintId(pub u32);
 /// A violated group of a key or dependency, or one edge of a denial.
 #[derive(Copy, Clone, Debug)]
 pub struct Conflict<'a> {
-    /// The constraint that the rows violate.
     pub constraint: ConstraintId,
     /// A group's rows in the order given, or an edge's rows in ascending order.
     pub rows: &'a [RowId],
@@ -115,11 +114,6 @@ impl Conflicts {
     /// The rows of a set of parents, ascending.
     pub fn parents(&self, parents: ParentsId) -> &[RowId] {
         &self.references.parents[parents.index()]
-    }
-
-    /// Whether the rows are consistent.
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
     }
 
     /// The conflicts, in the order in which they were added.

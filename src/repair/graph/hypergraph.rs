@@ -110,11 +110,6 @@ pub struct Hypergraph {
 
 impl Hypergraph {
     /// The hypergraph of rows `0..rows`. Of two rows, the one with the higher rank wins.
-    pub fn new(rows: usize, conflicts: &[&Conflicts], ranks: Option<&[u64]>, watch: Watch) -> Self {
-        Self::try_new(rows, conflicts, ranks, watch).expect("only references form cycles")
-    }
-
-    /// The same where there may be references.
     pub fn try_new(
         rows: usize,
         conflicts: &[&Conflicts],

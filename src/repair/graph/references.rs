@@ -16,9 +16,7 @@ impl ParentsId {
 /// A row that a repair keeps only with one of its parents.
 #[derive(Copy, Clone, Debug)]
 pub struct RowReference {
-    /// The foreign key.
     pub constraint: ConstraintId,
-    /// The row that refers.
     pub child: RowId,
     /// For [`Conflicts::parents`].
     pub parents: ParentsId,

@@ -25,9 +25,7 @@ pub enum FormulaKind {
 }
 
 impl Formula {
-    /// False in every repair.
     pub const FALSE: Formula = Formula(0);
-    /// True in every repair.
     pub const TRUE: Formula = Formula(1);
 
     /// True in the repairs that keep `r`, whose number must be below 2^30.

@@ -10,7 +10,6 @@ const WIDE_THRESHOLD: usize = 8;
 
 /// Which end of a range is wanted.
 #[derive(Copy, Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the names say it all")]
 pub enum Goal {
     Least,
     Greatest,

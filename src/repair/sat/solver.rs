@@ -28,7 +28,6 @@ const OPTIONS: [(&str, i32); 6] = [
     ("terminateint", 0),
 ];
 
-/// An incremental SAT solver.
 pub struct Solver {
     cadical: CaDiCaL<'static, 'static>,
     variables: BasicVarManager,

@@ -30,7 +30,11 @@ fn keys(groups: u32, size: u32) -> Conflicts {
 }
 
 fn decider(rows: u32, conflicts: &Conflicts, ranks: Option<&[u64]>, effort: Effort) -> Decider {
-    Decider::new(Hypergraph::new(rows as usize, &[conflicts], ranks, Watch::NEVER), effort, Watch::NEVER)
+    Decider::new(
+        Hypergraph::try_new(rows as usize, &[conflicts], ranks, Watch::NEVER).unwrap(),
+        effort,
+        Watch::NEVER,
+    )
 }
 
 fn range(d: &mut Decider, l: &mut Lineage, terms: &[(Formula, BigInt)], given: Formula) -> [BigInt; 2] {
@@ -262,7 +266,7 @@ fn pigeons_fit(holes: u32, cancels: bool) -> std::thread::Result<bool> {
     };
     CANCELS.set(cancels);
     let (side, watch) = (holes + 1, Watch { check, pending });
-    let graph = Hypergraph::new((side * side) as usize, &[&rooks(side)], None, watch);
+    let graph = Hypergraph::try_new((side * side) as usize, &[&rooks(side)], None, watch).unwrap();
     let (mut d, mut l) = (Decider::new(graph, Effort::Solver, watch), Lineage::default());
     let first_file_empty = l.and(&(0..side).map(|rank| !row(rank * side)).collect::<Vec<_>>());
     catch_unwind(AssertUnwindSafe(|| {

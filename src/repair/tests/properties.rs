@@ -391,7 +391,7 @@ fn dominated_pairs_are_those_below_in_both_coordinates() {
 #[test]
 fn an_edge_is_a_set_and_is_listed_once_for_each_constraint() {
     let mut conflicts = Conflicts::default();
-    assert!(conflicts.is_empty());
+    assert!(conflicts.iter().next().is_none());
     conflicts.add_edge(ConstraintId(0), &[RowId(2), RowId(1), RowId(2)]);
     conflicts.add_group(ConstraintId(2), &[(RowId(2), 7), (RowId(1), 5)]);
     conflicts.add_edge(ConstraintId(0), &[RowId(1), RowId(2)]);

@@ -4,7 +4,7 @@ use num_bigint::BigInt;
 use num_traits::{Float, Pow, ToPrimitive, Zero};
 
 use crate::pg::datum::numeric::Numeric;
-use crate::pg::{Code, Error, Kind, Type, Value};
+use crate::pg::{Code, Error, Kind, OwnedValue, Type, Value};
 
 const DAY: i128 = 86_400_000_000;
 
@@ -43,40 +43,40 @@ fn overflow(ty: Type) -> ! {
 
 impl Special {
     /// The value in a type that has it.
-    pub fn value(self, ty: Type) -> Value {
+    pub fn value(self, ty: Type) -> OwnedValue {
         Value::parse(Type::of(ty.oid), ["-infinity", "infinity", "NaN"][self as usize])
     }
 }
 
 impl Amount {
-    /// The amount of no values.
     pub const ZERO: Self = Self::Decimal(0, 0);
 
-    /// Reads a value that is not NULL, of a type that `sum` takes.
+    /// Reads a value of a type that `sum` takes. NULL adds nothing.
     #[inline]
-    pub fn read(value: Value, kind: Kind) -> Result<Self, Special> {
-        let whole = value.int8().unwrap_or_default();
+    pub fn read(value: &Value, kind: Kind) -> Result<Self, Special> {
+        let whole = |number: i64| Ok(Self::Decimal(number.into(), 0));
         let float = |number: f64| match number {
             _ if number.is_finite() => Ok(Self::Float(number)),
             f64::NEG_INFINITY => Err(Special::Below),
             f64::INFINITY => Err(Special::Above),
             _ => Err(Special::NaN),
         };
+        let interval = |parts| match parts {
+            (i32::MIN, i32::MIN, i64::MIN) => Err(Special::Below),
+            (i32::MAX, i32::MAX, i64::MAX) => Err(Special::Above),
+            (months, days, time) => Ok(Self::Interval(Box::new([months.into(), days.into(), time.into()]))),
+        };
         match kind {
-            Kind::Int2 => Ok(Self::Decimal((whole as i16).into(), 0)),
-            Kind::Int4 => Ok(Self::Decimal((whole as i32).into(), 0)),
-            Kind::Float4 => float(value.float4().into()),
-            Kind::Float8 => float(value.float8()),
-            Kind::Numeric => Self::numeric(Numeric::read(value)),
-            Kind::Interval => match value.interval() {
-                (i32::MIN, i32::MIN, i64::MIN) => Err(Special::Below),
-                (i32::MAX, i32::MAX, i64::MAX) => Err(Special::Above),
-                (months, days, time) => {
-                    Ok(Self::Interval(Box::new([months.into(), days.into(), time.into()])))
-                }
-            },
-            _ => Ok(Self::Decimal(whole.into(), 0)),
+            Kind::Int2 => value.int2().map(i64::from).map(whole),
+            Kind::Int4 => value.int4().map(i64::from).map(whole),
+            Kind::Money => value.money().map(whole),
+            Kind::Float4 => value.float4().map(f64::from).map(float),
+            Kind::Float8 => value.float8().map(float),
+            Kind::Numeric => Numeric::read(value, Self::numeric),
+            Kind::Interval => value.interval().map(interval),
+            _ => value.int8().map(whole),
         }
+        .unwrap_or(Ok(Self::ZERO))
     }
 
     #[inline]
@@ -213,18 +213,21 @@ impl Amount {
     }
 
     /// The amount as a value of a type that `sum` or `avg` returns, divided by `divisor` if there is one.
-    pub fn value(&self, divisor: Option<u64>, (ty, kind): (Type, Kind)) -> Value {
+    pub fn value(&self, divisor: Option<u64>, (ty, kind): (Type, Kind)) -> OwnedValue {
         let numeric = |text: String| {
             let sum = Value::parse(Type::NUMERIC, &text);
-            divisor.map_or(sum, |count| sum.numeric_quotient(Value::parse(Type::NUMERIC, &count.to_string())))
+            divisor.map(|count| sum.quotient(&Value::parse(Type::NUMERIC, &count.to_string()))).unwrap_or(sum)
         };
         match (self, kind) {
             (Self::Decimal(number, scale), Kind::Numeric) => numeric(format!("{number}e-{scale}")),
             (Self::Long(number, scale), Kind::Numeric) => numeric(format!("{number}e-{scale}")),
-            (Self::Decimal(number, _), _) => i64::try_from(*number).unwrap_or_else(|_| overflow(ty)).into(),
+            (Self::Decimal(number, _), _) => {
+                let whole = i64::try_from(*number).unwrap_or_else(|_| overflow(ty));
+                if kind == Kind::Money { Value::from_money(whole) } else { whole.into() }
+            }
             (Self::Long(..), _) => overflow(ty),
-            (Self::Float(number), Kind::Float4) => Value::from_float4(*number as f32),
-            (Self::Float(number), _) => Value::from_float8(number / divisor.unwrap_or(1) as f64),
+            (Self::Float(number), Kind::Float4) => (*number as f32).into(),
+            (Self::Float(number), _) => (number / divisor.unwrap_or(1) as f64).into(),
             (Self::Interval(parts), _) => {
                 let (Ok(months), Ok(days), Ok(time)) =
                     (parts[0].try_into(), parts[1].try_into(), parts[2].try_into())
@@ -232,13 +235,12 @@ impl Amount {
                     overflow(ty)
                 };
                 let sum = Value::from_interval(months, days, time);
-                divisor.map_or(sum, |count| sum.interval_quotient(count as f64))
+                divisor.map(|count| sum.quotient(&(count as f64).into())).unwrap_or(sum)
             }
         }
     }
 }
 
-/// A running sum.
 #[derive(Clone)]
 pub(super) struct Total {
     /// The sum of the finite values.
@@ -253,7 +255,6 @@ pub(super) struct Total {
 }
 
 impl Total {
-    /// The sum of no values.
     pub const EMPTY: Self =
         Self { amount: Amount::ZERO, count: 0, specials: [false; 3], float_size: 0.0, float_places: 0 };
 

@@ -10,9 +10,9 @@ use crate::exec::tally::Tally;
 use crate::exec::{Job, Wanted};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::{Keys, RowSet};
+use crate::pg::datum::sort::Order;
 use crate::pg::datum::sort::SortKey;
-use crate::pg::run::scalar::Order;
-use crate::pg::{Context, RowBuffer, Type, Value};
+use crate::pg::{Context, OwnedValue, RowBuffer, Type, Value};
 use crate::query::algebra::{Algebra, Obstacle};
 use crate::query::groups::Grouping;
 use crate::query::lower::Form;
@@ -39,7 +39,6 @@ struct GroupAnswers<'a> {
     buffer: RowBuffer,
 }
 
-/// Answers the job.
 pub fn find(job: &mut Job, algebra: &Algebra, grouping: &Grouping) -> Result<Findings, Obstacle> {
     let (analysis, wanted) = (job.analysis, job.wanted);
     let mut grouped = Grouped::new(job, algebra, grouping)?;
@@ -60,7 +59,7 @@ pub fn find(job: &mut Job, algebra: &Algebra, grouping: &Grouping) -> Result<Fin
             _ if ty.test_of(key.operator).is_none() || (wanted == Wanted::Copies && !is_one_group_each) => {
                 return Err(Obstacle::new("ORDER BY an aggregate that is not in the select list"));
             }
-            _ => hidden.push((key, Order::new(key.operator, ty.collation))),
+            _ => hidden.push((key, Order::new(key.operator, ty))),
         }
     }
     let mut listing = GroupAnswers {
@@ -148,7 +147,7 @@ impl GroupAnswers<'_> {
         for &number in large {
             grouped.visit(number, repairs, |group, repairs| {
                 if let Some(row) = self.sample(group, repairs)? {
-                    candidates.intern(self.buffer.set(row.iter().map(|reading| reading.value)));
+                    candidates.intern(self.buffer.set(row.into_iter().map(|reading| reading.value)));
                 }
                 Ok(())
             })?;
@@ -160,7 +159,7 @@ impl GroupAnswers<'_> {
         for candidate in 0..candidates.count() as u32 {
             scratch.scratch(|| {
                 let row = candidates.get(candidate, &mut buffer);
-                let (number, new) = shown.intern(self.buffer.set(keys.iter().map(|&column| row.get(column))));
+                let (number, new) = shown.intern(self.buffer.pick(row, &keys));
                 by_key.extend(new.then(Vec::new));
                 by_key[number as usize].push(candidate);
             });
@@ -168,13 +167,14 @@ impl GroupAnswers<'_> {
         for &number in large {
             grouped.visit(number, repairs, |group, repairs| {
                 let own = self.readings(group, repairs)?;
-                let number = shown.find(self.buffer.set(keys.iter().map(|&column| own[column].value)));
+                let number =
+                    shown.find(self.buffer.set(keys.iter().map(|&column| own[column].value.clone())));
                 number.iter().flat_map(|&number| &by_key[number as usize]).try_for_each(|&candidate| {
                     watch::check();
                     scratch.scratch(|| {
-                        let values = candidates.get(candidate, &mut buffer).values();
+                        let values = candidates.get(candidate, &mut buffer).iter().cloned();
                         let row =
-                            values.zip(&own).map(|(value, &like)| AggregateValue { value, ..like }).collect();
+                            values.zip(&own).map(|(value, like)| AggregateValue { value, ..*like }).collect();
                         self.add_if_equal(group, row, repairs)
                     })
                 })
@@ -210,8 +210,8 @@ impl GroupAnswers<'_> {
             return Ok(rows.len() <= MAX_ROWS);
         };
         while repairs.allow(&[given]) {
-            let reading = group.extremes(column, (given, Zero::Ordinary), repairs)?[0];
-            let equal = group.equals(column, reading, repairs)?;
+            let reading = group.extremes(column, (given, Zero::Ordinary), repairs)?.swap_remove(0);
+            let equal = group.equals(column, &reading, repairs)?;
             let both = repairs.lineage.and(&[given, equal]);
             start.push(reading);
             // Rounding could make a value that was just found seem not to be there.
@@ -231,7 +231,7 @@ impl GroupAnswers<'_> {
         repairs: &mut LineageDecider,
     ) -> Result<(), Obstacle> {
         let mut parts = vec![group.returned];
-        for (column, &reading) in group.columns.iter().zip(&row) {
+        for (column, reading) in group.columns.iter().zip(&row) {
             parts.push(group.equals(column, reading, repairs)?);
         }
         let formula = repairs.lineage.and(&parts);
@@ -249,7 +249,7 @@ impl GroupAnswers<'_> {
         if formula == Formula::FALSE || (!self.hidden.is_empty() && !repairs.allow(&[formula])) {
             return Ok(());
         }
-        let mut values: Vec<Value> = row.into_iter().map(|reading| reading.value).collect();
+        let mut values: Vec<OwnedValue> = row.into_iter().map(|reading| reading.value).collect();
         for column in &group.columns[self.visible..] {
             values.push(if matches!(column, OutputColumn::Key(_)) {
                 group.sample(column, repairs)?.value
@@ -261,13 +261,13 @@ impl GroupAnswers<'_> {
         for (position, (key, order)) in self.hidden.iter().enumerate() {
             let column = &group.columns[key.column];
             let first = group.first_by((key, order), given, repairs)?;
-            values[key.column] = first.value;
+            values[key.column] = first.value.clone();
             if position + 1 < self.hidden.len() {
-                let equal = group.equals(column, first, repairs)?;
+                let equal = group.equals(column, &first, repairs)?;
                 given = repairs.lineage.and(&[given, equal]);
             }
         }
-        self.tally.add(self.occurrences.intern(self.buffer.set(values)), || formula);
+        self.tally.add(self.occurrences.intern(&values), || formula);
         Ok(())
     }
 }

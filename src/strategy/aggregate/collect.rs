@@ -9,12 +9,12 @@ use crate::conflicts::WATCH;
 use crate::exec::Job;
 use crate::pg::base::watch;
 use crate::pg::datum::keys::{Keys, RowSet};
-use crate::pg::datum::quantity;
 use crate::pg::datum::rows::Rows;
+use crate::pg::datum::sort::Order;
 use crate::pg::datum::sort::SortKey;
-use crate::pg::run::scalar::{Firsts, Order};
+use crate::pg::schema::lookup;
 use crate::pg::schema::lookup::Function;
-use crate::pg::{Row, RowBuffer, Test, Type, Value};
+use crate::pg::{OwnedValue, Row, RowBuffer, Test, Type, Value};
 use crate::query::algebra::{Algebra, ColId, Obstacle};
 use crate::query::groups::{Aggregate, Grouping};
 use crate::query::measure::built_in_name;
@@ -26,10 +26,9 @@ use crate::strategy::witnesses::{Statements, Witness};
 /// For each group, an aggregate of the witnesses that are in every repair.
 enum Clean {
     Totals(Summing, Vec<Total>),
-    Firsts(Firsts),
+    Firsts(Order, Vec<OwnedValue>),
 }
 
-/// One aggregate call.
 struct Fold {
     /// Where a witness has its argument and its filter, after the keys.
     argument: Option<usize>,
@@ -61,14 +60,14 @@ impl Fold {
             Clean::Totals(summing, Vec::new())
         };
         let clean =
-            match (built_in_name(call.function).as_deref(), quantity::sort_operator(call.function), input) {
+            match (built_in_name(call.function).as_deref(), lookup::sort_operator(call.function), input) {
                 (Some("count"), ..) => summing(SumKind::Count),
                 (Some("sum"), ..) => summing(SumKind::Sum),
                 (Some("avg"), ..) => summing(SumKind::Average),
                 (_, Some(operator), Some(ty))
                     if ty.base() == result.base() && result.test_of(operator).is_some() =>
                 {
-                    Clean::Firsts(Firsts::new(Order::new(operator, ty.collation), ty))
+                    Clean::Firsts(Order::new(operator, ty), Vec::new())
                 }
                 _ => return Err(Obstacle::new(format!("aggregate {}", Function::get(call.function).name))),
             };
@@ -83,49 +82,51 @@ impl Fold {
 
     /// What a witness gives the aggregate, unless that ignores it.
     #[inline]
-    fn input(&self, values: impl Fn(usize) -> Value) -> Option<Value> {
-        let value = self.argument.map_or(Value::VOID, &values);
-        (!value.is_null() && self.filter.is_none_or(|filter| values(filter).is_true())).then_some(value)
+    fn input<'a>(&self, values: &[Value<'a>]) -> Option<Value<'a>> {
+        let value = self.argument.map_or(Value::VOID, |argument| values[argument].clone());
+        (!value.is_null() && self.filter.is_none_or(|filter| values[filter].is_true())).then_some(value)
     }
 
     #[inline]
-    fn add(&mut self, group: u32, values: Row, buffer: &mut RowBuffer) {
-        let Some(value) = self.input(|column| values.get(column)) else { return };
+    fn add(&mut self, group: u32, values: Row) {
+        let Some(value) = self.input(values) else { return };
         if self
             .distinct
             .as_mut()
-            .is_some_and(|(_, seen)| !seen.intern(buffer.set([i64::from(group).into(), value])).1)
+            .is_some_and(|(_, seen)| !seen.intern(&[i64::from(group).into(), value.clone()]).1)
         {
             return;
         }
+        let group = group as usize;
         match &mut self.clean {
             Clean::Totals(summing, totals) => {
-                if totals.len() <= group as usize {
-                    totals.resize(group as usize + 1, Total::EMPTY);
+                if totals.len() <= group {
+                    totals.resize(group + 1, Total::EMPTY);
                 }
-                totals[group as usize].add(summing.term(value), summing.result);
+                totals[group].add(summing.term(&value), summing.result);
             }
-            Clean::Firsts(firsts) => firsts.offer(group as usize, value),
+            Clean::Firsts(order, firsts) => {
+                firsts.resize(firsts.len().max(group + 1), Value::NULL);
+                order.offer(&value, std::cmp::Ordering::Less, &mut firsts[group]);
+            }
         }
     }
 
     fn lineage_of(
         &mut self,
         group: u32,
-        open: &[(Formula, &[Value])],
+        open: &[(Formula, &[OwnedValue])],
         lineage: &mut Lineage,
     ) -> Result<AggregateLineage, Obstacle> {
-        let mut terms: Vec<(Formula, Value)> = open
-            .iter()
-            .filter_map(|&(formula, values)| Some((formula, self.input(|column| values[column])?)))
-            .collect();
+        let mut terms: Vec<(Formula, OwnedValue)> =
+            open.iter().filter_map(|&(formula, values)| Some((formula, self.input(values)?))).collect();
         if let Some((ty, seen)) = self.distinct.as_mut().filter(|_| !terms.is_empty()) {
-            let (mut numbers, mut buffer) = (Keys::by_equality(&[*ty]), RowBuffer::default());
-            let mut ways: Vec<(Vec<Formula>, Value)> = Vec::new();
+            let mut numbers = Keys::by_equality(&[*ty]);
+            let mut ways: Vec<(Vec<Formula>, OwnedValue)> = Vec::new();
             for (formula, value) in terms {
                 watch::check();
-                if seen.find(buffer.set([i64::from(group).into(), value])).is_none() {
-                    let (number, new) = numbers.intern(buffer.set([value]));
+                if seen.find(&[i64::from(group).into(), value.clone()]).is_none() {
+                    let (number, new) = numbers.intern(std::slice::from_ref(&value));
                     ways.extend(new.then(|| (Vec::new(), value)));
                     ways[number as usize].0.push(formula);
                 }
@@ -137,11 +138,10 @@ impl Fold {
                 let clean = totals.get(group as usize).unwrap_or(&Total::EMPTY);
                 AggregateLineage::Sum(Sum::new(*summing, clean, terms.into_iter(), lineage)?)
             }
-            Clean::Firsts(firsts) => AggregateLineage::Pick(Pick::new(
-                &firsts.order,
-                firsts.get(group as usize),
-                terms.into_iter(),
-            )),
+            Clean::Firsts(order, firsts) => {
+                let clean = firsts.get(group as usize).cloned().into();
+                AggregateLineage::Pick(Pick::new(order, clean, terms.into_iter()))
+            }
         })
     }
 }
@@ -150,7 +150,7 @@ impl Fold {
 fn ends(grouping: &Grouping, folds: &[Fold], types: &[Type]) -> Vec<SortKey> {
     let end = |(call, fold): (&Aggregate, &Fold)| {
         let column = fold.argument.filter(|&column| fold.filter.is_none() && !types[column].is_row())?;
-        let operator = quantity::sort_operator(call.function).filter(|_| grouping.keys.is_empty())?;
+        let operator = lookup::sort_operator(call.function).filter(|_| grouping.keys.is_empty())?;
         // As an index has its NULLs.
         Some(SortKey { column, operator, nulls_first: types[column].test_of(operator)? == Test::Greater })
     };
@@ -170,12 +170,10 @@ pub(super) struct Groups {
     pub is_misspelled: bool,
 }
 
-/// One group, in the current memory context.
 pub(super) struct Members {
-    pub key: Vec<Value>,
+    pub key: Vec<OwnedValue>,
     /// When it has a row.
     pub present: Formula,
-    /// Its aggregates.
     pub aggregates: Vec<AggregateLineage>,
 }
 
@@ -198,9 +196,9 @@ impl Groups {
         let (mut keys, mut values) =
             (RowSet::by_equality(&types(&grouping.keys)), Rows::new(&types(&columns)));
         let mut spellings = spelling_matters.then(|| Keys::by_identity(&types(&grouping.keys)));
-        let (mut sure, mut open, mut buffer) = (Vec::new(), Vec::new(), RowBuffer::default());
+        let (mut sure, mut open) = (Vec::new(), Vec::new());
         if grouping.keys.is_empty() {
-            keys.intern(Row::EMPTY);
+            keys.intern(&[]);
             sure.push(true);
         }
         let inputs = grouping.keys.len()..grouping.keys.len() + columns.len();
@@ -210,12 +208,12 @@ impl Groups {
             if formula == Formula::FALSE {
                 return ControlFlow::Continue(());
             }
-            let ((group, new), inputs) = (keys.intern(witness.row), witness.row.slice(inputs.clone()));
+            let ((group, new), inputs) = (keys.intern(witness.row), &witness.row[inputs.clone()]);
             sure.extend(new.then_some(false));
             spellings.iter_mut().for_each(|spellings| _ = spellings.intern(witness.row));
             if formula == Formula::TRUE {
                 sure[group as usize] = true;
-                folds.iter_mut().for_each(|fold| fold.add(group, inputs, &mut buffer));
+                folds.iter_mut().for_each(|fold| fold.add(group, inputs));
             } else {
                 open.push((group as usize, (formula, values.push(inputs))));
             }
@@ -239,7 +237,6 @@ impl Groups {
         })
     }
 
-    /// The number of groups.
     pub fn count(&self) -> u32 {
         self.sure.len() as u32
     }
@@ -249,18 +246,17 @@ impl Groups {
         let Members { present, aggregates, .. } = self.members(group, lineage)?;
         let terms = |(aggregate, fold): (&AggregateLineage, &Fold)| match (aggregate, &fold.clean) {
             (AggregateLineage::Sum(sum), _) => sum.terms(),
-            (AggregateLineage::Pick(pick), Clean::Firsts(firsts)) => pick.terms(&firsts.order),
+            (AggregateLineage::Pick(pick), Clean::Firsts(order, _)) => pick.terms(order),
             (AggregateLineage::Pick(_), Clean::Totals(..)) => unreachable!("a fold makes its own kind"),
         };
         Ok(aggregates.iter().zip(&self.folds).map(terms).chain([Terms::any(&[present])]).collect())
     }
 
-    /// Reads one group.
     pub fn members(&mut self, group: u32, lineage: &mut Lineage) -> Result<Members, Obstacle> {
         let (mut buffer, mut values, open) = (RowBuffer::default(), Vec::new(), &self.open[group as usize]);
         for &(_, position) in open {
             watch::check();
-            values.extend(self.values.get(position, &mut buffer).values());
+            values.extend_from_slice(self.values.get(position, &mut buffer));
         }
         let width = values.len() / open.len().max(1);
         let open: Vec<_> = open
@@ -277,6 +273,6 @@ impl Groups {
             .iter_mut()
             .map(|fold| fold.lineage_of(group, &open, lineage))
             .collect::<Result<_, _>>()?;
-        Ok(Members { key: self.keys.get(group, &mut buffer).values().collect(), present, aggregates })
+        Ok(Members { key: self.keys.get(group, &mut buffer).to_vec(), present, aggregates })
     }
 }

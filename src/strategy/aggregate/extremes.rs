@@ -4,7 +4,7 @@ use super::group::Grouped;
 use super::{LineageDecider, Zero};
 use crate::exec::Job;
 use crate::exec::bounds::Bounds;
-use crate::pg::Value;
+use crate::pg::OwnedValue;
 use crate::query::algebra::{Body, Obstacle};
 use crate::query::measure::Role;
 use crate::repair::Formula;
@@ -24,7 +24,8 @@ pub fn find(job: &mut Job) -> Result<Bounds, Obstacle> {
                 if !repairs.allow(&[group.returned]) {
                     return Ok(());
                 }
-                let (mut columns, certain) = (Vec::<Vec<Value>>::new(), !repairs.allow(&[!group.returned]));
+                let (mut columns, certain) =
+                    (Vec::<Vec<OwnedValue>>::new(), !repairs.allow(&[!group.returned]));
                 for (column, &role) in group.columns.iter().zip(&roles) {
                     // A repair without the group's rows sums to zero by itself.
                     let is_free = role == Role::Total && group.passes == Formula::TRUE;

@@ -8,7 +8,7 @@ use super::program::{CompiledCondition, CompiledGrouping, CompiledMeasure, Outpu
 use super::{AggregateValue, LineageDecider, Sign, Zero};
 use crate::exec::Job;
 use crate::pg::base::watch;
-use crate::pg::{Context, Kind, Value};
+use crate::pg::{Context, Kind, OwnedValue, Value};
 use crate::query::algebra::{Algebra, Obstacle};
 use crate::query::groups::Grouping;
 use crate::query::measure::Dependence;
@@ -32,7 +32,6 @@ impl Grouped {
         }
     }
 
-    /// The number of groups.
     pub fn count(&self) -> u32 {
         self.groups.count()
     }
@@ -91,13 +90,13 @@ impl Group<'_> {
         measure: &CompiledMeasure,
         reading: AggregateValue,
     ) -> Result<AggregateValue, Obstacle> {
-        let value = measure.expr.evaluate(&self.members.key, reading.value);
+        let value = measure.expr.evaluate(&self.members.key, &reading.value);
         if let AggregateLineage::Sum(sum) = &self.members.aggregates[measure.aggregate]
             && measure.dependence != Dependence::Rounding
             && matches!(measure.kind, Kind::Numeric | Kind::Float4 | Kind::Float8)
             && !value.is_null()
-            && Amount::read(value, measure.kind).is_err()
-            && sum.is_finite(reading.value)
+            && Amount::read(&value, measure.kind).is_err()
+            && sum.is_finite(&reading.value)
         {
             return Err(Obstacle::new("arithmetic on an aggregate that gives infinity"));
         }
@@ -107,15 +106,21 @@ impl Group<'_> {
     /// The formula that `accepts` is true of the `sign` of a measure, in the repairs where `given` holds.
     fn test(
         &self,
-        (measure, like): (&CompiledMeasure, AggregateValue),
-        sign: impl Fn(Value) -> Sign,
+        (measure, like): (&CompiledMeasure, &AggregateValue),
+        sign: impl Fn(&Value) -> Sign,
         accepts: impl Fn(Sign) -> bool,
         given: Formula,
         repairs: &mut LineageDecider,
     ) -> Result<Formula, Obstacle> {
         let mut obstacle = None;
-        let mut sign = |value: Value| {
-            sign(self.measure(measure, value.into()).map_err(|found| obstacle = Some(found)).ok()?.value)
+        let mut sign = |value: &OwnedValue| {
+            sign(
+                &self
+                    .measure(measure, value.clone().into())
+                    .map_err(|found| obstacle = Some(found))
+                    .ok()?
+                    .value,
+            )
         };
         let cases = match &self.members.aggregates[measure.aggregate] {
             AggregateLineage::Sum(sum) => sum.cases(&mut sign, like, repairs)?,
@@ -144,23 +149,23 @@ impl Group<'_> {
         let key = &self.members.key;
         match condition {
             CompiledCondition::Key(expr) => {
-                Ok(if expr.evaluate(key, Value::NULL).is_true() { Formula::TRUE } else { Formula::FALSE })
+                Ok(if expr.evaluate(key, &Value::NULL).is_true() { Formula::TRUE } else { Formula::FALSE })
             }
             CompiledCondition::Compare(measure, test, operand) => {
-                let operand = operand.evaluate(key, Value::NULL);
+                let operand = AggregateValue::from(operand.evaluate(key, &Value::NULL));
                 let accepts = |sign: Sign| sign.is_some_and(|order| test.accepts(order));
                 self.test(
-                    (measure, operand.into()),
-                    |value| measure.order.compare(value, operand),
+                    (measure, &operand),
+                    |value| measure.order.compare(value, &operand.value),
                     accepts,
                     given,
                     repairs,
                 )
             }
             CompiledCondition::IsNull(measure, is_null) => {
-                let sign = |value: Value| (!value.is_null()).then_some(Ordering::Equal);
+                let sign = |value: &Value| (!value.is_null()).then_some(Ordering::Equal);
                 self.test(
-                    (measure, Value::NULL.into()),
+                    (measure, &Value::NULL.into()),
                     sign,
                     |sign| sign.is_none() == *is_null,
                     given,
@@ -189,7 +194,7 @@ impl Group<'_> {
         &self,
         [yes, no]: &[CompiledCondition; 2],
         repairs: &mut LineageDecider,
-    ) -> Result<[(Formula, Value); 3], Obstacle> {
+    ) -> Result<[(Formula, OwnedValue); 3], Obstacle> {
         let (yes, no) = (self.holds(yes, self.returned, repairs)?, self.holds(no, self.returned, repairs)?);
         Ok([(yes, true.into()), (no, false.into()), (repairs.lineage.and(&[!yes, !no]), Value::NULL)])
     }
@@ -201,7 +206,7 @@ impl Group<'_> {
         repairs: &mut LineageDecider,
     ) -> Result<AggregateValue, Obstacle> {
         match column {
-            OutputColumn::Key(expr) => Ok(expr.evaluate(&self.members.key, Value::NULL).into()),
+            OutputColumn::Key(expr) => Ok(expr.evaluate(&self.members.key, &Value::NULL).into()),
             OutputColumn::Measure(measure) => match &self.members.aggregates[measure.aggregate] {
                 AggregateLineage::Sum(sum) => self.measure(measure, sum.sample(repairs)),
                 AggregateLineage::Pick(pick) => self.measure(measure, pick.sample(repairs)),
@@ -266,7 +271,7 @@ impl Group<'_> {
         {
             let sizes = found.iter().filter(|own| !own.value.is_null() && measure.expr.is_bare());
             let sizes = sizes
-                .filter_map(|own| Amount::read(own.value, measure.kind).ok())
+                .filter_map(|own| Amount::read(&own.value, measure.kind).ok())
                 .map(|amount| amount.approximate().0);
             let (least, most) =
                 sizes.fold((f64::MAX, f64::MIN), |ends, size| (ends.0.min(size), ends.1.max(size)));
@@ -278,7 +283,7 @@ impl Group<'_> {
         }
         let differs = |other: &AggregateValue| {
             other.value.is_null() != found[0].value.is_null()
-                || measure.order.compare(other.value, found[0].value).is_some_and(Ordering::is_ne)
+                || measure.order.compare(&other.value, &found[0].value).is_some_and(Ordering::is_ne)
         };
         Ok(found.iter().any(differs))
     }
@@ -297,14 +302,14 @@ impl Group<'_> {
     pub fn equals(
         &self,
         column: &OutputColumn,
-        reading: AggregateValue,
+        reading: &AggregateValue,
         repairs: &mut LineageDecider,
     ) -> Result<Formula, Obstacle> {
-        let wanted = reading.value;
+        let wanted = &reading.value;
         match column {
             OutputColumn::Key(_) => Ok(Formula::TRUE),
             OutputColumn::Measure(measure) => {
-                let sign = |value: Value| match wanted.is_null() {
+                let sign = |value: &Value| match wanted.is_null() {
                     true => Some(if value.is_null() { Ordering::Equal } else { Ordering::Less }),
                     false => measure.order.compare(value, wanted),
                 };

@@ -7,6 +7,7 @@
 
 pub mod amounts;
 pub mod answers;
+pub mod blame;
 mod collect;
 pub mod extremes;
 mod group;
@@ -14,13 +15,12 @@ mod omitted;
 mod picks;
 mod program;
 mod sums;
-pub mod uncertain;
 
 use std::cmp::Ordering;
 
 pub use sums::FLOAT_ROUNDING;
 
-use crate::pg::Value;
+use crate::pg::OwnedValue;
 use crate::repair::{Decider, Formula, Lineage};
 
 /// Asks questions about the repairs, and answers those about constants itself.
@@ -49,17 +49,17 @@ impl LineageDecider<'_> {
 }
 
 /// A value that some repair gives, with what else decides how a quotient of it is rounded.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct AggregateValue {
-    value: Value,
+    value: OwnedValue,
     /// The number of values that were summed.
     count: u64,
     /// The decimal places of their sum.
     scale: u16,
 }
 
-impl From<Value> for AggregateValue {
-    fn from(value: Value) -> Self {
+impl From<OwnedValue> for AggregateValue {
+    fn from(value: OwnedValue) -> Self {
         Self { value, count: 0, scale: 0 }
     }
 }

@@ -6,9 +6,9 @@ use super::{AggregateValue, LineageDecider, Zero};
 use crate::exec::Analysis;
 use crate::exec::findings::Omissions;
 use crate::pg::datum::rows::Rows;
+use crate::pg::datum::sort::Order;
 use crate::pg::datum::sort::SortKey;
-use crate::pg::run::scalar::Order;
-use crate::pg::{RowBuffer, Value};
+use crate::pg::{OwnedValue, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::Formula;
 
@@ -22,8 +22,7 @@ pub(super) struct OmittedGroups<'a> {
 
 impl<'a> OmittedGroups<'a> {
     pub fn new(analysis: &'a Analysis, is_limited: bool) -> Self {
-        let with_order =
-            |&key: &SortKey| (key, Order::new(key.operator, analysis.types[key.column].collation));
+        let with_order = |&key: &SortKey| (key, Order::new(key.operator, analysis.types[key.column]));
         let keys = analysis.paging.keys.iter().filter(|_| is_limited).map(with_order).collect();
         Self { analysis, keys, omissions: Omissions::default() }
     }
@@ -41,21 +40,21 @@ impl<'a> OmittedGroups<'a> {
         match self.first_place(group, repairs) {
             Ok(row) => {
                 let rows = self.omissions.unlisted.get_or_insert_with(|| Rows::new(&self.analysis.types));
-                rows.push(row.into_iter().collect::<RowBuffer>().row());
+                rows.push(&row);
             }
             Err(_) => self.omissions.anywhere = true,
         }
     }
 
     /// A row that has values in its sort keys alone.
-    fn first_place(&self, group: &Group, repairs: &mut LineageDecider) -> Result<Vec<Value>, Obstacle> {
+    fn first_place(&self, group: &Group, repairs: &mut LineageDecider) -> Result<Vec<OwnedValue>, Obstacle> {
         let (mut row, mut given) = (vec![Value::NULL; self.analysis.types.len()], group.returned);
         for (position, (key, order)) in self.keys.iter().enumerate() {
             let first = group.first_by((key, order), given, repairs)?;
-            row[key.column] = first.value;
+            row[key.column] = first.value.clone();
             // Without the formula, the later keys give a place that is too early, never too late.
             if position + 1 < self.keys.len()
-                && let Ok(equal) = group.equals(&group.columns[key.column], first, repairs)
+                && let Ok(equal) = group.equals(&group.columns[key.column], &first, repairs)
                 && repairs.allow(&[given, equal])
             {
                 given = repairs.lineage.and(&[given, equal]);
@@ -76,7 +75,7 @@ impl Group<'_> {
         let precedes = |one: &AggregateValue, other: &AggregateValue| {
             let by_null =
                 || (one.value.is_null() != key.nulls_first).cmp(&(other.value.is_null() != key.nulls_first));
-            order.compare(one.value, other.value).unwrap_or_else(by_null)
+            order.compare(&one.value, &other.value).unwrap_or_else(by_null)
         };
         let values = self.extremes(&self.columns[key.column], (given, Zero::Ordinary), repairs)?;
         values.into_iter().min_by(precedes).ok_or_else(super::answers::too_many_values)

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use crate::exec::Job;
 use crate::pg::base::watch;
-use crate::pg::run::scalar::{Order, Scalar};
-use crate::pg::{Kind, Type, Value};
+use crate::pg::datum::sort::Order;
+use crate::pg::run::evaluator::Scalar;
+use crate::pg::{Kind, OwnedValue, Type, Value};
 use crate::query::algebra::{Algebra, ColId, Expr, Obstacle};
 use crate::query::groups::{GroupCondition, Grouping, Measure, Output};
 use crate::query::measure::Dependence;
@@ -19,9 +20,9 @@ pub(super) struct CompiledExpr {
 }
 
 impl CompiledExpr {
-    /// Its value, in the current memory context.
-    pub fn evaluate(&self, key: &[Value], aggregate: Value) -> Value {
-        let mut inputs = self.inputs.iter().map(|input| input.map_or(aggregate, |position| key[position]));
+    pub fn evaluate(&self, key: &[OwnedValue], aggregate: &OwnedValue) -> OwnedValue {
+        let mut inputs =
+            self.inputs.iter().map(|input| input.map_or(aggregate, |position| &key[position]).clone());
         match &self.scalar {
             Some(scalar) => scalar.evaluate(inputs),
             None => inputs.next().unwrap_or(Value::NULL),

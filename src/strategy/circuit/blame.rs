@@ -11,9 +11,9 @@ impl Executor {
         let mut search = self.search();
         let Some(example) = search.find(returned).map_err(failed)? else { return Ok(false) };
         let mut same = vec![returned];
-        for (&term, value) in terms.iter().zip(search.read(terms, &example)) {
+        for (term, value) in terms.iter().zip(search.read(terms, &example)) {
             let ty = term.gate().map(|gate| search.circuit[gate].storage.ty);
-            same.extend(ty.map(|ty| search.circuit.are_same(ty, [term, Term::Known(value)], false)));
+            same.extend(ty.map(|ty| search.circuit.are_same(ty, [term, &Term::Known(value)], false)));
         }
         let same = search.circuit.all(same);
         search.allows(!same).map_err(failed)

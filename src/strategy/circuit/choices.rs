@@ -26,7 +26,6 @@ pub enum Unlisted {
     Grown,
 }
 
-/// See the module.
 pub struct Choices {
     pub context: Rc<RefCell<ExecContext>>,
     /// For each variable, the repairs that its values stand for.

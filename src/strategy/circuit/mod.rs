@@ -36,9 +36,8 @@ use crate::exec::findings::Findings;
 use crate::exec::report::Strategy;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch;
-use crate::pg::datum::pool::Storage;
 use crate::pg::tree::node::slots::NodeMaker;
-use crate::pg::{Context, Error, Relation, catching};
+use crate::pg::{Context, Error, Relation, Storage, catching};
 use crate::query::algebra::Obstacle;
 use crate::query::lower::{self, Form};
 use crate::repair::{Lists, RowId};
@@ -52,24 +51,15 @@ const FEW_REPAIRS: u64 = 256;
 /// The most tables that a refusal names.
 const MAX_NAMED: usize = 4;
 
-/// Why a circuit gave no result.
-pub enum Declined {
-    /// It cannot follow this construct.
-    Obstacle(Obstacle),
-    /// This is the error for the call, unless the repairs are few enough to be enumerated.
-    Refusal(Error),
-}
-
-/// Answers the job. `obstacle` is why lineage cannot.
-pub fn find(job: &mut Job, obstacle: &Obstacle) -> Result<Findings, Declined> {
+pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
     let skipped = if job.form == Form::Truth { Skipped::Nothing } else { Skipped::Paging };
     let tests_value = job.form == Form::Truth && lower::is_boolean(job.analysis.expanded.root());
     let width = if job.form == Form::Truth { usize::from(tests_value) } else { job.analysis.types.len() };
-    let findings = attempt(job, obstacle, &|job| {
+    let findings = attempt(job, &|job| {
         let (mut candidates, asks_truth) = (Candidates::new(job), job.form == Form::Truth);
         let mut executor = evaluate(job, (skipped, width), &mut |executor, mut condition, terms| {
             if tests_value {
-                let is_true = executor.circuit.is(terms[0], true);
+                let is_true = executor.circuit.is(&terms[0], true);
                 condition = executor.circuit.and(condition, is_true);
             }
             candidates.add(executor, condition, if asks_truth { &[] } else { terms })?;
@@ -84,15 +74,15 @@ pub fn find(job: &mut Job, obstacle: &Obstacle) -> Result<Findings, Declined> {
     })?;
     let reason = format!(
         "Because of {}, each bucket of rows was evaluated on its own repairs, and samples, bounds and a search decided the rest.",
-        obstacle.0
+        job.obstacle.0
     );
     job.answered_by(Strategy::Enumerate, reason);
     Ok(findings)
 }
 
 /// The same for the bounds of each group's aggregates.
-pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Result<Bounds, Declined> {
-    attempt(job, obstacle, &|job| {
+pub fn bounds(job: &mut Job) -> Result<Bounds, Obstacle> {
+    attempt(job, &|job| {
         let mut ranges = GroupRanges::new(Bounds::new(job.analysis));
         let (mut executor, groups) = evaluate_groups(job)?;
         deciding(job, &mut executor, |executor| {
@@ -106,10 +96,10 @@ pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Result<Bounds, Declined> {
 
 /// The same for the rows on which each uncertain answer, or group, depends. Where the repairs are few, running the
 /// query on each tells that more narrowly.
-pub fn deciding_rows(job: &mut Job, obstacle: &Obstacle) -> Result<Lists<RowId>, Declined> {
+pub fn deciding_rows(job: &mut Job) -> Result<Lists<RowId>, Obstacle> {
     job.context().borrow_mut().detector.scan_all();
-    super::repaired::fix_alike(job, false);
-    attempt(job, obstacle, &|job| {
+    super::one_choice::fix_alike(job, false);
+    attempt(job, &|job| {
         let (mut executor, results) = if job.analysis.expanded.root().has_aggregates() {
             evaluate_groups(job)?
         } else {
@@ -127,7 +117,7 @@ pub fn deciding_rows(job: &mut Job, obstacle: &Obstacle) -> Result<Lists<RowId>,
         let repairs =
             executor.choices.ways.iter().fold(1u64, |all, ways| all.saturating_mul(ways.kept.len() as u64));
         if repairs <= FEW_REPAIRS.min(settings::max_repairs()) && !is_forced() {
-            return Err(Failed::Obstacle(obstacle.clone()));
+            return Err(Failed::Obstacle(job.obstacle.clone()));
         }
         let (mut found, visible) = (Lists::default(), results.storages.len().min(job.analysis.columns.len()));
         deciding(job, &mut executor, |executor| {
@@ -148,13 +138,10 @@ pub fn is_forced() -> bool {
 fn evaluate_groups(job: &mut Job) -> Result<(Executor, SlotRows), Failed> {
     let mut groups = SlotRows::new(job.analysis.types.iter().copied().map(Storage::of));
     let wanted = (Skipped::PagingAndDistinct, job.analysis.types.len());
-    let executor = evaluate(job, wanted, &mut |_, condition, terms| {
-        Ok(_ = groups.push(condition, terms.iter().copied()))
-    })?;
+    let executor = evaluate(job, wanted, &mut |_, condition, terms| Ok(_ = groups.push(condition, terms)))?;
     Ok((executor, groups))
 }
 
-/// Why an attempt ended early.
 enum Failed {
     Obstacle(Obstacle),
     /// What could not be decided, and a row of each conflict that it depends on.
@@ -197,11 +184,8 @@ fn failure(executor: &Executor, stop: Stop) -> Failed {
 }
 
 /// Runs `body` so that an error does not end the call: an expression may fail on rows that no repair has together.
-fn attempt<T>(
-    job: &mut Job,
-    obstacle: &Obstacle,
-    body: &dyn Fn(&mut Job) -> Result<T, Failed>,
-) -> Result<T, Declined> {
+/// It is then the error for the call, unless the repairs are few enough to be enumerated.
+fn attempt<T>(job: &mut Job, body: &dyn Fn(&mut Job) -> Result<T, Failed>) -> Result<T, Obstacle> {
     let context = job.context();
     let release = || context.borrow_mut().detector.release();
     release();
@@ -210,27 +194,29 @@ fn attempt<T>(
         release();
         outcome
     };
-    let outcome = catching(guarded).map_err(|error| {
-        context.borrow_mut().reset();
-        Declined::Refusal(error)
-    })?;
-    match outcome {
-        Ok(result) => Ok(result),
-        Err(Failed::Obstacle(obstacle)) => Err(Declined::Obstacle(obstacle)),
-        Err(Failed::Undecided(what, rows)) => Err(Declined::Refusal(refusal(job, obstacle, &what, &rows))),
-        Err(Failed::Rounding) => Err(Declined::Obstacle(Obstacle::new(super::aggregate::FLOAT_ROUNDING))),
-        Err(Failed::Grown) => {
-            job.context().borrow_mut().detector.scan_all();
-            attempt(job, obstacle, body)
+    let error = match catching(guarded).inspect_err(|_| context.borrow_mut().reset()) {
+        Ok(Ok(result)) => return Ok(result),
+        Ok(Err(Failed::Obstacle(obstacle))) => return Err(obstacle),
+        Ok(Err(Failed::Rounding)) => return Err(Obstacle::new(super::aggregate::FLOAT_ROUNDING)),
+        Ok(Err(Failed::Grown)) => {
+            context.borrow_mut().detector.scan_all();
+            return attempt(job, body);
         }
-        Err(Failed::Raises(kept)) => {
+        Ok(Err(Failed::Raises(kept))) => {
             super::samples::run_on(job, &kept, |_| {});
-            Err(Declined::Obstacle(Obstacle::new("an expression that may fail")))
+            return Err(Obstacle::new("an expression that may fail"));
         }
+        Ok(Err(Failed::Undecided(what, rows))) => refusal(job, &what, &rows),
+        Err(error) => error,
+    };
+    if is_forced() {
+        error.raise();
     }
+    context.borrow_mut().refusal = Some(error);
+    Err(job.obstacle.clone())
 }
 
-fn refusal(job: &mut Job, obstacle: &Obstacle, what: &str, rows: &[RowId]) -> Error {
+fn refusal(job: &mut Job, what: &str, rows: &[RowId]) -> Error {
     let context = job.context();
     let detector = &context.borrow().detector;
     let (scope, mut tables) = (&detector.scope, std::collections::BTreeMap::new());
@@ -252,7 +238,7 @@ fn refusal(job: &mut Job, obstacle: &Obstacle, what: &str, rows: &[RowId]) -> Er
     };
     let named: Vec<String> = tables.iter().take(MAX_NAMED).map(name).collect();
     let more = if tables.len() > MAX_NAMED { "; and more" } else { "" };
-    super::enumerate::too_many_repairs(obstacle).detail(format!(
+    super::enumerate::too_many_repairs(&job.obstacle).detail(format!(
         "Samples, bounds and a search did not settle {what}. The conflicts that bear on it: {}{more}.",
         named.join("; ")
     ))
@@ -291,7 +277,7 @@ fn evaluate(job: &mut Job, (skipped, width): (Skipped, usize), receive: Receive)
         (Executor::new(circuit, Choices::new(context), compiler.lowered.types.len()), Vec::new());
     let flow = executor.run(&operator, &mut |executor, condition| {
         terms.clear();
-        terms.extend(columns.iter().map(|&slot| executor.get(slot)));
+        terms.extend(columns.iter().map(|&slot| executor.get(slot).clone()));
         receive(executor, condition, &terms)
     });
     run::finished(flow).map_err(|stop| failure(&executor, stop))?;

@@ -6,11 +6,10 @@ use super::run::{Executor, Flow, Stop};
 use super::search::{Search, Undecided};
 use super::terms::{Comparator, Condition, Term};
 use crate::exec::bounds::Bounds;
-use crate::pg::{Test, Value};
+use crate::pg::{OwnedValue, Test, Value};
 use crate::query::algebra::Obstacle;
 use crate::query::measure::Role;
 
-/// The ranges of the groups, as they come.
 pub struct GroupRanges {
     pub bounds: Bounds,
     /// For each column that has bounds.
@@ -29,31 +28,31 @@ impl GroupRanges {
 
     /// Takes a group, which the query returns where `returned` holds.
     pub fn add(&mut self, executor: &mut Executor, returned: Condition, terms: &[Term]) -> Flow {
-        let failed = |what: &str, term: Term| {
+        let failed = |what: &str, term: &Term| {
             Stop::Undecided(what.into(), returned.gate().into_iter().chain(term.gate()).collect())
         };
         let mut search = executor.search();
         let Some(example) =
-            search.find(returned).map_err(|_| failed("whether a group is possible", Term::NULL))?
+            search.find(returned).map_err(|_| failed("whether a group is possible", &Term::NULL))?
         else {
             return Ok(());
         };
         let is_certain =
-            !search.allows(!returned).map_err(|_| failed("whether a group is certain", Term::NULL))?;
+            !search.allows(!returned).map_err(|_| failed("whether a group is certain", &Term::NULL))?;
         let mut columns = Vec::new();
-        for (column, &term) in terms.iter().enumerate() {
+        for (column, term) in terms.iter().enumerate() {
             columns.push(match (term, &self.comparators[column]) {
-                (Term::Known(value), _) => vec![value],
+                (Term::Known(value), _) => vec![value.clone()],
                 (_, Some(by)) => {
                     let is_total = self.bounds.roles[column] == Role::Total;
                     range(&mut search, term, (returned, is_certain), by, is_total)
                         .map_err(|_| failed("the range of a group's value", term))?
                 }
                 (_, None) => {
-                    let value = search.read(&[term], &example)[0];
+                    let value = search.value(term, &example);
                     let is_same = search.circuit.are_same(
                         self.bounds.columns[column].0,
-                        [term, Term::Known(value)],
+                        [term, &Term::Known(value.clone())],
                         false,
                     );
                     let differs = search.circuit.and(returned, !is_same);
@@ -72,11 +71,11 @@ impl GroupRanges {
 /// Values for `Bounds::push`. A total that is zero in some repair anyway need only be followed beyond zero.
 fn range(
     search: &mut Search,
-    term: Term,
+    term: &Term,
     (returned, is_certain): (Condition, bool),
     by: &Rc<Comparator>,
     is_total: bool,
-) -> Result<Vec<Value>, Undecided> {
+) -> Result<Vec<OwnedValue>, Undecided> {
     let is_null = search.circuit.is_null(term);
     let [with_null, with_value] = [is_null, !is_null].map(|part| search.circuit.and(returned, part));
     if !search.allows(with_value)? {
@@ -86,6 +85,6 @@ fn range(
     let start = if has_zero { by.storage.whole(0) } else { Value::NULL };
     [Test::Less, Test::Greater]
         .into_iter()
-        .map(|beats| search.extreme(term, returned, (by, beats), start))
+        .map(|beats| search.extreme(term, returned, (by, beats), start.clone()))
         .collect()
 }

@@ -3,13 +3,14 @@
 use std::cell::RefCell;
 
 use super::terms::{Condition, Term};
+use crate::pg::Storage;
 use crate::pg::datum::keys::Keys;
-use crate::pg::datum::pool::{Pool, Storage};
+use crate::pg::datum::pool::Pool;
 use crate::repair::Lists;
 
 const MANY_CELLS: usize = 1 << 20;
 
-/// Rows, each with when it is there. They hold copies of their known values.
+/// Rows, each with when it is there. Their known values are packed in a pool.
 pub struct SlotRows {
     pub storages: Vec<Storage>,
     pub conditions: Vec<Condition>,
@@ -33,14 +34,15 @@ impl SlotRows {
 
     /// Adds a row with a term for each column, and returns its position.
     #[inline]
-    pub fn push(&mut self, condition: Condition, terms: impl IntoIterator<Item = Term>) -> u32 {
+    pub fn push<'t>(&mut self, condition: Condition, terms: impl IntoIterator<Item = &'t Term>) -> u32 {
         // Doubling would leave up to half of `cqa.max_memory` unused.
         if self.cells.len() >= MANY_CELLS && self.cells.capacity() - self.cells.len() < self.storages.len() {
             self.cells.reserve_exact(self.cells.len() / 8);
         }
-        for (term, &storage) in terms.into_iter().zip(&self.storages) {
-            self.cells.push(term.known().map_or(term, |value| Term::Known(self.pool.keep(value, storage))));
-        }
+        let copy = |term: &Term| {
+            term.known().map_or_else(|| term.clone(), |value| Term::Known(self.pool.keep(value)))
+        };
+        self.cells.extend(terms.into_iter().take(self.storages.len()).map(copy));
         self.conditions.push(condition);
         self.conditions.len() as u32 - 1
     }

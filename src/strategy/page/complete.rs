@@ -12,7 +12,7 @@ use crate::exec::tally::Tally;
 use crate::exec::{Job, Wanted};
 use crate::pg::base::watch;
 use crate::pg::schema::lookup;
-use crate::pg::{Context, RowBuffer, Type, Value};
+use crate::pg::{Context, OwnedValue, RowBuffer, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::Formula;
 use crate::strategy::witnesses::{Statements, column};
@@ -93,7 +93,7 @@ fn fetch(
         watch::check();
         let row = findings.occurrences.row(occurrence, &mut buffer);
         tally.add(occurrences.intern(row), || Formula::FALSE);
-        columns.iter_mut().zip(row.values()).for_each(|(column, value)| column.push(value));
+        columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value.clone()));
     }
     let mut arguments = job.arguments.to_vec();
     let (filter, parameters) = among(types, columns, &mut arguments);
@@ -115,7 +115,7 @@ fn fetch(
 
 /// A `WHERE` clause that passes at least the witnesses of the answers with these `columns`, in a form that an
 /// index on any column can serve. Adds to `arguments`, and returns the types of what it adds.
-fn among(types: &[Type], columns: Vec<Vec<Value>>, arguments: &mut Vec<Value>) -> (String, Vec<Type>) {
+fn among(types: &[Type], columns: Vec<Vec<OwnedValue>>, arguments: &mut Vec<Value>) -> (String, Vec<Type>) {
     let (mut parameters, mut lists, mut names, mut tests) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for (number, (ty, values)) in types.iter().zip(columns).enumerate() {
         let (base, name) = (Type::with_default_collation(ty.base()), format!("u{number}"));

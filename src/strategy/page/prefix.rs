@@ -7,7 +7,7 @@ use crate::exec::findings::{Findings, OccurrenceId, Occurrences};
 use crate::exec::paging::Tie;
 use crate::exec::tally::Tally;
 use crate::exec::{Job, Wanted};
-use crate::pg::{Context, RowBuffer};
+use crate::pg::RowBuffer;
 use crate::query::algebra::Obstacle;
 use crate::repair::Formula;
 use crate::strategy::witnesses::Planned;
@@ -73,7 +73,7 @@ impl Prefix {
         let end = match () {
             () if is_boundary => End::Boundary,
             () if is_cut => {
-                Context::default().run(|| tie.set(occurrences.row(last, &mut RowBuffer::default())));
+                tie.set(occurrences.row(last, &mut RowBuffer::default()));
                 End::Within(Box::new(tie))
             }
             () => End::Exhausted,

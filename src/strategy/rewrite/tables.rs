@@ -110,7 +110,6 @@ impl<'a> Kept<'a> {
     }
 }
 
-/// The columns that are known never to be NULL.
 fn not_null(read: &Read) -> Vec<String> {
     let mut names: Vec<String> = read.relation.columns().map(|column| column.name.clone()).collect();
     for leaf in read.leaves.iter().copied().map(Relation::open) {

@@ -7,12 +7,12 @@ use std::ptr::{null, null_mut};
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid, QueryDesc};
 
 use super::filters::Filter;
-use super::{DroppedRows, Kept, Repairing, RowKeeper, TableRead, WholeRows, dropped, plan};
+use super::{DroppedRows, Kept, RepairLookup, Repairing, TableRead, WholeRows, dropped, plan};
 use crate::pg::base::settings::{self, Mode};
 use crate::pg::base::{cache, memory, session};
 use crate::pg::mode::{caller, policy, portal};
 use crate::pg::tree::tag;
-use crate::pg::{Call, Code, Error, Relation, Value, boundary};
+use crate::pg::{Call, Code, Error, OwnedValue, Relation, Value, boundary};
 
 /// A `DroppedRows` without rows: its length, which is filled in, and zeroes.
 const EMPTY_WORDS: usize = 3;
@@ -28,7 +28,7 @@ struct Source {
     words: Cell<*const u32>,
     dropped: Cell<Option<DroppedRows>>,
     /// `None` for a relation that is read whole.
-    keeper: RefCell<Option<Box<dyn RowKeeper>>>,
+    lookup: RefCell<Option<Box<dyn RepairLookup>>>,
     /// Only for such a relation.
     rows: Option<WholeRows>,
     read: TableRead,
@@ -56,8 +56,8 @@ impl Source {
     /// Whether the repair keeps a row, or `None` once `words` says that.
     #[cold]
     fn ask(&self, table: Oid, tid: u64) -> Option<bool> {
-        let mut keeper = self.keeper.borrow_mut();
-        match self.as_at_start(|| keeper.as_mut().expect("a filter has a keeper").ask(table, tid)) {
+        let mut lookup = self.lookup.borrow_mut();
+        match self.as_at_start(|| lookup.as_mut().expect("a filter has a lookup").ask(table, tid)) {
             Kept::Row(kept) => return Some(kept),
             Kept::AllBut(dropped) => self.settle(dropped),
         }
@@ -147,12 +147,12 @@ impl Execution {
                 (Some(Repairing::Whole), is_closed) => (None, Some((policy().rows)(filter.read, is_closed))),
                 (_, false) => (None, None),
                 (None, true) => refuse(filter.read),
-                (Some(Repairing::ByAddress), true) => ((policy().keeper)(filter.read, *rows), None),
+                (Some(Repairing::ByAddress), true) => ((policy().lookup)(filter.read, *rows), None),
             };
             for (position, opened) in of_one_catalog(&filters, open).into_iter().enumerate() {
                 let read = filters[position].0.read;
                 (*self.values.add(position)).value = match opened {
-                    (Some(keeper), _) => self.by_address(read, keeper, query),
+                    (Some(lookup), _) => self.by_address(read, lookup, query),
                     (None, None) => continue,
                     (None, rows) => std::ptr::from_ref(self.add_source(read, (None, rows), query)).into(),
                 };
@@ -164,7 +164,7 @@ impl Execution {
     unsafe fn add_source(
         &mut self,
         read: TableRead,
-        (keeper, rows): (Option<Box<dyn RowKeeper>>, Option<WholeRows>),
+        (lookup, rows): (Option<Box<dyn RepairLookup>>, Option<WholeRows>),
         query: *mut QueryDesc,
     ) -> &Source {
         let mut source = Box::new(Source {
@@ -172,7 +172,7 @@ impl Execution {
             is_source: 1,
             words: Cell::new(null()),
             dropped: Cell::new(None),
-            keeper: RefCell::new(keeper),
+            lookup: RefCell::new(lookup),
             rows,
             read,
             user: session::user(),
@@ -185,32 +185,32 @@ impl Execution {
         &self.sources[self.sources.len() - 1]
     }
 
-    /// Tables that the same constraints link share a keeper. A plan with workers needs the whole list.
+    /// Tables that the same constraints link share a lookup. A plan with workers needs the whole list.
     unsafe fn by_address(
         &mut self,
         read: TableRead,
-        keeper: Box<dyn RowKeeper>,
+        lookup: Box<dyn RepairLookup>,
         query: *mut QueryDesc,
     ) -> Datum {
         let is_same = |source: &Source| {
             source.read.role == read.role
                 && source
-                    .keeper
+                    .lookup
                     .borrow()
                     .as_ref()
-                    .is_some_and(|other| other.constraints() == keeper.constraints())
+                    .is_some_and(|other| other.constraints() == lookup.constraints())
         };
         // SAFETY: the statement has been started.
         unsafe {
             let source = match self.sources.iter().position(|source| is_same(source)) {
                 Some(position) => &self.sources[position],
-                None => self.add_source(read, (Some(keeper), None), query),
+                None => self.add_source(read, (Some(lookup), None), query),
             };
             if !(*(*query).plannedstmt).parallelModeNeeded {
                 return std::ptr::from_ref(source).into();
             }
             if source.words.get().is_null() {
-                source.settle(source.keeper.borrow_mut().as_mut().expect("it was given one").dropped());
+                source.settle(source.lookup.borrow_mut().as_mut().expect("it was given one").dropped());
             }
             source.words.get().into()
         }
@@ -289,23 +289,23 @@ unsafe extern "C-unwind" fn in_repair(call: pg_sys::FunctionCallInfo) -> Datum {
 }
 
 /// The planner's support function for `_cqa_in_repair`. All rows pass, so the plain query's estimates hold.
-pub fn estimate(call: &Call) -> Value {
+pub fn estimate(call: &Call) -> OwnedValue {
     // SAFETY: the planner passes a request, and the cast follows its tag.
     unsafe {
-        let request = (*call.0).args.as_slice(1)[0].value.cast_mut_ptr::<pg_sys::SupportRequestSelectivity>();
+        let request = call.pointer::<pg_sys::SupportRequestSelectivity>();
         if tag(request.cast()) != Some(NodeTag::T_SupportRequestSelectivity) {
             return Value::VOID;
         }
         (*request).selectivity = 1.0;
-        call.argument(0)
+        call.argument(0).owned()
     }
 }
 
 /// `_cqa_repaired_rows(internal, anyelement)`.
-pub fn rows(call: &Call) -> Value {
+pub fn rows(call: &Call) -> OwnedValue {
     call.required(0, "state");
     // SAFETY: as for `in_repair`. The function is parallel restricted, so this is the process that started.
-    let source = unsafe { &*(*call.0).args.as_slice(1)[0].value.cast_mut_ptr::<Source>() };
+    let source = unsafe { &*call.pointer::<Source>() };
     let mut output = call.table();
     let rows = source.rows.as_ref().expect("the relation is read whole");
     source.as_at_start(|| rows(&mut |row| output.push(row)));

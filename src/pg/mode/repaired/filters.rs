@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, RTEKind, RangeTblEntry};
 
 use super::{Repairing, TableRead};
+use crate::pg::Type;
 use crate::pg::base::{list, memory, version, watch};
 use crate::pg::entry::certain_view::{self, ViewCall};
 use crate::pg::mode::{Meaning, planner, policy};
@@ -198,7 +199,7 @@ impl Filtering {
             self.filters.push(filter);
             self.filters.len() - 1
         });
-        tree::parameter(own + 1 + position as i32, pg_sys::BYTEAOID, Oid::INVALID)
+        tree::parameter(own as usize + 1 + position, Type::of(pg_sys::BYTEAOID))
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! `filters` gives each constrained table the condition `_cqa_in_repair($n, tableoid, ctid)`, where `$n`
 //! is a parameter beyond the query's own. `plan` notes in the finished plan what each such parameter
-//! is for. When the statement starts, `execution` gives it a value: a `RowKeeper`, which looks at one
+//! is for. When the statement starts, `execution` gives it a value: a `RepairLookup`, which looks at one
 //! row's conflicts at a time, or the list of all rows that are `dropped`. Parallel workers are sent that
 //! list as they are sent any parameter. An empty one lets the plan read the stored rows.
 
@@ -32,7 +32,6 @@ use crate::pg::{Oid, Tree, Value};
 /// A query's use of a constrained relation.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct TableRead {
-    /// The relation.
     pub oid: Oid,
     /// Whether it is read without its children.
     pub only: bool,
@@ -49,7 +48,7 @@ pub enum Repairing {
     Whole,
 }
 
-/// What a `RowKeeper` says of a row.
+/// What a `RepairLookup` says of a row.
 pub enum Kept {
     /// Whether the repair keeps it.
     Row(bool),
@@ -59,7 +58,7 @@ pub enum Kept {
 
 /// Knows which rows of some linked tables the repair keeps. It holds none of the server's resources
 /// between calls, so it can be dropped at any time.
-pub trait RowKeeper {
+pub trait RepairLookup {
     /// The names of the constraints that it goes by.
     fn constraints(&self) -> Vec<&str>;
     /// Whether the repair keeps the row with this `tid`.

@@ -155,7 +155,7 @@ impl Narrowed {
             self.arguments.push(other);
             let number = self.arguments.len() as i32;
             cells[1 - side].ptr_value =
-                tree::parameter(number, other_type, pg_sys::get_typcollation(other_type)).cast();
+                tree::parameter(number as usize, Type::with_default_collation(other_type)).cast();
             true
         }
     }

@@ -58,7 +58,7 @@ impl Page {
             {
                 return None;
             }
-            let limit = tree::parameter(view.arguments.len() as i32 + 1, pg_sys::INT8OID, Oid::INVALID);
+            let limit = tree::parameter(view.arguments.len() + 1, Type::INT8);
             let (mut queries, mut descriptions) = (Vec::new(), Vec::new());
             for (query, keys) in parts {
                 let query = tree::copy(query);
@@ -118,8 +118,6 @@ unsafe fn extremes(
     rel: *mut RelOptInfo,
     view: &Narrowed,
 ) -> Option<Vec<(*mut pg_sys::Query, Vec<Key>)>> {
-    /// The column `aggsortop` of `pg_aggregate`.
-    const SORT_OPERATOR: i16 = 16;
     // SAFETY: each cast follows the node's tag, and the nodes are made here.
     unsafe {
         let flags = pg_sys::PVC_INCLUDE_AGGREGATES
@@ -129,13 +127,8 @@ unsafe fn extremes(
             let call = (tag(node) == Some(NodeTag::T_Aggref)).then(|| &*node.cast::<pg_sys::Aggref>())?;
             let [argument] = list::pointers::<TargetEntry>(call.args)[..] else { return None };
             let column = plain_column((*argument).expr.cast(), rel)?;
-            let catalog = pg_sys::SysCacheIdentifier::AGGFNOID;
-            let operator = lookup::find(catalog, call.aggfnoid, |row| {
-                Oid::from(
-                    pg_sys::SysCacheGetAttr(catalog as i32, row, SORT_OPERATOR, &mut false).value() as u32
-                )
-            })?;
-            if operator == Oid::INVALID || !call.aggfilter.is_null() || view.type_of(column).is_row() {
+            let operator = lookup::sort_operator(call.aggfnoid)?;
+            if !call.aggfilter.is_null() || view.type_of(column).is_row() {
                 return None;
             }
             let mut clause = *tree::make::<SortGroupClause>(NodeTag::T_SortGroupClause);

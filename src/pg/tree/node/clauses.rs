@@ -26,19 +26,12 @@ pub enum FrameReach {
     Range,
 }
 
-/// A call of a window function.
 pub struct WindowCall<'a> {
-    /// The function.
     pub function: Oid,
-    /// Whether it is an aggregate.
     pub is_aggregate: bool,
-    /// Its arguments.
     pub arguments: Vec<Node<'a>>,
-    /// `FILTER`.
     pub filter: Option<Node<'a>>,
-    /// `PARTITION BY`.
     pub partition: Vec<usize>,
-    /// `ORDER BY`.
     pub order: Vec<SortKey>,
     /// How far the frame reaches back, and forward.
     pub reach: [FrameReach; 2],

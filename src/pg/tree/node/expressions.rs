@@ -4,13 +4,13 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::{Node, Query, nodes, optional};
 use crate::pg::base::list;
+use crate::pg::datum::tag::Tag;
 use crate::pg::tree::{self, tag};
-use crate::pg::{Type, Value};
+use crate::pg::{OwnedValue, Type};
 
 /// The ways in which an expression uses a subquery.
 #[derive(Clone, Copy)]
 pub enum Link<'a> {
-    /// `EXISTS`.
     Exists,
     /// `IN` or `ANY`, with its test.
     Any(Node<'a>),
@@ -22,15 +22,11 @@ pub enum Link<'a> {
     Scalar,
 }
 
-/// A call of an aggregate function.
 pub struct AggregateCall<'a> {
-    /// The function.
     pub function: Oid,
     /// Its arguments: none for `count(*)`.
     pub arguments: Vec<Node<'a>>,
-    /// `FILTER`.
     pub filter: Option<Node<'a>>,
-    /// `DISTINCT`.
     pub distinct: bool,
     /// How many query levels up it belongs.
     pub levels_up: u32,
@@ -42,13 +38,9 @@ pub enum NodeKind<'a> {
     Column(u32, usize, i16),
     /// In the test of `ANY` or `ALL`, the subquery's column with this number, counted from one.
     SubqueryColumn(usize),
-    /// A constant.
-    Constant(Value),
-    /// `AND`.
+    Constant,
     And(Vec<Node<'a>>),
-    /// `OR`.
     Or(Vec<Node<'a>>),
-    /// `NOT`.
     Not(Node<'a>),
     /// A binary operator, its operands, and the collation under which it compares them.
     Operator(Oid, [Node<'a>; 2], Oid),
@@ -66,26 +58,21 @@ pub enum NodeKind<'a> {
     Function(Oid, Vec<Node<'a>>),
     /// A cast that leaves the value's bytes as they are.
     Relabel(Node<'a>),
-    /// `COALESCE`.
     Coalesce(Vec<Node<'a>>),
     /// `IS NULL` if true, `IS NOT NULL` if false.
     NullTest(Node<'a>, bool),
     /// A field of a row.
     Field(Node<'a>),
-    /// A subquery.
     Subquery(Link<'a>, Query<'a>),
-    /// An aggregate.
     Aggregate(AggregateCall<'a>),
     /// `GROUPING(…)`, and how many query levels up it belongs.
     Grouping(u32),
     /// A window function.
     Window(Oid),
-    /// Anything else.
     Other,
 }
 
 impl<'a> Node<'a> {
-    /// The expression's type.
     pub fn ty(self) -> Type {
         // SAFETY: the node is an expression.
         unsafe {
@@ -127,13 +114,14 @@ impl<'a> Node<'a> {
     }
 
     /// Its value, if that is the same in every statement.
-    pub fn constant(self) -> Option<Value> {
+    pub fn constant(self) -> Option<OwnedValue> {
         // SAFETY: the node is an expression; folding works on a copy.
-        match Node::new(unsafe { pg_sys::eval_const_expressions(std::ptr::null_mut(), tree::copy(self.raw)) })
-            .kind()
-        {
-            NodeKind::Constant(value) => Some(value),
-            _ => None,
+        unsafe {
+            let folded =
+                Node::new(pg_sys::eval_const_expressions(std::ptr::null_mut(), tree::copy(self.raw)));
+            let found =
+                matches!(folded.kind(), NodeKind::Constant).then(|| &*folded.raw.cast::<pg_sys::Const>())?;
+            Some(OwnedValue::copied(Tag::of(folded.ty()), found.constvalue, found.constisnull))
         }
     }
 
@@ -149,7 +137,6 @@ impl<'a> Node<'a> {
         unsafe { tree::queries(self.raw) }.into_iter().map(|(query, _)| Query::new(query)).collect()
     }
 
-    /// What it is.
     pub fn kind(self) -> NodeKind<'a> {
         // SAFETY: each cast follows the node's tag.
         unsafe {
@@ -165,10 +152,7 @@ impl<'a> Node<'a> {
                 NodeTag::T_Param if node!(Param).paramkind == pg_sys::ParamKind::PARAM_SUBLINK => {
                     NodeKind::SubqueryColumn(node!(Param).paramid as usize)
                 }
-                NodeTag::T_Const => NodeKind::Constant(Value {
-                    datum: node!(Const).constvalue,
-                    null: node!(Const).constisnull,
-                }),
+                NodeTag::T_Const => NodeKind::Constant,
                 NodeTag::T_BoolExpr => match (node!(BoolExpr).boolop, nodes(node!(BoolExpr).args)) {
                     (pg_sys::BoolExprType::AND_EXPR, parts) => NodeKind::And(parts),
                     (pg_sys::BoolExprType::OR_EXPR, parts) => NodeKind::Or(parts),

@@ -62,9 +62,7 @@ fn nodes<'a>(items: *mut pg_sys::List) -> Vec<Node<'a>> {
 
 /// An entry of a select list.
 pub struct Target<'a> {
-    /// Its expression.
     pub node: Node<'a>,
-    /// Its name and type.
     pub column: Column,
     /// Whether it is only there for `ORDER BY`, `GROUP BY` or the like.
     pub hidden: bool,
@@ -128,22 +126,18 @@ impl<'a> Query<'a> {
         }
     }
 
-    /// `LIMIT`.
     pub fn limit(self) -> Option<Node<'a>> {
         optional(self.get().limitCount)
     }
 
-    /// `OFFSET`.
     pub fn offset(self) -> Option<Node<'a>> {
         optional(self.get().limitOffset)
     }
 
-    /// `FETCH … WITH TIES`.
     pub fn with_ties(self) -> bool {
         self.get().limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES
     }
 
-    /// `HAVING`.
     pub fn having(self) -> Option<Node<'a>> {
         optional(self.get().havingQual)
     }
@@ -158,7 +152,6 @@ impl<'a> Query<'a> {
         !self.get().distinctClause.is_null()
     }
 
-    /// Whether it has `DISTINCT ON`.
     pub fn is_distinct_on(self) -> bool {
         self.get().hasDistinctOn
     }
@@ -181,7 +174,6 @@ impl<'a> Query<'a> {
         !self.get().groupingSets.is_null()
     }
 
-    /// Whether this level has an aggregate.
     pub fn has_aggregates(self) -> bool {
         self.get().hasAggs
     }
@@ -225,18 +217,15 @@ impl<'a> Query<'a> {
     }
 }
 
-/// What a range table entry is.
 pub enum EntryKind<'a> {
     /// A table or a view.
     Relation {
-        /// Its OID.
         oid: Oid,
         /// Whether it is read without its children.
         only: bool,
         /// Whether it has `TABLESAMPLE`, and if so, whether that is `REPEATABLE`.
         sample: Option<bool>,
     },
-    /// A subquery.
     Subquery(Query<'a>),
     /// A join, or another entry whose columns only stand for these expressions.
     Aliases(Vec<Option<Node<'a>>>),
@@ -249,7 +238,6 @@ pub enum EntryKind<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// What it is.
     pub fn kind(self) -> EntryKind<'a> {
         let entry = self.get();
         // SAFETY: each field is read under the kind that it belongs to.
@@ -294,9 +282,7 @@ impl<'a> Entry<'a> {
     }
 }
 
-/// The kinds of join.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the names say it all")]
 pub enum JoinKind {
     Inner,
     Left,
@@ -304,7 +290,6 @@ pub enum JoinKind {
     Full,
 }
 
-/// What a part of a `FROM` clause is.
 pub enum FromKind<'a> {
     /// The range table entry with this number.
     Entry(usize),
@@ -315,7 +300,6 @@ pub enum FromKind<'a> {
 }
 
 impl<'a> FromItem<'a> {
-    /// What it is.
     pub fn kind(self) -> FromKind<'a> {
         // SAFETY: a join tree is made of these three nodes.
         unsafe {
@@ -343,16 +327,13 @@ impl<'a> FromItem<'a> {
     }
 }
 
-/// The set operations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the names say it all")]
 pub enum SetOperator {
     Union,
     Intersect,
     Except,
 }
 
-/// What a part of a tree of set operations is.
 pub enum SetKind<'a> {
     /// The range table entry with this number.
     Entry(usize),
@@ -361,7 +342,6 @@ pub enum SetKind<'a> {
 }
 
 impl<'a> SetItem<'a> {
-    /// What it is.
     pub fn kind(self) -> SetKind<'a> {
         // SAFETY: such a tree is made of these two nodes, and the three lists run in parallel.
         unsafe {

@@ -32,13 +32,7 @@ pub type Cut<'f, 'a> = &'f mut dyn FnMut(Node<'a>, u32) -> Option<Node<'a>>;
 pub struct NodeMaker<'a>(pub &'a Context);
 
 fn parameter(number: u32, ty: Type) -> *mut pg_sys::Node {
-    let parameter = make::<pg_sys::Param>(NodeTag::T_Param);
-    // SAFETY: the node was just made.
-    let fields = unsafe { &mut *parameter };
-    (fields.paramkind, fields.paramid, fields.location) =
-        (pg_sys::ParamKind::PARAM_EXTERN, number as i32 + 1, -1);
-    (fields.paramtype, fields.paramtypmod, fields.paramcollid) = (ty.oid, ty.modifier, ty.collation);
-    parameter.cast()
+    crate::pg::tree::parameter(number as usize + 1, ty)
 }
 
 /// A column of a query's own level; both numbers are counted from zero.
@@ -223,7 +217,6 @@ impl<'a> NodeMaker<'a> {
         Node::new(self.0.run(|| fill_slots(tree.root().targets()[0].node, fill)))
     }
 
-    /// `NOT node`.
     pub fn not(self, node: Node<'a>) -> Node<'a> {
         // SAFETY: the node is a condition.
         Node::new(self.0.run(|| unsafe { pg_sys::make_notclause(node.raw.cast()) }))
@@ -238,13 +231,11 @@ impl<'a> NodeMaker<'a> {
         }))
     }
 
-    /// `true` or `false`.
     pub fn boolean(self, value: bool) -> Node<'a> {
         // SAFETY: no preconditions.
         Node::new(self.0.run(|| unsafe { pg_sys::makeBoolConst(value, false) }))
     }
 
-    /// `node IS NOT FALSE`.
     pub fn is_not_false(self, node: Node<'a>) -> Node<'a> {
         let test = self.0.run(|| make::<pg_sys::BooleanTest>(NodeTag::T_BooleanTest));
         // SAFETY: the node was just made.

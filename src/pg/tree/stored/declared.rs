@@ -28,7 +28,6 @@ pub enum Declared {
     Key {
         /// The columns' exact names.
         columns: Vec<String>,
-        /// `PRIMARY KEY`.
         primary: bool,
     },
     /// No two different rows make a condition true. That is a conjunction: a comparison for each element,
@@ -43,7 +42,6 @@ pub enum Declared {
     },
     /// No row makes this condition true, which is `NOT` of what must hold.
     Check(Tree),
-    /// A foreign key.
     ForeignKey {
         /// The columns that refer.
         columns: Vec<String>,
@@ -51,14 +49,12 @@ pub enum Declared {
         parent: Oid,
         /// Its columns; none for those of its primary key.
         referenced: Vec<String>,
-        /// `MATCH FULL`.
         full: bool,
     },
 }
 
 /// A statement that declares one constraint.
 pub struct ConstraintStatement {
-    /// The relation that it alters or indexes.
     pub relation: Oid,
     /// The name that it gives.
     pub name: Option<String>,
@@ -66,7 +62,6 @@ pub struct ConstraintStatement {
     pub name_parts: (Vec<String>, &'static str),
     /// Whether it also binds the tables that inherit from the relation. It always binds partitions.
     pub inherited: bool,
-    /// The constraint.
     pub declared: Declared,
 }
 

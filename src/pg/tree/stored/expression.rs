@@ -18,7 +18,6 @@ use crate::pg::{Error, Type};
 /// A relation that an expression ranges over.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RangeVariable {
-    /// The relation.
     pub relation: Oid,
     /// Its alias; without one, it goes by its own name.
     pub alias: Option<String>,
@@ -94,7 +93,6 @@ pub fn variables(tables: &str) -> Vec<RangeVariable> {
     })
 }
 
-/// What an expression is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExpressionUse {
     /// A denial's condition.

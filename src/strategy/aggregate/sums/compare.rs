@@ -7,7 +7,7 @@ use super::cut::{self, Fraction};
 use super::rounding::Means;
 use super::{Sum, SumKind};
 use crate::pg::base::watch;
-use crate::pg::{Kind, Value};
+use crate::pg::{Kind, OwnedValue, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::{Formula, Lineage};
 use crate::strategy::aggregate::amounts::Amount;
@@ -19,7 +19,7 @@ const FEW_TERMS: usize = 16;
 impl Sum {
     /// The result for a sum, or a mean, of this size. The server rounds a quotient by the size and the
     /// places of its operands, so those of `like` are used wherever they can give the fraction.
-    fn probe(&self, (weight, divisor): &Fraction, like: AggregateValue) -> Value {
+    fn probe(&self, (weight, divisor): &Fraction, like: &AggregateValue) -> OwnedValue {
         let factor = match self.summing.summary {
             SumKind::Average if like.count > 0 && like.count.is_multiple_of(*divisor) => like.count / divisor,
             SumKind::Average => self.sure.div_ceil(*divisor).max(1),
@@ -32,20 +32,20 @@ impl Sum {
     /// The cases of `sign`, which must keep or reverse the order of finite results.
     pub fn cases(
         &self,
-        sign: &mut dyn FnMut(Value) -> Sign,
-        like: AggregateValue,
+        sign: &mut dyn FnMut(&OwnedValue) -> Sign,
+        like: &AggregateValue,
         repairs: &mut LineageDecider,
     ) -> Result<Cases, Obstacle> {
         let mut cases: Cases =
-            self.special_readings().map(|(formula, reading)| (formula, sign(reading.value))).collect();
+            self.special_readings().map(|(formula, reading)| (formula, sign(&reading.value))).collect();
         let mut within = self.finite;
         if self.summing.summary != SumKind::Count {
             let empty = repairs.lineage.and(&[within, !self.filled]);
-            cases.extend((empty != Formula::FALSE).then(|| (empty, sign(Value::NULL))));
+            cases.extend((empty != Formula::FALSE).then(|| (empty, sign(&Value::NULL))));
             within = repairs.lineage.and(&[within, self.filled]);
         }
         if self.terms.len() == 1 || within == Formula::FALSE {
-            cases.extend((within != Formula::FALSE).then(|| (within, sign(self.read(&[true]).value))));
+            cases.extend((within != Formula::FALSE).then(|| (within, sign(&self.read(&[true]).value))));
             return Ok(cases);
         }
         let is_mean = self.summing.summary == SumKind::Average;
@@ -57,25 +57,25 @@ impl Sum {
         let error =
             |near: &BigInt| means.as_ref().map_or_else(|| float_error.clone(), |means| means.error(near));
         let (bounds, filled) = ((&low - error(&low), &high + error(&high)), within);
-        let [first, last] = [&bounds.0, &bounds.1].map(|bound| sign(self.probe(&(bound.clone(), 1), like)));
+        let [first, last] = [&bounds.0, &bounds.1].map(|bound| sign(&self.probe(&(bound.clone(), 1), like)));
         let mut current = first;
         while current != last {
             let limit = if is_mean { self.counts().sum() } else { 1 };
             let is_past = |sign: Sign| sign.cmp(&current) == last.cmp(&first);
             let [before, cut] = cut::turning_point(bounds.clone(), limit, |fraction| {
                 watch::check();
-                is_past(sign(self.probe(fraction, like)))
+                is_past(sign(&self.probe(fraction, like)))
             });
             let past = self.at_least(&cut, repairs.lineage);
             cases.push((repairs.lineage.and(&[within, !past]), current));
             within = repairs.lineage.and(&[within, past]);
-            let next = sign(self.probe(&cut, like));
+            let next = sign(&self.probe(&cut, like));
             if !is_past(next) || next.cmp(&last) == last.cmp(&first) || first.and(last).is_none() {
                 return Err(Obstacle::new("an expression that does not keep the order of its aggregate"));
             }
             let is_sharp = match &means {
                 Some(means) => [(&before, current), (&cut, next)].into_iter().all(|(mean, expected)| {
-                    self.rounds_alike(means, mean, &mut |value| sign(value) == expected)
+                    self.rounds_alike(means, mean, &mut |value| sign(&value) == expected)
                 }),
                 None => float_error.is_zero(),
             };
@@ -101,7 +101,12 @@ impl Sum {
     }
 
     /// Whether `agrees` is true of the result of a mean, however the server rounds it.
-    fn rounds_alike(&self, means: &Means, mean: &Fraction, agrees: &mut dyn FnMut(Value) -> bool) -> bool {
+    fn rounds_alike(
+        &self,
+        means: &Means,
+        mean: &Fraction,
+        agrees: &mut dyn FnMut(OwnedValue) -> bool,
+    ) -> bool {
         let roundings = means.roundings(mean);
         let rounded = |&places: &u16| {
             Amount::Long(Box::new(means.rounded(mean, places)), places).value(None, self.summing.result)
@@ -111,7 +116,7 @@ impl Sum {
                 counts.all(|count| {
                     watch::check();
                     let like = |scale| AggregateValue { value: Value::NULL, count, scale };
-                    means.scales.iter().all(|&scale| agrees(self.probe(mean, like(scale))))
+                    means.scales.iter().all(|&scale| agrees(self.probe(mean, &like(scale))))
                 })
             })
     }

@@ -2,7 +2,6 @@
 
 use num_bigint::BigInt;
 
-/// A numerator and a denominator.
 pub(super) type Fraction = (BigInt, u64);
 
 /// The two neighbours, among the fractions with a denominator of at most `limit`, between which `holds` turns

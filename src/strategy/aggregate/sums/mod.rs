@@ -10,14 +10,13 @@ use num_traits::Signed;
 use super::amounts::{Amount, Special, Total};
 use super::{AggregateValue, LineageDecider, Zero};
 use crate::pg::base::watch;
-use crate::pg::{Kind, Type, Value};
+use crate::pg::{Kind, OwnedValue, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::{Formula, Goal, Lineage, Terms};
 
 /// The obstacle where only the server's own sum, repair by repair, can tell.
 pub const FLOAT_ROUNDING: &str = "a comparison that depends on how a sum of floating-point values is rounded";
 
-/// Which aggregate it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum SumKind {
     Count,
@@ -38,7 +37,7 @@ pub(super) struct Summing {
 impl Summing {
     /// What a value that is not NULL adds.
     #[inline]
-    pub fn term(&self, value: Value) -> Result<Amount, Special> {
+    pub fn term(&self, value: &Value) -> Result<Amount, Special> {
         if self.summary == SumKind::Count {
             Ok(Amount::Decimal(1, 0))
         } else {
@@ -81,7 +80,7 @@ impl Sum {
     pub fn new(
         summing: Summing,
         clean: &Total,
-        open: impl Iterator<Item = (Formula, Value)>,
+        open: impl Iterator<Item = (Formula, OwnedValue)>,
         lineage: &mut Lineage,
     ) -> Result<Self, Obstacle> {
         let constant = |holds: bool| if holds { Formula::TRUE } else { Formula::FALSE };
@@ -90,7 +89,7 @@ impl Sum {
             clean.specials.map(|seen| seen.then_some(Formula::TRUE).into_iter().collect());
         for (formula, value) in open {
             watch::check();
-            match summing.term(value) {
+            match summing.term(&value) {
                 Ok(amount) => {
                     formulas.push(formula);
                     amounts.push(amount);
@@ -138,7 +137,7 @@ impl Sum {
     }
 
     /// Whether a result is a number other than the special ones.
-    pub fn is_finite(&self, result: Value) -> bool {
+    pub fn is_finite(&self, result: &Value) -> bool {
         !result.is_null() && Amount::read(result, self.summing.result.1).is_ok()
     }
 

@@ -11,14 +11,13 @@ use super::rel::{GroupStep, MergeStep, SlotQuery, SlotRel, Slots, TopStep};
 use super::window::WindowMethod;
 use crate::exec::Analysis;
 use crate::pg::base::watch;
-use crate::pg::datum::pool::Storage;
-use crate::pg::datum::quantity;
 use crate::pg::datum::sort::SortKey;
 use crate::pg::run::routine::Routine;
 use crate::pg::run::store::Stores;
+use crate::pg::schema::lookup;
 use crate::pg::tree::node::slots::{NodeMaker, Slot};
 use crate::pg::tree::node::{Node, NodeKind};
-use crate::pg::{Kind, Oid, Test, Type};
+use crate::pg::{Kind, Oid, Storage, Test, Type};
 use crate::query::algebra::Obstacle;
 use crate::query::measure::built_in_name;
 use crate::strategy::circuit::rows::SlotRows;
@@ -147,10 +146,7 @@ fn kind_of(Called { function, arguments, .. }: &Called, result: Type) -> Option<
         ("min" | "max" | "bool_and" | "bool_or" | "every", Some(ty))
             if ty.base() == result.base() && !ty.is_row() =>
         {
-            Some(AggregateKind::Extreme(
-                Comparator::of(ty)?,
-                ty.test_of(quantity::sort_operator(*function)?)?,
-            ))
+            Some(AggregateKind::Extreme(Comparator::of(ty)?, ty.test_of(lookup::sort_operator(*function)?)?))
         }
         _ => None,
     }
@@ -261,7 +257,7 @@ impl<'a> Compiler<'a, '_> {
                 None => (node, Vec::from_iter(node.slots())),
             };
             let own = inputs.clone();
-            let make = move || BucketKind::Aggregate(Routine::aggregate(function, &own));
+            let make = move || BucketKind::Aggregate(Routine::aggregate(function, &own).into());
             let mut plan = self.aggregate(slot, &called, only.is_none().then_some(&inputs[..]), make)?;
             (plan.distinct, plan.follows_order) =
                 (call.distinct, plan.follows_order && !is_sorted && !call.distinct);

@@ -51,7 +51,7 @@ impl<'a> Lowerer<'a, '_> {
         let key = grouping
             .and_then(|(step, nodes)| Some(step.keys[nodes.iter().position(|key| key.same_as(part))?].1));
         let slot = match (key, part.kind()) {
-            (Some(_), NodeKind::Constant(_)) if self.levels[at].query.has_grouping_sets() => {
+            (Some(_), NodeKind::Constant) if self.levels[at].query.has_grouping_sets() => {
                 return Some(self.refused("a constant in a grouping set", part));
             }
             (Some(slot), _) => slot,

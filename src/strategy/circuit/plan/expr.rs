@@ -7,12 +7,11 @@ use super::compile::{Compiler, Operator};
 use super::rel::{Slots, Subquery};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
-use crate::pg::datum::pool::Storage;
-use crate::pg::run::routine::SlotFunction;
+use crate::pg::run::evaluator::Evaluator;
 use crate::pg::schema::lookup;
 use crate::pg::tree::node::slots::Slot;
 use crate::pg::tree::node::{Node, NodeKind};
-use crate::pg::{Kind, Test, Type};
+use crate::pg::{Kind, Storage, Test, Type};
 use crate::query::algebra::Obstacle;
 use crate::query::lower::comparison;
 use crate::query::measure::built_in_name;
@@ -32,16 +31,13 @@ impl LazyOperation<'_> {
     #[inline]
     pub fn get(&self) -> &Rc<Operation> {
         self.compiled.get_or_init(|| {
-            let function = SlotFunction::new(self.node, &self.inputs);
+            let function = Evaluator::over_slots(self.node, &self.inputs);
             let types: Vec<Type> = self.inputs.iter().map(|input| input.1).collect();
-            Operation::new(self.shape, &types, self.node.ty(), move |values| {
-                function.evaluate(values.iter().copied())
-            })
+            Operation::new(self.shape, &types, self.node.ty(), move |values| function.evaluate(values))
         })
     }
 }
 
-/// See the module.
 pub struct SlotExpr<'a> {
     pub storage: Storage,
     /// All of it as one function, unless it has a subquery.
@@ -66,8 +62,7 @@ pub enum ExprForm<'a> {
     Call(LazyOperation<'a>, Vec<SlotExpr<'a>>),
 }
 
-/// What a subquery gives for one row around it.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub enum SubqueryResult {
     Exists(Condition),
     /// A value, and when the subquery has too many rows for one.

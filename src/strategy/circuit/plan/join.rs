@@ -89,7 +89,6 @@ fn flatten<'a>(rel: SlotRel<'a>, inputs: &mut Vec<SlotRel<'a>>, conditions: &mut
 }
 
 impl Operator<'_> {
-    /// About how many rows it has.
     fn rows(&self) -> f64 {
         match self {
             Self::Scan(scan) => scan.plan().rows(),

@@ -44,7 +44,6 @@ pub enum SlotRel<'a> {
     Barrier(Box<Self>),
 }
 
-/// `GROUP BY`.
 #[derive(Default)]
 pub struct GroupStep<'a> {
     /// Each key's slot in the input, and in the result. Without grouping sets those are the same.
@@ -56,7 +55,6 @@ pub struct GroupStep<'a> {
     pub groupings: Vec<(Slot, Vec<usize>)>,
 }
 
-/// One window function.
 pub struct WindowStep<'a> {
     pub slot: Slot,
     pub call: Node<'a>,
@@ -96,7 +94,6 @@ pub enum Subquery<'a> {
 /// The parts that the operators of one query refer to.
 #[derive(Default)]
 pub struct SlotQuery<'a> {
-    /// Each slot's type.
     pub types: Vec<Type>,
     pub leaves: Vec<Leaf<'a>>,
     /// Each with the slots that it uses from around it.
@@ -143,7 +140,6 @@ impl<'a> SlotQuery<'a> {
         node.slots().into_keys().flat_map(each).collect()
     }
 
-    /// Whether an expression has a subquery.
     pub fn has_subquery(&self, node: Node) -> bool {
         node.slots().keys().any(|slot| self.subqueries.contains_key(slot))
     }

@@ -4,7 +4,8 @@ use super::compile::{AggregatePlan, Called, Compiler, Operator, WindowPlan};
 use super::expr::SlotExpr;
 use super::rel::{SlotRel, Slots, WindowStep};
 use crate::pg::Type;
-use crate::pg::run::routine::{Routine, SlotFunction};
+use crate::pg::run::evaluator::Evaluator;
+use crate::pg::run::routine::Routine;
 use crate::pg::tree::node::slots::Slot;
 use crate::pg::tree::node::{FrameReach, Node};
 use crate::query::algebra::Obstacle;
@@ -93,10 +94,10 @@ impl<'a> Compiler<'a, '_> {
                 let numbered = [&inputs[..], &[(self.lowered.new_slot(Type::INT8), Type::INT8)]].concat();
                 let order = rows.order.clone();
                 let make = move || BucketKind::Window {
-                    routine: Routine::window(node, level, &numbered),
+                    routine: Routine::window(node, level, &numbered).into(),
                     order: order.clone(),
                     reach: [0, 1].map(|side| {
-                        let in_range = || SlotFunction::in_range(node, level, numbered[0].1, side == 0);
+                        let in_range = || Evaluator::in_range(node, level, numbered[0].1, side == 0);
                         (reach[side], (reach[side] == FrameReach::Range).then(in_range))
                     }),
                 };

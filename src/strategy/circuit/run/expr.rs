@@ -2,7 +2,7 @@
 
 use super::{Executor, Flow, Stop, finished, obstacle};
 use crate::pg::base::watch;
-use crate::pg::{Test, Value};
+use crate::pg::{OwnedValue, Test};
 use crate::strategy::circuit::plan::{ExprForm, SlotExpr, SubqueryPlan, SubqueryResult, SubqueryUse};
 use crate::strategy::circuit::rows::SlotRows;
 use crate::strategy::circuit::terms::{Arithmetic, Bucket, Comparator, Condition, Operation, Term};
@@ -14,19 +14,18 @@ impl Executor {
 
     /// The expression as one function, where all that it reads is known.
     #[inline]
-    fn whole(&mut self, expr: &SlotExpr) -> Option<Value> {
+    fn whole(&mut self, expr: &SlotExpr) -> Option<OwnedValue> {
         let whole = expr.whole.as_ref()?;
-        self.values.clear();
-        for input in &whole.inputs {
-            self.values.push(self.slots[input.0.index()].known()?);
-        }
-        Some(whole.get().apply(&self.values))
+        let inputs = self
+            .buffer
+            .set(whole.inputs.iter().map_while(|input| self.slots[input.0.index()].known().cloned()));
+        (inputs.len() == whole.inputs.len()).then(|| whole.get().apply(inputs))
     }
 
     #[inline]
     pub(super) fn value(&mut self, expr: &SlotExpr, guard: Condition) -> Flow<Term> {
         match expr.form {
-            ExprForm::Slot(slot) => Ok(self.get(slot)),
+            ExprForm::Slot(slot) => Ok(self.get(slot).clone()),
             _ => {
                 self.whole(expr).map_or_else(|| self.open_value(expr, guard), |value| Ok(Term::Known(value)))
             }
@@ -71,11 +70,11 @@ impl Executor {
             ExprForm::Coalesce(parts) => {
                 for part in parts {
                     let term = self.value(part, untaken)?;
-                    let is_null = self.circuit.is_null(term);
+                    let is_null = self.circuit.is_null(&term);
                     untaken = self.circuit.and(untaken, is_null);
                     arms.push((
                         if untaken == Condition::FALSE { Condition::TRUE } else { !is_null },
-                        self.circuit.given(term, !is_null),
+                        self.circuit.given(&term, !is_null),
                     ));
                     if untaken == Condition::FALSE {
                         break;
@@ -104,15 +103,15 @@ impl Executor {
     }
 
     fn require_divisor(&mut self, division: &Operation, arguments: &[Term], guard: Condition) {
-        let (storage, divisor) = (division.inputs[1], arguments[1]);
+        let (storage, divisor) = (division.inputs[1], &arguments[1]);
         let bounds = self.circuit.bounds(divisor, storage);
         if bounds.low <= 0.0
             && bounds.high >= 0.0
             && let Some(comparator) = Comparator::of(storage.ty)
         {
             let is_zero =
-                self.circuit.compare(&comparator, Test::Equal, [divisor, Term::Known(storage.whole(0))]);
-            let is_null = self.circuit.is_null(arguments[0]);
+                self.circuit.compare(&comparator, Test::Equal, [divisor, &Term::Known(storage.whole(0))]);
+            let is_null = self.circuit.is_null(&arguments[0]);
             let fails = self.circuit.and(is_zero, !is_null);
             self.require_not(fails, guard);
         }
@@ -122,7 +121,7 @@ impl Executor {
     #[inline]
     pub(super) fn holds(&mut self, expr: &SlotExpr, wanted: bool, guard: Condition) -> Flow<Condition> {
         match self.whole(expr) {
-            Some(value) => Ok(self.circuit.is(Term::Known(value), wanted)),
+            Some(value) => Ok(self.circuit.is(&Term::Known(value), wanted)),
             None => self.open_holds(expr, wanted, guard),
         }
     }
@@ -147,11 +146,15 @@ impl Executor {
             ExprForm::IsNotFalse(inner) => self.holds(inner, false, guard)?.negated_if(wanted),
             ExprForm::NullTest(inner, is_null) => {
                 let term = self.value(inner, guard)?;
-                self.circuit.is_null(term).negated_if(*is_null != wanted)
+                self.circuit.is_null(&term).negated_if(*is_null != wanted)
             }
             ExprForm::Compare(comparator, test, sides) => {
                 let sides = [self.value(&sides[0], guard)?, self.value(&sides[1], guard)?];
-                self.circuit.compare(comparator, if wanted { *test } else { test.negated() }, sides)
+                self.circuit.compare(
+                    comparator,
+                    if wanted { *test } else { test.negated() },
+                    sides.each_ref(),
+                )
             }
             ExprForm::Subquery(subquery) if matches!(subquery.usage, SubqueryUse::Exists) => {
                 let SubqueryResult::Exists(exists) = self.subquery(subquery)? else {
@@ -161,29 +164,27 @@ impl Executor {
             }
             _ => {
                 let term = self.value(expr, guard)?;
-                self.circuit.is(term, wanted)
+                self.circuit.is(&term, wanted)
             }
         })
     }
 
     #[inline]
     fn subquery(&mut self, subquery: &SubqueryPlan) -> Flow<SubqueryResult> {
-        if let (true, Some(&only)) = (subquery.free.is_empty(), subquery.results.borrow().1.first()) {
-            return Ok(only);
+        if let (true, Some(only)) = (subquery.free.is_empty(), subquery.results.borrow().1.first()) {
+            return Ok(only.clone());
         }
-        self.key.clear();
-        let are_known = subquery
-            .free
-            .iter()
-            .all(|slot| self.slots[slot.index()].known().map(|value| self.key.push(value)).is_some());
+        let key =
+            self.buffer.set(subquery.free.iter().map_while(|slot| self.slots[slot.index()].known().cloned()));
+        let are_known = key.len() == subquery.free.len();
         if are_known {
             let (keys, results) = &mut *subquery.results.borrow_mut();
-            if let (known, false) = keys.intern(self.key.row()) {
-                return Ok(results[known as usize]);
+            if let (known, false) = keys.intern(key) {
+                return Ok(results[known as usize].clone());
             }
         }
         let result = self.run_subquery(subquery)?;
-        subquery.results.borrow_mut().1.extend(are_known.then_some(result));
+        subquery.results.borrow_mut().1.extend(are_known.then(|| result.clone()));
         Ok(result)
     }
 
@@ -202,8 +203,8 @@ impl Executor {
         };
         let mut rows = SlotRows::new([storage]);
         self.run(operator, &mut |this, condition| Ok(_ = rows.push(condition, [this.get(slot)])))?;
-        let terms = (0..rows.count() as u32).map(|position| rows.row(position)[0]);
-        let (term, storage, fails) = match usage {
+        let terms = (0..rows.count() as u32).map(|position| rows.row(position)[0].clone());
+        let (term, fails) = match usage {
             SubqueryUse::Array(..) if self.is_unsorted => {
                 return obstacle("ARRAY of rows whose order differs between repairs");
             }
@@ -214,7 +215,7 @@ impl Executor {
                     cells: terms.collect(),
                     is_sorted: false,
                 };
-                (self.circuit.bucket(bucket)[0], function.result, Condition::FALSE)
+                (self.circuit.bucket(bucket).swap_remove(0), Condition::FALSE)
             }
             _ => {
                 let mut fails = Condition::FALSE;
@@ -223,11 +224,11 @@ impl Executor {
                         self.circuit.count(rows.conditions.iter().copied()),
                         self.circuit.summaries.count.clone(),
                     );
-                    fails = self.circuit.compare(&by, Test::Greater, [count, Term::Known(1i64.into())]);
+                    fails = self.circuit.compare(&by, Test::Greater, [&count, &Term::Known(1i64.into())]);
                 }
-                (self.circuit.first(rows.conditions.iter().copied().zip(terms), storage), storage, fails)
+                (self.circuit.first(rows.conditions.iter().copied().zip(terms), storage), fails)
             }
         };
-        Ok(SubqueryResult::Value(self.circuit.keep(term, storage), fails))
+        Ok(SubqueryResult::Value(term.kept(), fails))
     }
 }

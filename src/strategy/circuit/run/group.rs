@@ -3,8 +3,7 @@
 use super::{Emit, Executor, Flow, each, obstacle};
 use crate::conflicts::WATCH;
 use crate::pg::datum::keys::Keys;
-use crate::pg::datum::pool::Storage;
-use crate::pg::{Type, Value};
+use crate::pg::{Storage, Type, Value};
 use crate::repair::Lists;
 use crate::strategy::circuit::plan::{AggregateKind, AggregatePlan, GroupPlan, Operator};
 use crate::strategy::circuit::rows::{Counted, SlotRows};
@@ -47,7 +46,7 @@ impl Executor {
     ) -> Vec<Counted> {
         let passing = |&(position, condition): &Counted| {
             let fails = if plan.filter.is_some() {
-                self.circuit.is_null(rows.row(position)[first])
+                self.circuit.is_null(&rows.row(position)[first])
             } else {
                 Condition::FALSE
             };
@@ -65,10 +64,10 @@ impl Executor {
                 Term::Known(value) => vec![(condition, vec![value])],
                 Term::Open(_) => self.circuit.cases(&[term], condition, MAX_DISTINCT_CELLS)?,
             };
-            for (condition, values) in cases {
-                let (number, new) = numbers.intern(self.key.set([values[0]]));
+            for (condition, mut values) in cases {
+                let (number, new) = numbers.intern(&values);
                 ways.extend(new.then(Vec::new));
-                ways[number as usize].push((condition, Term::Known(values[0])));
+                ways[number as usize].push((condition, Term::Known(values.swap_remove(0))));
             }
         }
         Some(
@@ -81,13 +80,13 @@ impl Executor {
     /// The value of the first of some equal `arms` that counts, where one does.
     pub(super) fn spelling(&mut self, arms: &[(Condition, Term)], storage: Storage) -> Term {
         let is_same = |arm: &(Condition, Term)| {
-            arm.1.known().zip(arms[0].1.known()).is_some_and(|(one, other)| storage.are_identical(one, other))
+            arm.1.known().zip(arms[0].1.known()).is_some_and(|(one, other)| one.is_identical(other))
         };
         if arms.len() == 1 || arms[0].0 == Condition::TRUE || arms.iter().all(is_same) {
-            return arms[0].1;
+            return arms[0].1.clone();
         }
-        let last = (Condition::TRUE, arms[arms.len() - 1].1);
-        self.circuit.first(arms[..arms.len() - 1].iter().copied().chain([last]), storage)
+        let last = (Condition::TRUE, arms[arms.len() - 1].1.clone());
+        self.circuit.first(arms[..arms.len() - 1].iter().cloned().chain([last]), storage)
     }
 
     /// An aggregate of `members`, whose cells start at `first`, if its kind serves.
@@ -105,7 +104,7 @@ impl Executor {
         }
         match kind {
             AggregateKind::Count => {
-                let counts = |&(condition, term): &(Condition, Term)| {
+                let counts = |&(condition, ref term): &(Condition, Term)| {
                     let is_null = self.circuit.is_null(term);
                     self.circuit.and(condition, !is_null)
                 };
@@ -130,7 +129,7 @@ impl Executor {
     ) -> (Arms, Storage) {
         let column = plan.argument.as_ref().map(|_| first + usize::from(plan.filter.is_some()));
         let arm = |&(position, condition): &Counted| {
-            (condition, column.map_or(Term::Known(true.into()), |column| rows.row(position)[column]))
+            (condition, column.map_or(Term::Known(true.into()), |column| rows.row(position)[column].clone()))
         };
         let arms = match plan.filter {
             Some(_) => self.filtered(plan, rows, first, members).iter().map(arm).collect(),
@@ -150,7 +149,7 @@ impl Executor {
     ) -> Vec<Term> {
         let (function, end) = (plan.function(), first + plan.cells().count());
         let columns = end - function.inputs.len()..end;
-        let cells = members.iter().flat_map(|member| &rows.row(member.0)[columns.clone()]).copied().collect();
+        let cells = members.iter().flat_map(|member| &rows.row(member.0)[columns.clone()]).cloned().collect();
         self.circuit.bucket(Bucket {
             function,
             conditions: members.iter().map(|member| member.1).collect(),
@@ -191,7 +190,7 @@ impl Executor {
             return obstacle("an aggregate of rows whose order differs between repairs");
         }
         let passing = self.filtered(plan, rows, first, members);
-        let result = self.apply(plan, rows, first, &passing, false)[0];
+        let result = self.apply(plan, rows, first, &passing, false).swap_remove(0);
         Ok(self.bound_floats(plan, rows, first, members, result))
     }
 
@@ -209,17 +208,17 @@ impl Executor {
                 .iter()
                 .try_for_each(|aggregate| this.aggregate_cells(aggregate, condition, &mut cells))?;
             if keys.is_empty() {
-                return Ok(_ = rows.push(condition, cells.iter().copied()));
+                return Ok(_ = rows.push(condition, &cells));
             }
             terms.clear();
-            terms.extend(keys.iter().map(|key| this.get(key.0)));
-            this.split(&terms, condition, &mut |this, condition, values| {
-                let (number, new) = spellings.intern(this.key.set(values.iter().copied()));
+            terms.extend(keys.iter().map(|key| this.get(key.0).clone()));
+            this.split(&terms, condition, &mut |_, condition, values| {
+                let (number, new) = spellings.intern(values);
                 if new {
-                    spelled.push(Condition::TRUE, values.iter().copied().map(Term::Known));
+                    spelled.push(Condition::TRUE, &Vec::from_iter(values.iter().cloned().map(Term::Known)));
                 }
                 numbers.push(number);
-                Ok(_ = rows.push(condition, cells.iter().copied()))
+                Ok(_ = rows.push(condition, &cells))
             })
         })?;
         drop(spellings);
@@ -237,12 +236,12 @@ impl Executor {
                 let mut first = 0;
                 for aggregate in aggregates {
                     let term = self.aggregate(aggregate, &rows, first, members)?;
-                    self.slots[aggregate.slot.index()] = self.circuit.given(term, present);
+                    self.slots[aggregate.slot.index()] = self.circuit.given(&term, present);
                     first += aggregate.cells().count();
                 }
                 for (column, (key, &(_, storage))) in step.keys.iter().zip(keys.iter()).enumerate() {
                     let arm = |&(position, condition): &Counted| {
-                        (condition, spelled.row(numbers[position as usize])[column])
+                        (condition, spelled.row(numbers[position as usize])[column].clone())
                     };
                     self.slots[key.1.index()] = match members {
                         _ if !set.contains(&column) => Term::NULL,

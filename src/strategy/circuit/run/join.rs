@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::{Emit, Executor, Flow, each};
 use crate::conflicts::WATCH;
 use crate::pg::datum::keys::Keys;
-use crate::pg::{Type, Value};
+use crate::pg::{OwnedValue, Type};
 use crate::repair::Lists;
 use crate::strategy::circuit::plan::{JoinStep, Lookup, Operator, SlotExpr};
 use crate::strategy::circuit::rows::{HashedRows, SlotRows};
@@ -75,8 +75,8 @@ impl Executor {
         Ok(condition)
     }
 
-    fn known(&mut self, exprs: &[SlotExpr], guard: Condition) -> Flow<Option<Vec<Value>>> {
-        Ok(self.terms(exprs, guard)?.into_iter().map(Term::known).collect())
+    fn known(&mut self, exprs: &[SlotExpr], guard: Condition) -> Flow<Option<Vec<OwnedValue>>> {
+        Ok(Term::values(&self.terms(exprs, guard)?))
     }
 
     /// The values that some keys have where `given` holds, unless a row with them must be tested against all.
@@ -85,8 +85,8 @@ impl Executor {
         lookup: &Lookup,
         keys: &[Term],
         given: Condition,
-    ) -> Option<Vec<(Condition, Vec<Value>)>> {
-        let mut cases = match keys.iter().map(|key| key.known()).collect() {
+    ) -> Option<Vec<(Condition, Vec<OwnedValue>)>> {
+        let mut cases = match Term::values(keys) {
             Some(values) => vec![(given, values)],
             None => self.circuit.cases(keys, given, MAX_KEY_CELLS)?,
         };
@@ -108,10 +108,7 @@ impl Executor {
                 *is_table &= term.gate().is_none_or(|gate| this.circuit[gate].gate.variables().is_some());
                 terms.push(term);
             }
-            rows.push(
-                condition,
-                carried.iter().map(|column| this.get(column.0)).chain(terms.iter().copied()),
-            );
+            rows.push(condition, carried.iter().map(|column| this.get(column.0)).chain(&terms));
             Ok(())
         })?;
         let hashed: Vec<usize> =
@@ -120,13 +117,13 @@ impl Executor {
         let (mut members, mut unhashed) = (Vec::with_capacity(rows.count()), Vec::new());
         each((0..rows.count() as u32).zip(&rows.conditions), |(position, &condition)| {
             terms.clear();
-            terms.extend(hashed.iter().map(|&key| rows.row(position)[carried.len() + key]));
+            terms.extend(hashed.iter().map(|&key| rows.row(position)[carried.len() + key].clone()));
             let Some(cases) = self.hashable(lookup, &terms, condition) else {
                 unhashed.push(position);
                 return Ok(());
             };
             for (condition, values) in cases {
-                members.push((numbers.intern(self.key.set(values)).0 as usize, (position, condition)));
+                members.push((numbers.intern(&values).0 as usize, (position, condition)));
             }
             Ok(())
         })?;
@@ -161,7 +158,7 @@ impl Executor {
             });
         };
         for (when, values) in cases {
-            let Some(number) = numbers.borrow_mut().find(self.key.set(values)) else { continue };
+            let Some(number) = numbers.borrow_mut().find(&values) else { continue };
             each(lists[number as usize].iter(), |&(position, own)| {
                 let condition = self.circuit.and(when, own);
                 visit(self, position, condition, hashed.len() == lookup.keys.len())

@@ -43,9 +43,7 @@ impl Executor {
             }
             if classes[class].iter().all(is_known) {
                 let mut own = SlotRows::new(rows.storages.iter().copied());
-                classes[class]
-                    .iter()
-                    .for_each(|member| _ = own.push(member.1, rows.row(member.0).iter().copied()));
+                classes[class].iter().for_each(|member| _ = own.push(member.1, rows.row(member.0)));
                 return self.classes(&own, &others)?.iter().try_for_each(|members| {
                     let (left, right): (Vec<Counted>, Vec<Counted>) =
                         members.iter().partition(|member| is_left(&classes[class][member.0 as usize]));
@@ -73,7 +71,7 @@ impl Executor {
             return each(left.iter(), |&(position, condition)| {
                 let before = earlier.so_far(&mut self.circuit);
                 earlier.count(&mut self.circuit, condition);
-                let is_kept = self.is_kept_copy(operator, before, others);
+                let is_kept = self.is_kept_copy(operator, &before, &others);
                 self.emit_given(carried, rows.row(position), [condition, is_kept], emit)
             });
         }
@@ -88,7 +86,7 @@ impl Executor {
         for (column, &(_, storage)) in carried.iter().enumerate() {
             let arms: Arms = left
                 .iter()
-                .map(|member| (member.1, self.circuit.given(rows.row(member.0)[column], member.1)))
+                .map(|member| (member.1, self.circuit.given(&rows.row(member.0)[column], member.1)))
                 .collect();
             terms.push(self.spelling(&arms, storage));
         }
@@ -117,7 +115,7 @@ impl Executor {
                     let same = |&column: &usize| {
                         self.circuit.are_same(
                             rows.storages[column].ty,
-                            [position, other].map(|row| rows.row(row)[column]),
+                            [position, other].map(|row| &rows.row(row)[column]),
                             false,
                         )
                     };
@@ -129,7 +127,7 @@ impl Executor {
             let is_kept = match step.sides {
                 Some((operator, true, _)) => {
                     let [earlier, others] = [earlier, others].map(|side| self.circuit.count(side));
-                    self.is_kept_copy(operator, earlier, others)
+                    self.is_kept_copy(operator, &earlier, &others)
                 }
                 sides => {
                     let [is_repeat, is_right] = [earlier, others].map(|side| self.circuit.any(side));
@@ -144,7 +142,7 @@ impl Executor {
     }
 
     /// For `ALL`: whether a copy stays that has so many `earlier` ones on the left, and so many `others` on the right.
-    fn is_kept_copy(&mut self, operator: SetOperator, earlier: Term, others: Term) -> Condition {
+    fn is_kept_copy(&mut self, operator: SetOperator, earlier: &Term, others: &Term) -> Condition {
         let (by, test) = (
             self.circuit.summaries.count.clone(),
             if operator == SetOperator::Intersect { Test::Less } else { Test::AtLeast },
@@ -159,7 +157,7 @@ impl Executor {
         [is_there, is_kept]: [Condition; 2],
         emit: Emit,
     ) -> Flow {
-        for (&(slot, _), &term) in carried.iter().zip(terms) {
+        for (&(slot, _), term) in carried.iter().zip(terms) {
             self.slots[slot.index()] = self.circuit.given(term, is_there);
         }
         let condition = self.circuit.and(is_there, is_kept);

@@ -21,14 +21,13 @@ use crate::pg::datum::keys::Keys;
 use crate::pg::run::statement::Plan;
 use crate::pg::run::store::Stores;
 use crate::pg::tree::node::slots::Slot;
-use crate::pg::{Context, RowBuffer, Type, Value};
+use crate::pg::{Context, OwnedValue, RowBuffer, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::Lists;
 
 /// A loop over more rows than this frees what each row allocates.
 const MANY_ROWS: usize = 64;
 
-/// Why rows stop coming.
 pub enum Stop {
     /// Whoever receives them has enough.
     Enough,
@@ -52,7 +51,6 @@ pub fn finished(flow: Flow) -> Flow {
     flow.or_else(|stop| if matches!(stop, Stop::Enough) { Ok(()) } else { Err(stop) })
 }
 
-/// Runs `body` for each of `items`.
 pub fn each<T>(items: impl ExactSizeIterator<Item = T>, mut body: impl FnMut(T) -> Flow) -> Flow {
     let mut scratch = (items.len() > MANY_ROWS).then(Context::default);
     for item in items {
@@ -65,7 +63,6 @@ pub fn each<T>(items: impl ExactSizeIterator<Item = T>, mut body: impl FnMut(T) 
     Ok(())
 }
 
-/// See the module.
 pub struct Executor {
     pub circuit: Circuit,
     pub budget: SearchBudget,
@@ -76,16 +73,15 @@ pub struct Executor {
     stores: Rc<Stores>,
     /// Whether some subquery's rows did not come in its order, since that differs between repairs.
     is_unsorted: bool,
-    values: Vec<Value>,
-    key: RowBuffer,
+    buffer: RowBuffer,
 }
 
 impl Executor {
     pub fn new(circuit: Circuit, choices: Choices, slots: usize) -> Self {
         let stores = choices.context.borrow().detector.stores.clone();
-        let (failures, values, key) = Default::default();
+        let (failures, buffer) = Default::default();
         let (budget, slots) = (SearchBudget::new(), vec![Term::NULL; slots]);
-        Self { circuit, budget, choices, failures, slots, stores, is_unsorted: false, values, key }
+        Self { circuit, budget, choices, failures, slots, stores, is_unsorted: false, buffer }
     }
 
     pub fn search(&mut self) -> Search<'_> {
@@ -93,13 +89,13 @@ impl Executor {
     }
 
     #[inline]
-    pub fn get(&self, slot: Slot) -> Term {
-        self.slots[slot.index()]
+    pub fn get(&self, slot: Slot) -> &Term {
+        &self.slots[slot.index()]
     }
 
     #[inline]
     fn fill(&mut self, slots: impl IntoIterator<Item = Slot>, terms: &[Term]) {
-        slots.into_iter().zip(terms).for_each(|(slot, &term)| self.slots[slot.index()] = term);
+        slots.into_iter().zip(terms).for_each(|(slot, term)| self.slots[slot.index()] = term.clone());
     }
 
     #[inline]
@@ -163,8 +159,8 @@ impl Executor {
             }
             scan.columns
                 .iter()
-                .zip(row.values())
-                .for_each(|(slot, value)| self.slots[slot.index()] = Term::Known(value));
+                .zip(row)
+                .for_each(|(slot, value)| self.slots[slot.index()] = Term::Known(value.owned()));
             self.pass(condition, emit)
         };
         plan.run(arguments, &stores, |row| {
@@ -207,18 +203,18 @@ impl Executor {
         &mut self,
         terms: &[Term],
         given: Condition,
-        visit: &mut dyn FnMut(&mut Self, Condition, &[Value]) -> Flow,
+        visit: &mut dyn FnMut(&mut Self, Condition, &[OwnedValue]) -> Flow,
     ) -> Flow {
-        let mut few = [Value::NULL; 8];
+        let mut few = [Value::NULL; 4];
         if terms.len() <= few.len()
             && few
                 .iter_mut()
                 .zip(terms)
-                .all(|(place, term)| term.known().map(|value| *place = value).is_some())
+                .all(|(place, term)| term.known().map(|value| *place = value.clone()).is_some())
         {
             return visit(self, given, &few[..terms.len()]);
         }
-        if let Some(values) = terms.iter().map(|term| term.known()).collect::<Option<Vec<_>>>() {
+        if let Some(values) = Term::values(terms) {
             return visit(self, given, &values);
         }
         let too_many = |_| {
@@ -244,9 +240,9 @@ impl Executor {
             (Keys::by_equality(&types), Vec::with_capacity(rows.count()), Vec::new());
         each(all, |(position, condition)| {
             terms.clear();
-            terms.extend(columns.iter().map(|&column| rows.row(position)[column]));
-            self.split(&terms, condition, &mut |this, condition, values| {
-                members.push((keys.intern(this.key.set(values.iter().copied())).0, (position, condition)));
+            terms.extend(columns.iter().map(|&column| rows.row(position)[column].clone()));
+            self.split(&terms, condition, &mut |_, condition, values| {
+                members.push((keys.intern(values).0, (position, condition)));
                 Ok(())
             })
         })?;

@@ -11,7 +11,7 @@ use crate::strategy::circuit::terms::{Condition, RankedRows, Term, Ties};
 impl Partitioning {
     fn ranking(&self, rows: &SlotRows, members: &[Counted], ties: Ties) -> RankedRows {
         let keys = self.width..self.width + self.order.len();
-        let cells = members.iter().flat_map(|member| &rows.row(member.0)[keys.clone()]).copied().collect();
+        let cells = members.iter().flat_map(|member| &rows.row(member.0)[keys.clone()]).cloned().collect();
         RankedRows {
             order: self.order.clone(),
             ties,
@@ -53,10 +53,7 @@ impl Executor {
         self.run(input, &mut |this, condition| {
             cells.clear();
             function.map_or(Ok(()), |function| this.aggregate_cells(function, condition, &mut cells))?;
-            rows.push(
-                condition,
-                plan.carried.iter().map(|column| this.get(column.0)).chain(cells.iter().copied()),
-            );
+            rows.push(condition, plan.carried.iter().map(|column| this.get(column.0)).chain(&cells));
             Ok(())
         })?;
         if self.is_unsorted && plan.order.is_empty() && function.is_none_or(|function| function.follows_order)
@@ -75,9 +72,9 @@ impl Executor {
             let mut size = None;
             each(results.into_iter(), |(member, mut term)| {
                 if let WindowMethod::Formula(_, slots, formula) = method {
-                    let size = *size
-                        .get_or_insert_with(|| this.circuit.count(members.iter().map(|member| member.1)));
-                    this.fill(*slots, &[term, size]);
+                    let size =
+                        size.get_or_insert_with(|| this.circuit.count(members.iter().map(|member| member.1)));
+                    this.fill(*slots, &[term, size.clone()]);
                     term = this.value(formula, members[member].1)?;
                 }
                 this.restore(&plan.carried, rows.row(members[member].0));
@@ -100,7 +97,7 @@ impl Executor {
         if shortcut == WindowShortcut::Whole
             && let Some(term) = self.summarise(function, rows, first, members)
         {
-            return members.iter().map(|member| self.circuit.given(term, member.1)).enumerate().collect();
+            return members.iter().map(|member| self.circuit.given(&term, member.1)).enumerate().collect();
         }
         let ranking = plan.ranking(rows, members, Ties::Split);
         let is_sorted = ranking.cells.iter().all(|term| term.known().is_some());
@@ -155,16 +152,16 @@ impl Executor {
             each(places.into_iter(), |(member, place)| {
                 let (position, mut condition) = members[member];
                 let ends = [
-                    (Test::AtMost, place, last),
+                    (Test::AtMost, &place, last),
                     (
                         Test::Greater,
-                        numbers.get(&member).copied().unwrap_or(place),
+                        numbers.get(&member).unwrap_or(&place),
                         Some(offset).filter(|&offset| offset > 0),
                     ),
                 ];
                 for (test, term, end) in ends {
                     let passes = end.map_or(Condition::TRUE, |end| {
-                        this.circuit.compare(&by, test, [term, Term::Known(end.into())])
+                        this.circuit.compare(&by, test, [term, &Term::Known(end.into())])
                     });
                     condition = this.circuit.and(condition, passes);
                 }

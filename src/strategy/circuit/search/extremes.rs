@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::rebuild::Rebuild;
 use super::{Search, Undecided};
 use crate::pg::base::watch;
-use crate::pg::{Test, Value};
+use crate::pg::{OwnedValue, Test, Value};
 use crate::strategy::circuit::terms::table::Assignment;
 use crate::strategy::circuit::terms::{Arithmetic, Comparator, Condition, Gate, Term};
 
@@ -20,47 +20,43 @@ const MAX_ARMS: usize = 8;
 
 impl Search<'_> {
     /// The value of `term` that beats all others by the test, `Less` or `Greater`, in the repairs where `given`
-    /// holds. It is `best` if none beats that, and NULL stands for no value. It is in the current memory context.
+    /// holds. It is `best` if none beats that, and NULL stands for no value.
     pub fn extreme(
         &mut self,
-        term: Term,
+        term: &Term,
         given: Condition,
-        (comparator, beats): (&Rc<Comparator>, Test),
-        best: Value,
-    ) -> Result<Value, Undecided> {
+        goal: (&Rc<Comparator>, Test),
+        best: OwnedValue,
+    ) -> Result<OwnedValue, Undecided> {
         self.question(|search| {
-            let term = if term.gate().is_some_and(|gate| matches!(search.circuit[gate].gate, Gate::Item(..)))
-            {
-                Rebuild::new(search, Vec::new()).term(term)?
-            } else {
-                term
-            };
-            Ok(comparator.storage.copy(search.improve(term, given, (comparator, beats), best)?))
+            let is_item = term.gate().is_some_and(|gate| matches!(search.circuit[gate].gate, Gate::Item(..)));
+            let term = if is_item { Rebuild::new(search, Vec::new()).term(term)? } else { term.clone() };
+            search.improve(&term, given, goal, best)
         })
     }
 
     fn improve(
         &mut self,
-        term: Term,
+        term: &Term,
         given: Condition,
         goal @ (comparator, beats): (&Rc<Comparator>, Test),
-        mut best: Value,
-    ) -> Result<Value, Undecided> {
+        mut best: OwnedValue,
+    ) -> Result<OwnedValue, Undecided> {
         watch::check_depth();
-        let is_better = |value: Value, best| {
+        let is_better = |value: &Value, best: &Value| {
             !value.is_null() && comparator.order.compare(value, best).is_none_or(|order| beats.accepts(order))
         };
-        if let Some(mut cases) = self.circuit.cases(&[term], given, MAX_LISTED_CELLS) {
-            cases.retain(|case| is_better(case.1[0], best));
+        if let Some(mut cases) = self.circuit.cases(std::slice::from_ref(term), given, MAX_LISTED_CELLS) {
+            cases.retain(|case| is_better(&case.1[0], &best));
             cases.sort_by(|one, other| {
-                comparator.order.compare(one.1[0], other.1[0]).unwrap_or(std::cmp::Ordering::Equal)
+                comparator.order.compare(&one.1[0], &other.1[0]).unwrap_or(std::cmp::Ordering::Equal)
             });
             if beats == Test::Greater {
                 cases.reverse();
             }
             for (condition, values) in cases {
                 if self.satisfy(condition)?.is_some() {
-                    return Ok(values[0]);
+                    return Ok(values[0].clone());
                 }
             }
             return Ok(best);
@@ -77,7 +73,7 @@ impl Search<'_> {
             for (condition, arm) in arms {
                 let taken = self.circuit.and(untaken, condition);
                 self.budget.steps += super::STEPS_PER_QUESTION;
-                best = comparator.storage.copy(self.improve(arm, taken, goal, best)?);
+                best = self.improve(&arm, taken, goal, best)?;
                 if are_exclusive {
                     untaken = self.circuit.and(untaken, !condition);
                 }
@@ -85,8 +81,8 @@ impl Search<'_> {
             return Ok(best);
         }
         if let Some(values) = self.exact_extreme(term, beats) {
-            let value = self.read(&[term], &values)[0];
-            if !value.is_null() && !is_better(value, best) {
+            let value = self.value(term, &values);
+            if !value.is_null() && !is_better(&value, &best) {
                 return Ok(best);
             }
             if !value.is_null() && self.holds_under(given, &values)? {
@@ -97,13 +93,13 @@ impl Search<'_> {
             let mark = self.circuit.mark();
             let wanted = match best.is_null() {
                 true => !self.circuit.is_null(term),
-                false => self.circuit.compare(comparator, beats, [term, Term::Known(best)]),
+                false => self.circuit.compare(comparator, beats, [term, &Term::Known(best.clone())]),
             };
             let wanted = self.circuit.and(given, wanted);
             let Some(values) = self.satisfy(wanted)? else { return Ok(best) };
             self.circuit.cut_back(mark);
-            let value = self.read(&[term], &values)[0];
-            best = is_better(value, best).then_some(value).ok_or(Undecided)?;
+            let value = self.value(term, &values);
+            best = is_better(&value, &best).then_some(value).ok_or(Undecided)?;
         }
     }
 
@@ -119,21 +115,18 @@ impl Search<'_> {
     }
 
     /// A repair in which a term is least or greatest, if it follows exact arithmetic in order.
-    fn exact_extreme(&mut self, term: Term, beats: Test) -> Option<Assignment> {
+    fn exact_extreme(&mut self, term: &Term, beats: Test) -> Option<Assignment> {
         let gate = term.gate()?;
         // A bound on floats is the server's result in the repair where the exact value is extreme.
-        if let Gate::Near(_, like, _) = self.circuit[gate].gate {
-            return self.exact_extreme(
-                if let Some(Gate::First(arms)) = like.gate().map(|like| &self.circuit[like].gate) {
-                    arms[0].1
-                } else {
-                    like
-                },
-                beats,
-            );
+        if let Gate::Near(_, like, _) = &self.circuit[gate].gate {
+            let inner = match like.gate().map(|like| &self.circuit[like].gate) {
+                Some(Gate::First(arms)) => &arms[0].1,
+                _ => like,
+            };
+            return self.exact_extreme(&inner.clone(), beats);
         }
         if let Gate::Call(operation, arguments) = &self.circuit[gate].gate {
-            let bounds = |at: usize| self.circuit.bounds(arguments[at], operation.inputs[at]);
+            let bounds = |at: usize| self.circuit.bounds(&arguments[at], operation.inputs[at]);
             let is_positive =
                 |at| (bounds(at).low > 0.0 || bounds(at).high < 0.0).then(|| bounds(at).low > 0.0);
             let open: Vec<usize> =
@@ -148,20 +141,20 @@ impl Search<'_> {
                 _ => None,
             };
             if let Some(rises) = rises {
-                return self.exact_extreme(arguments[open[0]], if rises { beats } else { beats.flipped() });
+                return self
+                    .exact_extreme(&arguments[open[0]].clone(), if rises { beats } else { beats.flipped() });
             }
         }
         let exact = self.exact(term, self.circuit[gate].storage).filter(|exact| exact.is_attained())?;
         Some(self.greatest(if beats == Test::Less { exact.negated() } else { exact })?.1)
     }
 
-    /// The rows that `terms` make where `given` holds, each with when, in the current memory context. Some may be
-    /// in no repair.
+    /// The rows that `terms` make where `given` holds, each with when. Some may be in no repair.
     pub fn rows(
         &mut self,
         terms: &[Term],
         given: Condition,
-    ) -> Result<Vec<(Condition, Vec<Value>)>, Undecided> {
+    ) -> Result<Vec<(Condition, Vec<OwnedValue>)>, Undecided> {
         if let Some(cases) = self.circuit.cases(terms, given, MAX_LISTED_CELLS) {
             return Ok(cases);
         }
@@ -170,9 +163,13 @@ impl Search<'_> {
             let values =
                 Some(self.read(terms, &found)).filter(|_| rows.len() < MAX_LISTED).ok_or(Undecided)?;
             let mut same = Vec::new();
-            for (&term, &value) in terms.iter().zip(&values) {
+            for (term, value) in terms.iter().zip(&values) {
                 same.extend(term.gate().map(|gate| {
-                    self.circuit.are_same(self.circuit[gate].storage.ty, [term, Term::Known(value)], true)
+                    self.circuit.are_same(
+                        self.circuit[gate].storage.ty,
+                        [term, &Term::Known(value.clone())],
+                        true,
+                    )
                 }));
             }
             let same = self.circuit.all(same);

@@ -4,9 +4,8 @@ use num_bigint::BigInt;
 use num_traits::{One, Pow, Signed, ToPrimitive, Zero};
 
 use super::{Search, eliminate};
-use crate::pg::Kind;
 use crate::pg::base::watch;
-use crate::pg::datum::pool::Storage;
+use crate::pg::{Kind, OwnedValue, Storage, Value};
 use crate::strategy::aggregate::amounts::Amount;
 use crate::strategy::circuit::terms::table::{self, Assignment, CaseTable};
 use crate::strategy::circuit::terms::{Arithmetic, Condition, Gate, GateId, Sum, Term, Valuation};
@@ -151,12 +150,12 @@ impl Exact {
 
 impl Search<'_> {
     /// A term of type `storage` as exact arithmetic, if it is no more than that.
-    pub(super) fn exact(&mut self, term: Term, storage: Storage) -> Option<Exact> {
+    pub(super) fn exact(&mut self, term: &Term, storage: Storage) -> Option<Exact> {
         watch::check_depth();
         let is_number =
             storage.is_integer() || matches!(storage.kind, Kind::Numeric | Kind::Float4 | Kind::Float8);
-        let of_values = |values: &CaseTable<crate::pg::Value>| {
-            let read = |&value: &crate::pg::Value| {
+        let of_values = |values: &CaseTable<OwnedValue>| {
+            let read = |value: &OwnedValue| {
                 (is_number && !value.is_null()).then(|| Amount::read(value, storage.kind).ok())?
             };
             let cells = values.cells.iter().map(read).collect::<Option<_>>()?;
@@ -164,8 +163,10 @@ impl Search<'_> {
             Some(Exact::new(Linear::of_amounts([&table].into_iter(), storage.kind)))
         };
         let gate = match term {
-            Term::Known(value) => return of_values(&CaseTable { variables: Vec::new(), cells: vec![value] }),
-            Term::Open(gate) => gate,
+            Term::Known(value) => {
+                return of_values(&CaseTable { variables: Vec::new(), cells: vec![value.clone()] });
+            }
+            Term::Open(gate) => *gate,
         };
         match &self.circuit[gate].gate {
             Gate::Values(values) => of_values(values),
@@ -179,7 +180,7 @@ impl Search<'_> {
         self.spend(sum.addends.len()).ok()?;
         let mut more = vec![CaseTable { variables: Vec::new(), cells: vec![sum.constant.clone()] }];
         let mut optional = Vec::new();
-        for &(condition, term) in &sum.parts {
+        for &(condition, ref term) in &sum.parts {
             let kind = sum.storage_of(term, self.circuit).kind;
             match optional.is_empty().then(|| self.part_as_table(condition, term, kind)).flatten() {
                 Some(table) => more.push(table),
@@ -193,7 +194,7 @@ impl Search<'_> {
     }
 
     /// A row of a sum as a table, under only those of its conditions that are tables.
-    fn local_part(&mut self, condition: Condition, term: Term, kind: Kind) -> Option<CaseTable<Amount>> {
+    fn local_part(&mut self, condition: Condition, term: &Term, kind: Kind) -> Option<CaseTable<Amount>> {
         term.gate().is_none_or(|gate| self.circuit[gate].gate.variables().is_some()).then_some(())?;
         let mut parts = self.circuit.conjuncts(&condition).to_vec();
         parts.retain(|&part| self.circuit.table_variables(part).is_some());
@@ -201,19 +202,18 @@ impl Search<'_> {
         self.part_as_table(local, term, kind)
     }
 
-    fn part_as_table(&mut self, condition: Condition, term: Term, kind: Kind) -> Option<CaseTable<Amount>> {
+    fn part_as_table(&mut self, condition: Condition, term: &Term, kind: Kind) -> Option<CaseTable<Amount>> {
         let variables = self.support([condition.gate(), term.gate()].into_iter().flatten()).ok()?;
         (table::combinations(&variables) <= MAX_PART_CELLS).then_some(())?;
         let (mut repair, mut cells) = (Valuation::new(vec![0; self.circuit.variables()]), Vec::new());
         for number in 0..table::combinations(&variables) {
             repair.restart(table::combination(&variables, number));
-            let value =
-                self.circuit.holds(condition, &mut repair).then(|| self.circuit.value(term, &mut repair));
-            cells.push(
-                value
-                    .filter(|value| !value.is_null())
-                    .map_or(Some(Amount::ZERO), |value| Amount::read(value, kind).ok())?,
-            );
+            let value: Value = self
+                .circuit
+                .holds(condition, &mut repair)
+                .then(|| self.circuit.value(term, &mut repair))
+                .into();
+            cells.push(Amount::read(&value, kind).ok()?);
             self.spend(std::mem::take(&mut repair.work) as usize).ok()?;
         }
         Some(CaseTable { variables, cells })
@@ -227,7 +227,7 @@ impl Search<'_> {
             return None;
         }
         let mut parts = Vec::new();
-        for (&argument, &storage) in arguments.iter().zip(&operation.inputs) {
+        for (argument, &storage) in arguments.iter().zip(&operation.inputs) {
             parts.push(self.exact(argument, storage)?);
         }
         let keeps_order = parts.iter().all(|part| part.slack == 0.0);

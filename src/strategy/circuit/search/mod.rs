@@ -6,21 +6,21 @@
 
 mod eliminate;
 mod extremes;
-mod lean;
+mod guess;
 mod linear;
 mod rebuild;
 
 use std::cmp::Ordering;
 
+pub use guess::{Guess, Random};
 use hashbrown::HashMap;
-pub use lean::{Dice, Leaning};
 use num_traits::Signed;
 use rebuild::Rebuild;
 
 use super::terms::table::{self, Assignment, Variable};
 use super::terms::{Circuit, Condition, Gate, GateId, Term, Valuation};
 use crate::pg::base::{settings, watch};
-use crate::pg::{Context, Value};
+use crate::pg::{Context, OwnedValue};
 
 /// The steps that a call may take for each repair that `cqa.max_repairs` allows. A step is about a tenth of a
 /// microsecond's to a microsecond's work.
@@ -43,8 +43,7 @@ pub struct SearchBudget {
     splits: u64,
     /// Whether repairs are guessed. Tests turn that off to reach the later steps.
     guesses: bool,
-    pub dice: Dice,
-    /// The case splits so far.
+    pub random: Random,
     pub cases_tried: u64,
 }
 
@@ -55,7 +54,7 @@ impl SearchBudget {
             steps: settings::max_repairs() * STEPS_PER_REPAIR,
             splits: 0,
             guesses,
-            dice: Dice::default(),
+            random: Random::default(),
             cases_tried: 0,
         }
     }
@@ -70,7 +69,6 @@ impl SearchBudget {
     }
 }
 
-/// See the module.
 pub struct Search<'c> {
     pub circuit: &'c mut Circuit,
     pub budget: &'c mut SearchBudget,
@@ -130,14 +128,15 @@ impl Search<'_> {
         repair
     }
 
-    /// The values of `terms` in that repair, in the current memory context.
-    pub fn read(&mut self, terms: &[Term], values: &Assignment) -> Vec<Value> {
+    /// The values of `terms` in that repair.
+    pub fn read(&self, terms: &[Term], values: &Assignment) -> Vec<OwnedValue> {
         let mut repair = self.repair(values);
-        let read = |&term: &Term| {
-            let value = self.circuit.value(term, &mut repair);
-            term.gate().map_or(value, |gate| self.circuit[gate].storage.copy(value))
-        };
-        terms.iter().map(read).collect()
+        terms.iter().map(|term| self.circuit.value(term, &mut repair)).collect()
+    }
+
+    /// The same for one term.
+    pub fn value(&self, term: &Term, values: &Assignment) -> OwnedValue {
+        self.circuit.value(term, &mut self.repair(values))
     }
 
     fn satisfy(&mut self, condition: Condition) -> Found {
@@ -227,9 +226,9 @@ impl Search<'_> {
     }
 
     fn connected(&mut self, condition: Condition) -> Found {
-        let leaning = Leaning::toward(self.circuit, &[condition], &mut self.budget.dice);
-        self.spend(leaning.work)?;
-        let guess = leaning.best(&mut self.budget.dice);
+        let scored = Guess::toward(self.circuit, &[condition], &mut self.budget.random);
+        self.spend(scored.work)?;
+        let guess = scored.best(&mut self.budget.random);
         if self.budget.guesses
             && let Some(found) = self.check(condition, guess.clone())?
         {
@@ -246,15 +245,15 @@ impl Search<'_> {
                 }
             }
         }
-        let weightiest = leaning.scores.iter().max_by(|one, other| {
+        let weightiest = scored.scores.iter().max_by(|one, other| {
             let by_use = one.1.is_direct.cmp(&other.1.is_direct);
             by_use.then(one.1.spread().total_cmp(&other.1.spread())).then(other.0.cmp(one.0))
         });
         let Some(variable) = forced.or(weightiest.map(|entry| *entry.0)) else {
             return self.check(condition, guess);
         };
-        let values = leaning.ranked(variable, &mut self.budget.dice);
-        drop((leaning, guess));
+        let values = scored.ranked(variable, &mut self.budget.random);
+        drop((scored, guess));
         for value in values {
             let mark = self.circuit.mark();
             let fixed = Rebuild::new(self, vec![(variable, value)]).condition(condition)?;
@@ -274,15 +273,16 @@ impl Search<'_> {
     /// For a comparison of exact arithmetic: the repairs that go furthest toward making it hold, or `None` if even
     /// those fall short. For any other condition, no repairs.
     fn extremes_for(&mut self, part: Condition) -> Option<Vec<Assignment>> {
-        let Some(&Gate::Compare(ref comparator, test, sides)) =
+        let Some(&Gate::Compare(ref comparator, test, ref sides)) =
             part.gate().map(|gate| &self.circuit[gate].gate)
         else {
             return Some(Vec::new());
         };
-        let storage = comparator.storage;
+        let (storage, sides) = (comparator.storage, sides.clone());
         let holds_by_null =
-            part.is_negated() && sides.iter().any(|&side| self.circuit.bounds(side, storage).nullable);
-        let mut difference = || self.exact(sides[0], storage)?.plus(self.exact(sides[1], storage)?.negated());
+            part.is_negated() && sides.iter().any(|side| self.circuit.bounds(side, storage).nullable);
+        let mut difference =
+            || self.exact(&sides[0], storage)?.plus(self.exact(&sides[1], storage)?.negated());
         let Some(difference) = difference() else { return Some(Vec::new()) };
         let accepts = |order| test.accepts(order) != part.is_negated();
         let (slack, mut extremes, mut may_pass) = (difference.slack, Vec::new(), holds_by_null);

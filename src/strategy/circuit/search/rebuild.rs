@@ -66,17 +66,17 @@ impl<'s, 'c> Rebuild<'s, 'c> {
                 }
                 if rebuilt == parts { positive } else { self.search.circuit.all(rebuilt) }
             }
-            &Gate::Compare(ref comparator, test, sides) => {
-                let comparator = comparator.clone();
-                let rebuilt = [self.term(sides[0])?, self.term(sides[1])?];
+            &Gate::Compare(ref comparator, test, ref sides) => {
+                let (comparator, sides) = (comparator.clone(), sides.clone());
+                let rebuilt = [self.term(&sides[0])?, self.term(&sides[1])?];
                 match self.refines() || !rebuilt.iter().zip(&sides).all(|(one, other)| is_same(one, other)) {
-                    true => self.search.circuit.compare(&comparator, test, rebuilt),
+                    true => self.search.circuit.compare(&comparator, test, rebuilt.each_ref()),
                     false => positive,
                 }
             }
-            &Gate::IsNull(operand) => match self.term(Term::Open(operand))? {
+            &Gate::IsNull(operand) => match self.term(&Term::Open(operand))? {
                 Term::Open(same) if same == operand && !self.refines() => positive,
-                term => self.search.circuit.is_null(term),
+                term => self.search.circuit.is_null(&term),
             },
             _ => return Ok(condition),
         };
@@ -87,7 +87,7 @@ impl<'s, 'c> Rebuild<'s, 'c> {
     fn arms(&mut self, arms: &Arms, stops_at_sure: bool) -> Result<Arms, Undecided> {
         let mut rebuilt = Arms::new();
         self.search.spend(arms.len() / 4)?;
-        for &(condition, term) in arms {
+        for &(condition, ref term) in arms {
             match self.condition(condition)? {
                 Condition::FALSE => {}
                 condition => rebuilt.push((condition, self.term(term)?)),
@@ -99,18 +99,18 @@ impl<'s, 'c> Rebuild<'s, 'c> {
         Ok(rebuilt)
     }
 
-    pub fn term(&mut self, term: Term) -> Result<Term, Undecided> {
-        let Term::Open(gate) = term else { return Ok(term) };
-        if let Some(&known) = self.terms.get(&gate) {
-            return Ok(known);
+    pub fn term(&mut self, term: &Term) -> Result<Term, Undecided> {
+        let Term::Open(gate) = *term else { return Ok(term.clone()) };
+        if let Some(known) = self.terms.get(&gate) {
+            return Ok(known.clone());
         }
         watch::check_depth();
         self.search.spend(1)?;
-        let mut rebuilt = self.changed(gate)?.unwrap_or(term);
+        let mut rebuilt = self.changed(gate)?.unwrap_or(Term::Open(gate));
         if let Some(gate) = rebuilt.gate().filter(|_| self.refines()) {
             rebuilt = self.tightened(gate);
         }
-        self.terms.insert(gate, rebuilt);
+        self.terms.insert(gate, rebuilt.clone());
         Ok(rebuilt)
     }
 
@@ -120,7 +120,7 @@ impl<'s, 'c> Rebuild<'s, 'c> {
         Ok(match &self.search.circuit[gate].gate {
             Gate::Values(table) if table.meets(&self.fixed) => {
                 let table = table
-                    .map(|&value| Some(value))
+                    .map(|value| Some(value.clone()))
                     .restricted(&self.fixed, self.search.circuit.spare_world());
                 Some(self.search.circuit.values(table, storage))
             }
@@ -137,7 +137,7 @@ impl<'s, 'c> Rebuild<'s, 'c> {
             Gate::Call(operation, arguments) => {
                 let (operation, arguments) = (operation.clone(), arguments.clone());
                 let rebuilt =
-                    arguments.iter().map(|&argument| self.term(argument)).collect::<Result<Vec<_>, _>>()?;
+                    arguments.iter().map(|argument| self.term(argument)).collect::<Result<Vec<_>, _>>()?;
                 let is_changed = !rebuilt.iter().zip(&arguments).all(|(one, other)| is_same(one, other));
                 // A quotient is tightened as a whole, once. Any other call follows its arguments' new bounds.
                 (is_changed
@@ -154,8 +154,9 @@ impl<'s, 'c> Rebuild<'s, 'c> {
                 })
             }
             Gate::Sum(sum) => self.sum(&sum.clone())?,
-            &Gate::Near(exact, like, distance) => {
-                let (exact, like) = (self.term(Term::Open(exact))?, self.term(like)?);
+            &Gate::Near(exact, ref like, distance) => {
+                let like = like.clone();
+                let (exact, like) = (self.term(&Term::Open(exact))?, self.term(&like)?);
                 Some(self.search.circuit.near(exact, like, distance))
             }
             &Gate::Item(list, position) => self.item(list, position as usize)?,
@@ -176,12 +177,12 @@ impl<'s, 'c> Rebuild<'s, 'c> {
         sum.addends
             .iter()
             .for_each(|addend| rebuilt.add_table(addend.restricted(&self.fixed, circuit.spare_world())));
-        for &(condition, term) in &sum.parts {
+        for &(condition, ref term) in &sum.parts {
             let (condition, kind) =
                 (self.condition(condition)?, sum.storage_of(term, self.search.circuit).kind);
             if condition != Condition::FALSE {
                 let term = self.term(term)?;
-                rebuilt.add(self.search.circuit, condition, term, kind);
+                rebuilt.add(self.search.circuit, condition, &term, kind);
             }
         }
         Ok(Some(rebuilt.finish(self.search.circuit)))
@@ -194,7 +195,7 @@ impl<'s, 'c> Rebuild<'s, 'c> {
                 let ranking = ranking.clone();
                 self.search.spend(ranking.conditions.len())?;
                 let place = self.search.circuit.rank_as_sum(&ranking, position);
-                return self.term(place).map(Some);
+                return self.term(&place).map(Some);
             }
             _ => return Ok(None),
         };
@@ -204,7 +205,7 @@ impl<'s, 'c> Rebuild<'s, 'c> {
             let results = self.bucket(bucket.slice(rows.clone()), rows.len() < bucket.conditions.len())?;
             self.lists.insert(key, results);
         }
-        Ok(self.lists[&key].as_ref().map(|results| results[position - rows.start]))
+        Ok(self.lists[&key].as_ref().map(|results| results[position - rows.start].clone()))
     }
 
     fn bucket(&mut self, mut bucket: Bucket, mut is_changed: bool) -> Result<Option<Rc<[Term]>>, Undecided> {
@@ -217,9 +218,9 @@ impl<'s, 'c> Rebuild<'s, 'c> {
                 let term = if condition == Condition::FALSE && cell.gate().is_some() {
                     Term::NULL
                 } else {
-                    self.term(*cell)?
+                    self.term(cell)?
                 };
-                is_changed |= !is_same(&std::mem::replace(cell, term), &term);
+                is_changed |= !is_same(&std::mem::replace(cell, term), cell);
             }
         }
         self.search.spend(if is_changed { 8 * bucket.conditions.len() } else { 0 })?;
@@ -241,7 +242,7 @@ impl<'s, 'c> Rebuild<'s, 'c> {
                 _ => self.is_quotient(gate),
             };
         let storage = entry.storage;
-        if is_loose && let Some(exact) = self.search.exact(term, storage) {
+        if is_loose && let Some(exact) = self.search.exact(&term, storage) {
             let (slack, mut end) = (exact.slack, |exact| {
                 self.search.greatest(exact).map_or(f64::NAN, |found| found.0.approximate())
             });

@@ -1,15 +1,15 @@
 //! Any aggregate or window function over the rows of one group or partition. PostgreSQL computes it, for each
 //! repair of those rows that is asked about.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::table::CaseTable;
 use super::{Circuit, Condition, Gate, GateId, Interval, SortOrder, Term, Valuation};
-use crate::pg::datum::pool::Storage;
-use crate::pg::run::routine::{Routine, SlotFunction};
+use crate::pg::run::evaluator::Evaluator;
+use crate::pg::run::routine::Routine;
 use crate::pg::tree::node::FrameReach;
-use crate::pg::{RowBuffer, Value};
+use crate::pg::{OwnedValue, RowBuffer, Storage, Value};
 
 /// A bucket is enumerated only if that takes no more than so many rows in all, or it has one variable.
 const MAX_ENUMERATED_ROWS: usize = 8192;
@@ -17,15 +17,15 @@ const MAX_ENUMERATED_ROWS: usize = 8192;
 /// What is computed from a bucket.
 pub enum BucketKind {
     /// One result.
-    Aggregate(Routine),
+    Aggregate(RefCell<Routine>),
     /// The same, for `ARRAY(…)`.
     Array,
     /// A result for each row. The first inputs are the sort keys.
     Window {
-        routine: Routine,
+        routine: RefCell<Routine>,
         order: Rc<[SortOrder]>,
         /// How far a result depends on other rows, back and forward, each with its test if it is a range.
-        reach: [(FrameReach, Option<SlotFunction>); 2],
+        reach: [(FrameReach, Option<Evaluator>); 2],
     },
 }
 
@@ -51,29 +51,30 @@ impl Bucket {
         &self.cells[position * width..][..width]
     }
 
-    pub(super) fn compute(&self, circuit: &Circuit, repair: &mut Valuation) -> Vec<Value> {
+    pub(super) fn compute(&self, circuit: &Circuit, repair: &mut Valuation) -> Vec<OwnedValue> {
         let (function, mut buffer) = (&*self.function, RowBuffer::default());
         repair.work += 4 * self.conditions.len() as u64;
         // All inputs are found first, since one may need the same routine.
         let present: Vec<usize> =
             (0..self.conditions.len()).filter(|&row| circuit.holds(self.conditions[row], repair)).collect();
-        present.iter().flat_map(|&row| self.row(row)).for_each(|&term| _ = circuit.value(term, repair));
+        present.iter().flat_map(|&row| self.row(row)).for_each(|term| _ = circuit.value(term, repair));
         let (routine, is_window) = match &function.kind {
             BucketKind::Aggregate(routine) => (routine, false),
             BucketKind::Window { routine, .. } => (routine, true),
             BucketKind::Array => {
-                let values = present.iter().map(|&row| circuit.value(self.cells[row], repair));
-                return vec![Value::collect_array(function.inputs[0].ty, values)];
+                let values = present.iter().map(|&row| circuit.value(&self.cells[row], repair));
+                return vec![Value::array(function.inputs[0].ty, values)];
             }
         };
+        let routine = &mut *routine.borrow_mut();
         for &row in &present {
-            let values = self.row(row).iter().map(|&term| circuit.value(term, repair));
+            let values = self.row(row).iter().map(|term| circuit.value(term, repair));
             routine.push(buffer.set(values.chain(is_window.then(|| (row as i64).into()))));
         }
         let mut results = vec![Value::NULL; if is_window { self.conditions.len() } else { 1 }];
         routine.run(|row| {
-            let position = if is_window { row.get(1).int8().unwrap_or(0) as usize } else { 0 };
-            results[position] = function.result.copy(row.get(0));
+            let position = if is_window { row[1].int8().unwrap_or(0) as usize } else { 0 };
+            results[position] = row[0].owned();
         });
         results
     }
@@ -86,7 +87,7 @@ impl Bucket {
         let key = |row: usize| self.row(row)[0].known().filter(|key| !key.is_null());
         // Passes the row's peers, then so many rows or groups that are always there, then the last one's peers.
         let extent = |rows: &mut dyn Iterator<Item = usize>,
-                      (reach, in_range): &(FrameReach, Option<SlotFunction>)| {
+                      (reach, in_range): &(FrameReach, Option<Evaluator>)| {
             let (mut last, mut counted) = (position, position);
             let mut left = match *reach {
                 _ if !self.is_sorted => return rows.count(),
@@ -96,7 +97,7 @@ impl Bucket {
             };
             let is_near = |row| {
                 let keys = in_range.as_ref().and_then(|test| Some((test, [key(row)?, key(position)?])));
-                keys.is_some_and(|(test, keys)| test.evaluate(keys.into_iter()).is_true())
+                keys.is_some_and(|(test, keys)| test.evaluate(&keys.map(Value::clone)).is_true())
             };
             rows.take_while(|&row| {
                 let is_inside = left > 0 || are_peers(row, last) || is_near(row);
@@ -113,7 +114,6 @@ impl Bucket {
             ..position + 1 + extent(&mut (position + 1..count), &reach[1])
     }
 
-    /// Some of its rows.
     pub fn slice(&self, rows: Range<usize>) -> Self {
         let width = self.function.inputs.len();
         let cells = self.cells[rows.start * width..rows.end * width].to_vec();
@@ -123,21 +123,15 @@ impl Bucket {
 
 impl Circuit {
     /// A bucket's results. That for a row of a window means something only where the row is there.
-    pub fn bucket(&mut self, mut bucket: Bucket) -> Vec<Term> {
+    pub fn bucket(&mut self, bucket: Bucket) -> Vec<Term> {
         let (function, rows) = (bucket.function.clone(), bucket.conditions.len());
         let is_window = matches!(function.kind, BucketKind::Window { .. });
         let owners = if is_window { bucket.conditions.clone() } else { vec![Condition::TRUE] };
-        let shared = Rc::new(bucket);
-        if let Some(results) =
-            self.enumerate_list(&Gate::Bucket(shared.clone()), rows, &owners, function.result)
-        {
+        let gate = Gate::Bucket(Rc::new(bucket));
+        if let Some(results) = self.enumerate_list(&gate, rows, &owners, function.result) {
             return results;
         }
-        bucket = Rc::into_inner(shared).expect("the trial gate is gone");
-        for (cell, &storage) in bucket.cells.iter_mut().zip(function.inputs.iter().cycle()) {
-            *cell = self.keep(*cell, storage);
-        }
-        let list = self.push(Gate::Bucket(Rc::new(bucket)), function.result, Interval::UNKNOWN);
+        let list = self.push(gate, function.result, Interval::UNKNOWN);
         (0..owners.len()).map(|position| self.item(list, position, Interval::UNKNOWN)).collect()
     }
 
@@ -159,10 +153,9 @@ impl Circuit {
             results.map(|(value, &owner)| circuit.holds(owner, repair).then_some(value)).collect::<Vec<_>>()
         });
         if let [only] = &worlds.cells[..] {
-            return Some(only.iter().map(|value| Term::Known(value.unwrap_or(Value::NULL))).collect());
+            return Some(only.iter().map(|value| Term::Known(value.clone().into())).collect());
         }
-        let column =
-            |position: usize| -> CaseTable<Option<Value>> { worlds.map(|results| results[position]) };
+        let column = |position: usize| worlds.map(|results| results[position].clone());
         Some((0..owners.len()).map(|position| self.values(column(position), result)).collect())
     }
 }

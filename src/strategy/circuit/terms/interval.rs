@@ -1,7 +1,6 @@
 //! Bounds on a term's value. They are always wide enough, so they can prove but never refute.
 
-use crate::pg::datum::pool::Storage;
-use crate::pg::{Kind, Test, Value};
+use crate::pg::{Kind, Storage, Test, Value};
 
 /// A term's values other than NULL lie between two numbers. If it has none, `low` is above `high`.
 /// An infinite end says nothing, and is what NaN and values that are not numbers get.
@@ -9,7 +8,6 @@ use crate::pg::{Kind, Test, Value};
 pub struct Interval {
     pub low: f64,
     pub high: f64,
-    /// Whether it may be NULL.
     pub nullable: bool,
 }
 
@@ -45,7 +43,6 @@ pub fn relative_error(types: impl IntoIterator<Item = Storage>) -> f64 {
 }
 
 impl Interval {
-    /// No value at all.
     pub const EMPTY: Self = Self { low: f64::INFINITY, high: f64::NEG_INFINITY, nullable: false };
     pub const UNKNOWN: Self = Self { low: f64::NEG_INFINITY, high: f64::INFINITY, nullable: true };
 
@@ -57,7 +54,7 @@ impl Interval {
     }
 
     #[inline]
-    pub fn of(value: Value, storage: Storage) -> Self {
+    pub fn of(value: &Value, storage: Storage) -> Self {
         if value.is_null() {
             return Self::EMPTY.or_null(true);
         }

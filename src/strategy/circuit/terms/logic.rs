@@ -6,9 +6,8 @@ use std::rc::Rc;
 use super::table::{self, CaseTable};
 use super::{Circuit, Condition, Gate, Term};
 use crate::pg::base::watch;
-use crate::pg::datum::pool::Storage;
-use crate::pg::run::scalar::Order;
-use crate::pg::{Test, Type, Value};
+use crate::pg::datum::sort::Order;
+use crate::pg::{Storage, Test, Type, Value};
 
 /// A conjunction of up to so many parts is merged into a conjunction that it is part of.
 const MAX_MERGED: usize = 8;
@@ -26,7 +25,7 @@ impl Comparator {
 
     /// Whether `value` takes the place of `best` as the least or greatest so far. NULL never does. Of two equal
     /// values the later one wins, as in the server's `min` and `max` of numbers.
-    pub fn replaces(&self, value: Value, test: Test, best: Value) -> bool {
+    pub fn replaces(&self, value: &Value, test: Test, best: &Value) -> bool {
         !value.is_null() && self.order.compare(best, value).is_none_or(|order| !test.accepts(order))
     }
 }
@@ -121,11 +120,11 @@ impl Circuit {
     fn of_first(
         &mut self,
         arms: &[(Condition, Term)],
-        mut test: impl FnMut(&mut Self, Term) -> Condition,
+        mut test: impl FnMut(&mut Self, &Term) -> Condition,
     ) -> Condition {
         watch::check_depth();
-        let last = test(self, Term::NULL);
-        let outcomes: Vec<_> = arms.iter().map(|&(condition, term)| (condition, test(self, term))).collect();
+        let last = test(self, &Term::NULL);
+        let outcomes: Vec<_> = arms.iter().map(|(condition, term)| (*condition, test(self, term))).collect();
         outcomes.chunk_by(|one, other| one.1 == other.1).rev().fold(last, |later, run| {
             let taken = self.any(run.iter().map(|arm| arm.0));
             match (run[0].1, later) {
@@ -144,10 +143,10 @@ impl Circuit {
     fn of_some(
         &mut self,
         arms: &[(Condition, Term)],
-        mut test: impl FnMut(&mut Self, Term) -> Condition,
+        mut test: impl FnMut(&mut Self, &Term) -> Condition,
     ) -> Condition {
         watch::check_depth();
-        let passing = |&(condition, term): &(Condition, Term)| {
+        let passing = |&(condition, ref term): &(Condition, Term)| {
             let passes = test(self, term);
             self.and(condition, passes)
         };
@@ -156,8 +155,8 @@ impl Circuit {
     }
 
     #[inline]
-    pub fn is_null(&mut self, term: Term) -> Condition {
-        let Term::Open(gate) = term else { return Condition::constant(term.is_null()) };
+    pub fn is_null(&mut self, term: &Term) -> Condition {
+        let Term::Open(gate) = *term else { return Condition::constant(term.is_null()) };
         match &self[gate].gate {
             _ if !self[gate].bounds.nullable => Condition::FALSE,
             Gate::First(arms) => self.of_first(&arms.clone(), Self::is_null),
@@ -168,7 +167,7 @@ impl Circuit {
 
     /// The condition that neither side is NULL, and the test holds of them.
     #[inline]
-    pub fn compare(&mut self, comparator: &Rc<Comparator>, test: Test, sides: [Term; 2]) -> Condition {
+    pub fn compare(&mut self, comparator: &Rc<Comparator>, test: Test, sides: [&Term; 2]) -> Condition {
         match sides {
             [Term::Known(left), Term::Known(right)] => Condition::constant(
                 comparator.order.compare(left, right).is_some_and(|order| test.accepts(order)),
@@ -177,7 +176,7 @@ impl Circuit {
         }
     }
 
-    fn compare_open(&mut self, comparator: &Rc<Comparator>, test: Test, sides: [Term; 2]) -> Condition {
+    fn compare_open(&mut self, comparator: &Rc<Comparator>, test: Test, sides: [&Term; 2]) -> Condition {
         let [left, right] = sides.map(|side| self.bounds(side, comparator.storage));
         let outcome = match () {
             () if left.is_empty() || right.is_empty() => Some(false),
@@ -193,8 +192,9 @@ impl Circuit {
             None => {}
         }
         for (test, [own, other]) in [(test, sides), (test.flipped(), [sides[1], sides[0]])] {
-            let against =
-                |test| move |circuit: &mut Self, term| circuit.compare(comparator, test, [term, other]);
+            let against = |test| {
+                move |circuit: &mut Self, term: &Term| circuit.compare(comparator, test, [term, other])
+            };
             match own.gate().map(|gate| &self[gate].gate) {
                 Some(Gate::First(arms)) => return self.of_first(&arms.clone(), against(test)),
                 Some(Gate::Extreme(by, beats, arms)) if by.storage.ty == comparator.storage.ty => {
@@ -214,16 +214,15 @@ impl Circuit {
                 _ => {}
             }
         }
-        let sides = sides.map(|side| self.keep(side, comparator.storage));
-        self.add_condition(Gate::Compare(comparator.clone(), test, sides))
+        self.add_condition(Gate::Compare(comparator.clone(), test, sides.map(Term::kept)))
     }
 
     /// The condition that a `boolean` has this value.
-    pub fn is(&mut self, term: Term, wanted: bool) -> Condition {
+    pub fn is(&mut self, term: &Term, wanted: bool) -> Condition {
         match term {
-            Term::Known(value) => Condition::constant(!value.is_null() && value.is_true() == wanted),
+            Term::Known(value) => Condition::constant(value.boolean() == Some(wanted)),
             Term::Open(_) => {
-                self.compare(&self.summaries.truth.clone(), Test::Equal, [term, Term::Known(wanted.into())])
+                self.compare(&self.summaries.truth.clone(), Test::Equal, [term, &Term::Known(wanted.into())])
             }
         }
     }

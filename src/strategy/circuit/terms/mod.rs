@@ -27,18 +27,16 @@ pub use valuation::Valuation;
 pub use values::Operation;
 
 use crate::pg::base::watch;
-use crate::pg::datum::pool::{Pool, PoolMark, Storage};
-use crate::pg::{Test, Type, Value};
+use crate::pg::{OwnedValue, Storage, Test, Type, Value};
 
 /// A gate's position in its circuit. Its operands come before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct GateId(u32);
 
-/// A value. A known one lives no longer than the row or the memory context that it came from.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub enum Term {
     /// The same in every repair.
-    Known(Value),
+    Known(OwnedValue),
     /// What a gate computes.
     Open(GateId),
 }
@@ -49,19 +47,28 @@ impl Term {
     pub const NULL: Self = Self::Known(Value::NULL);
 
     #[inline]
-    pub fn known(self) -> Option<Value> {
+    pub fn known(&self) -> Option<&OwnedValue> {
         if let Self::Known(value) = self { Some(value) } else { None }
     }
 
     #[inline]
-    pub fn gate(self) -> Option<GateId> {
-        if let Self::Open(gate) = self { Some(gate) } else { None }
+    pub fn gate(&self) -> Option<GateId> {
+        if let Self::Open(gate) = *self { Some(gate) } else { None }
     }
 
-    /// Whether it is NULL in every repair.
     #[inline]
-    pub fn is_null(self) -> bool {
+    pub fn is_null(&self) -> bool {
         self.known().is_some_and(Value::is_null)
+    }
+
+    /// The same term for a gate to keep, without the rows that its value may share memory with.
+    pub fn kept(&self) -> Self {
+        self.known().map_or_else(|| self.clone(), |value| Self::Known(value.owned()))
+    }
+
+    /// The values of `terms`, if all are known.
+    pub fn values(terms: &[Self]) -> Option<Vec<OwnedValue>> {
+        terms.iter().map(|term| term.known().cloned()).collect()
     }
 }
 
@@ -115,7 +122,7 @@ pub enum Gate {
     /// False if a side is NULL.
     Compare(Rc<Comparator>, Test, [Term; 2]),
     IsNull(GateId),
-    Values(CaseTable<Value>),
+    Values(CaseTable<OwnedValue>),
     /// The first value that counts, or NULL.
     First(Arms),
     /// The value that beats the others by the test, `Less` or `Greater`, among those that are not NULL.
@@ -146,7 +153,7 @@ impl Gate {
             Self::First(arms) | Self::Extreme(_, _, arms) => all(&[], &[], arms),
             Self::Call(_, arguments) => all(&[], arguments, &[]),
             Self::Sum(sum) => all(&[], &[], &sum.parts),
-            Self::Near(exact, like, _) => all(&[], &[Term::Open(*exact), *like], &[]),
+            Self::Near(exact, like, _) => all(&[], &[Term::Open(*exact), like.clone()], &[]),
             Self::Bucket(bucket) => all(&bucket.conditions, &bucket.cells, &[]),
             Self::RankedRows(ranking) => all(&ranking.conditions, &ranking.cells, &[]),
         }
@@ -176,8 +183,6 @@ pub struct GateEntry {
 /// The gates of one call.
 pub struct Circuit {
     entries: Vec<GateEntry>,
-    /// The values in the gates.
-    pool: Pool,
     /// The most cells that a table over several variables may have.
     max_cells: usize,
     /// For filling tables.
@@ -193,7 +198,7 @@ type Sameness = (Option<Rc<Comparator>>, Option<Rc<Operation>>);
 
 /// How large a circuit was.
 #[derive(Clone, Copy)]
-pub struct CircuitMark(usize, PoolMark);
+pub struct CircuitMark(usize);
 
 impl std::ops::Index<GateId> for Circuit {
     type Output = GateEntry;
@@ -215,7 +220,6 @@ impl Circuit {
     pub fn new(max_cells: usize) -> Self {
         let mut circuit = Self {
             entries: Vec::new(),
-            pool: Pool::default(),
             max_cells,
             scratch: Valuation::default(),
             boolean: Storage::of(Type::BOOL),
@@ -232,7 +236,6 @@ impl Circuit {
         Variable { number: self.scratch.world.len() as u32 - 1, size }
     }
 
-    /// The number of variables.
     pub fn variables(&self) -> usize {
         self.scratch.world.len()
     }
@@ -243,7 +246,7 @@ impl Circuit {
     }
 
     pub fn mark(&self) -> CircuitMark {
-        CircuitMark(self.entries.len(), self.pool.mark())
+        CircuitMark(self.entries.len())
     }
 
     /// Whether a gate was made since `mark`.
@@ -252,21 +255,15 @@ impl Circuit {
     }
 
     /// Forgets the gates that were made since `mark`.
-    pub fn cut_back(&mut self, CircuitMark(entries, pool): CircuitMark) {
+    pub fn cut_back(&mut self, CircuitMark(entries): CircuitMark) {
         self.entries.truncate(entries);
-        self.pool.cut_back(pool);
-    }
-
-    /// The same term, whose value lives as long as the gates do.
-    pub fn keep(&mut self, term: Term, storage: Storage) -> Term {
-        term.known().map_or(term, |value| Term::Known(self.pool.keep(value, storage)))
     }
 
     #[inline]
-    pub fn bounds(&self, term: Term, storage: Storage) -> Interval {
+    pub fn bounds(&self, term: &Term, storage: Storage) -> Interval {
         match term {
             Term::Known(value) => Interval::of(value, storage),
-            Term::Open(gate) => self[gate].bounds,
+            &Term::Open(gate) => self[gate].bounds,
         }
     }
 

@@ -6,13 +6,12 @@ use std::rc::Rc;
 
 use super::{Circuit, Comparator, Condition, Gate, Interval, SumBuilder, Term, Valuation};
 use crate::pg::base::watch;
-use crate::pg::{Test, Value};
+use crate::pg::{OwnedValue, Test, Value};
 use crate::strategy::aggregate::amounts::Amount;
 
 /// The count of the rows before a row is written out for it while that has no more open terms than this.
 const MAX_COPIED: usize = 8;
 
-/// One key of an order.
 pub struct SortOrder {
     pub comparator: Rc<Comparator>,
     /// `Less` or `Greater`: what holds of a value and a later one.
@@ -30,7 +29,7 @@ impl SortOrder {
     }
 
     #[inline]
-    pub fn compare(&self, left: Value, right: Value) -> Ordering {
+    pub fn compare(&self, left: &Value, right: &Value) -> Ordering {
         match self.comparator.order.compare(left, right) {
             Some(order) => {
                 if self.test == Test::Less {
@@ -46,11 +45,9 @@ impl SortOrder {
     /// The order of two rows that start with known keys.
     #[inline]
     pub fn compare_rows(keys: &[Self], left: &[Term], right: &[Term]) -> Ordering {
-        let value = |term: &Term| term.known().unwrap_or(Value::NULL);
-        let mut orders = keys
-            .iter()
-            .zip(left.iter().zip(right))
-            .map(|(key, (one, other))| key.compare(value(one), value(other)));
+        let order =
+            |(key, sides): (&Self, (&Term, &Term))| Some(key.compare(sides.0.known()?, sides.1.known()?));
+        let mut orders = keys.iter().zip(left.iter().zip(right)).filter_map(order);
         orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
     }
 
@@ -103,14 +100,14 @@ impl RankedRows {
         sorted.chunk_by(|&one, &other| self.ties == Ties::Share && self.compare(one, other).is_eq())
     }
 
-    pub(super) fn compute(&self, circuit: &Circuit, repair: &mut Valuation) -> Vec<Value> {
+    pub(super) fn compute(&self, circuit: &Circuit, repair: &mut Valuation) -> Vec<OwnedValue> {
         repair.work += 4 * self.conditions.len() as u64;
         let present: Vec<usize> =
             (0..self.conditions.len()).filter(|&row| circuit.holds(self.conditions[row], repair)).collect();
         let cells = present
             .iter()
             .flat_map(|&row| self.row(row))
-            .map(|&term| Term::Known(circuit.value(term, repair)));
+            .map(|term| Term::Known(circuit.value(term, repair)));
         let conditions = vec![Condition::TRUE; present.len()];
         let known = Self { order: self.order.clone(), ties: self.ties, conditions, cells: cells.collect() };
         let (mut places, mut before) = (vec![Value::from(1i64); self.conditions.len()], 0);
@@ -130,7 +127,8 @@ impl Circuit {
         let rows = ranking.conditions.len();
         let mut list = None;
         let mut item = |circuit: &mut Self, position, bounds| {
-            let list = *list.get_or_insert_with(|| circuit.add_ranking(&ranking));
+            let gate = || Gate::RankedRows(ranking.clone());
+            let list = *list.get_or_insert_with(|| circuit.push(gate(), storage, Interval::UNKNOWN));
             circuit.item(list, position, bounds)
         };
         if ranking.cells.iter().any(|term| term.known().is_none()) {
@@ -150,8 +148,8 @@ impl Circuit {
             }
             let written = (place.open() <= MAX_COPIED.min(self.max_cells)).then(|| place.so_far(self));
             for &row in run {
-                let term = written.unwrap_or_else(|| item(self, row, place.bounds()));
-                places.push((row, self.given(term, ranking.conditions[row])));
+                let term = written.clone().unwrap_or_else(|| item(self, row, place.bounds()));
+                places.push((row, self.given(&term, ranking.conditions[row])));
             }
             run.iter().for_each(|&row| place.count(self, ranking.conditions[row]));
         }
@@ -164,29 +162,17 @@ impl Circuit {
         let runs: Vec<&[usize]> = ranking.runs(&sorted).collect();
         let conditions =
             runs.iter().map(|run| self.any(run.iter().map(|&row| ranking.conditions[row]))).collect();
-        let cells = runs.iter().flat_map(|run| ranking.row(run[0])).copied().collect();
+        let cells = runs.iter().flat_map(|run| ranking.row(run[0])).cloned().collect();
         let ties = RankedRows { order: ranking.order.clone(), ties: Ties::Split, conditions, cells };
         let places = self.ranks(ties, f64::INFINITY).into_iter();
-        let rows = places.flat_map(|(tie, place)| runs[tie].iter().map(move |&row| (row, place)));
-        rows.map(|(row, place)| (row, self.given(place, ranking.conditions[row]))).collect()
-    }
-
-    fn add_ranking(&mut self, ranking: &RankedRows) -> super::GateId {
-        let typed = ranking.cells.iter().zip(ranking.order.iter().cycle());
-        let cells = typed.map(|(&term, key)| self.keep(term, key.comparator.storage)).collect();
-        let kept = RankedRows {
-            order: ranking.order.clone(),
-            ties: ranking.ties,
-            conditions: ranking.conditions.clone(),
-            cells,
-        };
-        self.push(Gate::RankedRows(Rc::new(kept)), self.summaries.count.storage, Interval::UNKNOWN)
+        let rows = places.flat_map(|(tie, place)| runs[tie].iter().map(move |&row| (row, place.clone())));
+        rows.map(|(row, place)| (row, self.given(&place, ranking.conditions[row]))).collect()
     }
 
     /// By the first key alone: the rows that are surely before each row, and those that may be.
     fn rank_bounds(&self, ranking: &RankedRows) -> Vec<Interval> {
         let key = &ranking.order[0];
-        let place = |row| key.places(self.bounds(ranking.row(row)[0], key.comparator.storage));
+        let place = |row| key.places(self.bounds(&ranking.row(row)[0], key.comparator.storage));
         let places: Vec<(f64, f64)> = (0..ranking.conditions.len()).map(place).collect();
         let sure = places.iter().zip(&ranking.conditions).filter(|row| *row.1 == Condition::TRUE);
         let mut ends: Vec<f64> = sure.map(|row| row.0.1).collect();
@@ -216,12 +202,12 @@ impl Circuit {
             place.count(self, counts);
         }
         let place = place.finish(self);
-        self.given(place, ranking.conditions[position])
+        self.given(&place, ranking.conditions[position])
     }
 
     fn precedes(&mut self, order: &[SortOrder], left: &[Term], right: &[Term], wins_tie: bool) -> Condition {
         let Some((key, later)) = order.split_first() else { return Condition::constant(wins_tie) };
-        let sides = [left[0], right[0]];
+        let sides = [&left[0], &right[0]];
         let [left_null, right_null] = sides.map(|side| self.is_null(side));
         let by_null =
             if key.nulls_first { self.and(left_null, !right_null) } else { self.and(!left_null, right_null) };
@@ -240,7 +226,7 @@ impl Circuit {
     }
 
     /// The condition that two values are equal, or both NULL.
-    pub fn is_not_distinct(&mut self, comparator: &Rc<Comparator>, sides: [Term; 2]) -> Condition {
+    pub fn is_not_distinct(&mut self, comparator: &Rc<Comparator>, sides: [&Term; 2]) -> Condition {
         let [left, right] = sides.map(|side| self.is_null(side));
         let (are_null, are_equal) = (self.and(left, right), self.compare(comparator, Test::Equal, sides));
         self.or(are_null, are_equal)

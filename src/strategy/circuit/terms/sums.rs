@@ -7,8 +7,7 @@ use hashbrown::HashMap;
 
 use super::table::{self, CaseTable, Variable};
 use super::{Arithmetic, Arms, Circuit, Comparator, Condition, Gate, Interval, Operation, Term, Valuation};
-use crate::pg::datum::pool::Storage;
-use crate::pg::{Error, Kind, Type, Value};
+use crate::pg::{Error, Kind, OwnedValue, Row, Storage, Type, Value};
 use crate::strategy::aggregate::amounts::Amount;
 
 /// The most cells of an addend that is made from another sum's.
@@ -30,21 +29,21 @@ pub struct Summaries {
 impl Default for Summaries {
     fn default() -> Self {
         let divide =
-            |ty, function: fn(&[Value]) -> Value| Operation::new(Arithmetic::Divide, &[ty, ty], ty, function);
+            |ty, function: fn(Row) -> OwnedValue| Operation::new(Arithmetic::Divide, &[ty, ty], ty, function);
         Self {
             count: Comparator::of(Type::INT8).expect("bigint has an order"),
             truth: Comparator::of(Type::BOOL).expect("boolean has an order"),
             numeric: Storage::of(Type::NUMERIC),
             double: Storage::of(Type::FLOAT8),
-            quotient: divide(Type::NUMERIC, |values| values[0].numeric_quotient(values[1])),
+            quotient: divide(Type::NUMERIC, |values| values[0].quotient(&values[1])),
             float_quotient: divide(Type::FLOAT8, |values| {
-                Value::from_float8(values[0].float8() / values[1].float8())
+                values[0].float8().zip(values[1].float8()).map(|(top, bottom)| top / bottom).into()
             }),
         }
     }
 }
 
-/// See the module. NULL adds nothing, and the sum of nothing is zero.
+/// NULL adds nothing, and the sum of nothing is zero.
 #[derive(Clone)]
 pub struct Sum {
     pub constant: Amount,
@@ -53,9 +52,9 @@ pub struct Sum {
     pub result: Storage,
 }
 
-fn amount_of(value: Value, kind: Kind) -> Amount {
+fn amount_of(value: &Value, kind: Kind) -> Amount {
     let refuse = |_| Error::unsupported("a sum that may be infinite or NaN is not supported here").raise();
-    if value.is_null() { Amount::ZERO } else { Amount::read(value, kind).unwrap_or_else(refuse) }
+    Amount::read(value, kind).unwrap_or_else(refuse)
 }
 
 fn add(total: &mut Amount, amount: &Amount, result: Storage) {
@@ -64,9 +63,9 @@ fn add(total: &mut Amount, amount: &Amount, result: Storage) {
     }
 }
 
-fn value_of(amount: &Amount, result: Storage) -> Value {
+fn value_of(amount: &Amount, result: Storage) -> OwnedValue {
     match (amount, result.kind) {
-        (Amount::Decimal(number, _), Kind::Float8) => Value::from_float8(*number as f64),
+        (Amount::Decimal(number, _), Kind::Float8) => (*number as f64).into(),
         _ => amount.value(None, (result.ty, result.kind)),
     }
 }
@@ -108,21 +107,21 @@ fn span<'a>(amounts: impl IntoIterator<Item = &'a Amount>) -> Interval {
 }
 
 impl Sum {
-    pub(super) fn compute(&self, circuit: &Circuit, repair: &mut Valuation) -> Value {
+    pub(super) fn compute(&self, circuit: &Circuit, repair: &mut Valuation) -> OwnedValue {
         let mut total = self.constant.clone();
         repair.work += (self.addends.len() + self.parts.len()) as u64;
         self.addends.iter().for_each(|addend| add(&mut total, addend.get(&repair.world), self.result));
-        for &(condition, term) in &self.parts {
+        for &(condition, ref term) in &self.parts {
             if circuit.holds(condition, repair) {
                 let kind = self.storage_of(term, circuit).kind;
-                add(&mut total, &amount_of(circuit.value(term, repair), kind), self.result);
+                add(&mut total, &amount_of(&circuit.value(term, repair), kind), self.result);
             }
         }
         value_of(&total, self.result)
     }
 
     /// The type of one of its parts. A known one has been given the type of the result.
-    pub fn storage_of(&self, part: Term, circuit: &Circuit) -> Storage {
+    pub fn storage_of(&self, part: &Term, circuit: &Circuit) -> Storage {
         part.gate().map_or(self.result, |gate| circuit[gate].storage)
     }
 }
@@ -200,15 +199,12 @@ impl SumBuilder {
                     |&cell: &bool| if cell == condition.is_negated() { Amount::ZERO } else { amount.clone() };
                 self.add_table(table.map(counts));
             }
-            Some(_) => {
-                let term = circuit.keep(Term::Known(value_of(amount, self.sum.result)), self.sum.result);
-                self.add_part(circuit, condition, term);
-            }
+            Some(_) => self.add_part(circuit, condition, Term::Known(value_of(amount, self.sum.result))),
         }
     }
 
     fn add_part(&mut self, circuit: &Circuit, condition: Condition, term: Term) {
-        let bounds = circuit.bounds(term, self.sum.result);
+        let bounds = circuit.bounds(&term, self.sum.result);
         let may_lack = bounds.nullable || condition != Condition::TRUE;
         self.ends.add(if may_lack { bounds.hull(Interval::between(0.0, 0.0)) } else { bounds }, 1.0);
         self.sum.parts.push((condition, term));
@@ -216,9 +212,9 @@ impl SumBuilder {
 
     /// Adds a term where `condition` holds. If it is known, it is of this `kind`, and finite.
     #[inline]
-    pub fn add(&mut self, circuit: &mut Circuit, condition: Condition, term: Term, kind: Kind) {
-        match term {
-            Term::Known(value) => self.add_amount(circuit, condition, &amount_of(value, kind)),
+    pub fn add(&mut self, circuit: &mut Circuit, condition: Condition, term: &Term, kind: Kind) {
+        match *term {
+            Term::Known(ref value) => self.add_amount(circuit, condition, &amount_of(value, kind)),
             Term::Open(gate) if condition != Condition::FALSE => self.add_open(circuit, condition, gate),
             Term::Open(_) => {}
         }
@@ -245,7 +241,7 @@ impl SumBuilder {
             Gate::Values(table) => {
                 if let Some(variables) = joined(&table.variables) {
                     return add_where(circuit, variables, &|circuit, repair| {
-                        amount_of(circuit.value(term, repair), kind)
+                        amount_of(&circuit.value(&term, repair), kind)
                     });
                 }
             }
@@ -264,7 +260,7 @@ impl SumBuilder {
                 let mut untaken = condition;
                 for (counts, term) in arms.clone() {
                     let taken = circuit.and(untaken, counts);
-                    self.add(circuit, taken, term, kind);
+                    self.add(circuit, taken, &term, kind);
                     untaken = circuit.and(untaken, !counts);
                 }
                 return;
@@ -281,7 +277,6 @@ impl SumBuilder {
         ends.bounds(self.sum.result)
     }
 
-    /// The sum so far.
     #[inline]
     pub fn so_far(&self, circuit: &mut Circuit) -> Term {
         if self.open() == 0 {
@@ -290,7 +285,6 @@ impl SumBuilder {
         circuit.add_sum(self.sum.clone(), self.bounds())
     }
 
-    /// The whole sum.
     pub fn finish(self, circuit: &mut Circuit) -> Term {
         if self.open() == 0 {
             return self.so_far(circuit);
@@ -339,7 +333,7 @@ impl Circuit {
         input.is_integer()
             || arms.iter().all(|arm| {
                 let is_table = arm.1.gate().is_none_or(|gate| self[gate].gate.variables().is_some());
-                let bounds = self.bounds(arm.1, input);
+                let bounds = self.bounds(&arm.1, input);
                 !is_table || bounds.is_empty() || bounds.is_finite()
             })
     }
@@ -353,7 +347,7 @@ impl Circuit {
         is_mean: bool,
     ) -> Term {
         let (mut sum, mut count, mut filled) = (SumBuilder::new(result), SumBuilder::new(result), Vec::new());
-        for &(condition, term) in arms {
+        for &(condition, ref term) in arms {
             let is_null = self.is_null(term);
             let counts = self.and(condition, !is_null);
             sum.add(self, condition, term, input.kind);
@@ -389,15 +383,17 @@ impl Circuit {
         let Some(gate) = exact.gate().filter(|&gate| self[gate].gate.variables().is_none()) else {
             return exact;
         };
-        let sizes = arms.iter().map(|arm| self.bounds(arm.1, input)).filter(|bounds| !bounds.is_empty());
+        let sizes = arms.iter().map(|arm| self.bounds(&arm.1, input)).filter(|bounds| !bounds.is_empty());
         let size: f64 = sizes.map(Interval::size).sum();
         let unit = if self[gate].storage.kind == Kind::Float4 { f32::EPSILON.into() } else { f64::EPSILON };
         let steps = (arms.len() + 2) as f64 * unit;
         if steps > 0.25 || size.is_nan() || size > 1e30 {
             return exact;
         }
-        let sure =
-            arms.iter().filter(|arm| arm.0 == Condition::TRUE && !self.bounds(arm.1, input).nullable).count();
+        let sure = arms
+            .iter()
+            .filter(|arm| arm.0 == Condition::TRUE && !self.bounds(&arm.1, input).nullable)
+            .count();
         let like = self.summary(arms, input, self.summaries.double, is_mean);
         self.near(exact, like, 4.0 * steps * size / if is_mean { sure.max(1) as f64 } else { 1.0 })
     }

@@ -65,7 +65,6 @@ impl<T> CaseTable<T> {
         &self.cells[self.variables.iter().rev().fold(0, digit)]
     }
 
-    /// The same table with other cells.
     pub fn map<U>(&self, convert: impl FnMut(&T) -> U) -> CaseTable<U> {
         CaseTable { variables: self.variables.clone(), cells: self.cells.iter().map(convert).collect() }
     }

@@ -6,15 +6,13 @@ use std::rc::Rc;
 use super::table::{self, CaseTable, Variable};
 use super::{Arithmetic, Arms, Circuit, Comparator, Condition, Gate, Interval, Term, relative_error};
 use crate::pg::datum::keys::Keys;
-use crate::pg::datum::pool::Storage;
-use crate::pg::{Kind, RowBuffer, Test, Type, Value};
+use crate::pg::{Kind, OwnedValue, Row, Storage, Test, Type, Value};
 
 /// Only so many parts of a guard are looked at.
 const MAX_GUARDS: usize = 16;
 
-type Apply = Box<dyn Fn(&[Value]) -> Value>;
+type Apply = Box<dyn Fn(Row) -> OwnedValue>;
 
-/// A function of values.
 pub struct Operation {
     pub shape: Arithmetic,
     pub inputs: Vec<Storage>,
@@ -27,7 +25,7 @@ impl Operation {
         shape: Arithmetic,
         inputs: &[Type],
         result: Type,
-        function: impl Fn(&[Value]) -> Value + 'static,
+        function: impl Fn(Row) -> OwnedValue + 'static,
     ) -> Rc<Self> {
         let inputs = inputs.iter().copied().map(Storage::of).collect();
         Rc::new(Self { shape, inputs, result: Storage::of(result), function: Box::new(function) })
@@ -35,14 +33,10 @@ impl Operation {
 
     /// Whether two values of a type are the same answer; with `identical`, whether they are spelled the same too.
     pub fn same(ty: Type, identical: bool) -> Rc<Self> {
-        let (storage, state) =
-            (Storage::of(ty), RefCell::new((Keys::by_equality(&[ty]), RowBuffer::default())));
+        let keys = RefCell::new(Keys::by_equality(&[ty]));
         Self::new(Arithmetic::Opaque, &[ty, ty], Type::BOOL, move |values| {
-            let (keys, buffer) = &mut *state.borrow_mut();
-            let mut number = |value| keys.intern(buffer.set([value])).0;
-            (storage.are_identical(values[0], values[1])
-                || !identical && number(values[0]) == number(values[1]))
-            .into()
+            let number = |at: usize| keys.borrow_mut().intern(&values[at..]).0;
+            (values[0].is_identical(&values[1]) || !identical && number(0) == number(1)).into()
         })
     }
 
@@ -52,12 +46,12 @@ impl Operation {
     }
 
     #[inline]
-    pub fn apply(&self, arguments: &[Value]) -> Value {
+    pub fn apply(&self, arguments: Row) -> OwnedValue {
         let is_zero = |value| Interval::of(value, self.inputs[1]).size() == 0.0;
         match self.shape {
             Arithmetic::Opaque => (self.function)(arguments),
             _ if arguments.iter().any(|value| value.is_null()) => Value::NULL,
-            Arithmetic::Divide if is_zero(arguments[1]) => Value::NULL,
+            Arithmetic::Divide if is_zero(&arguments[1]) => Value::NULL,
             _ => (self.function)(arguments),
         }
     }
@@ -65,18 +59,18 @@ impl Operation {
 
 impl Circuit {
     /// The term that a table gives, whose empty cells do not matter.
-    pub fn values(&mut self, table: CaseTable<Option<Value>>, storage: Storage) -> Term {
-        match table.reduced(|&one, &other| storage.are_identical(one, other)) {
+    pub fn values(&mut self, table: CaseTable<Option<OwnedValue>>, storage: Storage) -> Term {
+        match table.reduced(|one, other| one.is_identical(other)) {
             Some(table) if !table.variables.is_empty() => {
-                let table = table.map(|&value| self.pool.keep(value, storage));
+                let table = table.map(Value::owned);
                 let bounds = table
                     .cells
                     .iter()
-                    .map(|&value| Interval::of(value, storage))
+                    .map(|value| Interval::of(value, storage))
                     .fold(Interval::EMPTY, Interval::hull);
                 Term::Open(self.push(Gate::Values(table), storage, bounds))
             }
-            constant => constant.map_or(Term::NULL, |table| Term::Known(table.cells[0])),
+            constant => constant.map_or(Term::NULL, |table| Term::Known(table.cells[0].clone())),
         }
     }
 
@@ -124,22 +118,24 @@ impl Circuit {
 
     /// A term that is the same as `term` where `guard` holds, and may be simpler.
     #[inline]
-    pub fn given(&mut self, term: Term, guard: Condition) -> Term {
-        let Some(gate) = term.gate().filter(|_| guard != Condition::TRUE) else { return term };
+    pub fn given(&mut self, term: &Term, guard: Condition) -> Term {
+        let Some(gate) = term.gate().filter(|_| guard != Condition::TRUE) else { return term.clone() };
         match &self[gate].gate {
             Gate::Values(table) => {
                 let table = table.clone();
                 let mut allowed = self.allowed(&table.variables, guard).into_iter();
                 if allowed.as_slice().contains(&false) {
-                    return self
-                        .values(table.map(|&value| allowed.next()?.then_some(value)), self[gate].storage);
+                    return self.values(
+                        table.map(|value| allowed.next()?.then(|| value.clone())),
+                        self[gate].storage,
+                    );
                 }
-                term
+                term.clone()
             }
             Gate::First(arms) if self.conjuncts(&guard).contains(&arms[0].0) || guard == arms[0].0 => {
-                arms[0].1
+                arms[0].1.clone()
             }
-            _ => term,
+            _ => term.clone(),
         }
     }
 
@@ -150,7 +146,7 @@ impl Circuit {
             if arm.0 == Condition::TRUE && kept.is_empty() {
                 return arm.1;
             }
-            kept.push(arm);
+            kept.push((arm.0, arm.1.kept()));
             if arm.0 == Condition::TRUE {
                 break;
             }
@@ -158,50 +154,48 @@ impl Circuit {
         while kept.pop_if(|arm| arm.1.is_null()).is_some() {}
         let is_total = kept.last().is_some_and(|arm| arm.0 == Condition::TRUE);
         let bounds = self.hull(&kept, storage).or_null(!is_total);
-        self.as_table(&Gate::First(kept.clone()), storage, Condition::TRUE).unwrap_or_else(|| {
-            let gate = Gate::First(self.keep_arms(kept, storage));
-            self.push_value(gate, storage, bounds)
-        })
+        let gate = Gate::First(kept);
+        self.as_table(&gate, storage, Condition::TRUE)
+            .unwrap_or_else(|| self.push_value(gate, storage, bounds))
     }
 
     /// Bounds on the values of all `arms`.
     pub(super) fn hull(&self, arms: &[(Condition, Term)], storage: Storage) -> Interval {
-        arms.iter().map(|arm| self.bounds(arm.1, storage)).fold(Interval::EMPTY, Interval::hull)
-    }
-
-    fn keep_arms(&mut self, arms: Arms, storage: Storage) -> Arms {
-        arms.into_iter().map(|(condition, term)| (condition, self.keep(term, storage))).collect()
+        arms.iter().map(|arm| self.bounds(&arm.1, storage)).fold(Interval::EMPTY, Interval::hull)
     }
 
     /// `min` of the `arms` that count, for `Test::Less`, or their `max`.
     pub fn extreme(&mut self, comparator: &Rc<Comparator>, beats: Test, mut arms: Arms) -> Term {
         let (storage, mut best, mut winner) = (comparator.storage, Value::NULL, 0);
-        for (position, &(condition, term)) in arms.iter().enumerate() {
-            if let (Condition::TRUE, Term::Known(value)) = (condition, term)
-                && comparator.replaces(value, beats, best)
+        for (position, arm) in arms.iter().enumerate() {
+            if let (Condition::TRUE, Term::Known(value)) = arm
+                && comparator.replaces(value, beats, &best)
             {
-                (best, winner) = (value, position);
+                (best, winner) = (value.clone(), position);
             }
         }
         // In the direction of the extreme: how far each arm may get, and how far some arm surely does.
-        let reach = |term| match (self.bounds(term, storage), beats) {
+        let reach = |term: &Term| match (self.bounds(term, storage), beats) {
             (bounds, Test::Less) => (-bounds.high, -bounds.low, bounds.nullable),
             (bounds, _) => (bounds.low, bounds.high, bounds.nullable),
         };
         let mut positions = 0..;
-        arms.retain(|&(condition, term)| {
+        arms.retain(|&(condition, ref term)| {
             let (position, order) =
-                (positions.next(), term.known().and_then(|value| comparator.order.compare(best, value)));
+                (positions.next(), term.known().and_then(|value| comparator.order.compare(&best, value)));
             let is_beaten =
                 order.is_some_and(|order| beats.accepts(order) || order.is_eq() && position < Some(winner));
             condition != Condition::FALSE && !term.is_null() && !is_beaten
         });
-        let sure =
-            arms.iter().filter(|arm| arm.0 == Condition::TRUE).map(|arm| reach(arm.1)).filter(|ends| !ends.2);
+        let sure = arms
+            .iter()
+            .filter(|arm| arm.0 == Condition::TRUE)
+            .map(|arm| reach(&arm.1))
+            .filter(|ends| !ends.2);
         let floor = sure.map(|ends| ends.0).reduce(f64::max);
-        arms.retain(|arm| floor.is_none_or(|floor| reach(arm.1).1 >= floor));
-        if let [(condition, only)] = arms[..] {
-            return self.first([(condition, only)], storage);
+        arms.retain(|arm| floor.is_none_or(|floor| reach(&arm.1).1 >= floor));
+        if arms.len() == 1 {
+            return self.first(arms, storage);
         }
         let mut bounds = Interval { nullable: floor.is_none(), ..self.hull(&arms, storage) };
         match (floor.filter(|_| bounds.is_finite()), beats) {
@@ -209,42 +203,42 @@ impl Circuit {
             (Some(floor), _) => bounds.low = floor,
             (None, _) => {}
         }
-        let gate = Gate::Extreme(comparator.clone(), beats, self.keep_arms(arms, storage));
+        let gate =
+            Gate::Extreme(comparator.clone(), beats, arms.iter().map(|arm| (arm.0, arm.1.kept())).collect());
         self.as_table(&gate, storage, Condition::TRUE)
             .unwrap_or_else(|| self.push_value(gate, storage, bounds))
     }
 
     /// A function of some terms, where `guard` holds.
     pub fn call(&mut self, operation: &Rc<Operation>, mut arguments: Vec<Term>, guard: Condition) -> Term {
-        if let Some(values) = arguments.iter().map(|term| term.known()).collect::<Option<Vec<_>>>() {
+        if let Some(values) = Term::values(&arguments) {
             return Term::Known(operation.apply(&values));
         }
         let storage = operation.result;
         // A value that is NULL unless a condition holds, as a sum is, gives a result that is so too.
         for position in (0..arguments.len()).filter(|_| operation.shape != Arithmetic::Opaque) {
             if let Some(Gate::First(arms)) = arguments[position].gate().map(|gate| &self[gate].gate)
-                && let [(condition, inner)] = arms[..]
+                && let [(condition, ref inner)] = arms[..]
             {
-                arguments[position] = inner;
+                arguments[position] = inner.clone();
                 let guard = self.and(guard, condition);
                 let result = self.call(operation, arguments, guard);
                 return self.first([(condition, result)], storage);
             }
         }
-        if let Some(table) = self.as_table(&Gate::Call(operation.clone(), arguments.clone()), storage, guard)
-        {
+        let gate = Gate::Call(operation.clone(), arguments.iter().map(Term::kept).collect());
+        if let Some(table) = self.as_table(&gate, storage, guard) {
             return table;
         }
-        let typed = || arguments.iter().copied().zip(operation.inputs.iter().copied());
-        let ends: Vec<Interval> = typed().map(|(term, input)| self.bounds(term, input)).collect();
+        let ends: Vec<Interval> =
+            arguments.iter().zip(&operation.inputs).map(|(term, &input)| self.bounds(term, input)).collect();
         if let (Arithmetic::Round(places @ 0.., rounding), Kind::Numeric) = (operation.shape, storage.kind) {
             let (low, high) = ends[0].steps(places, rounding, operation.error());
             if low == high && low.abs() < 1e15 && !ends[0].nullable {
                 return Term::Known(Value::parse(Type::NUMERIC, &format!("{}e-{places}", low as i64)));
             }
         }
-        let gate =
-            Gate::Call(operation.clone(), typed().map(|(term, input)| self.keep(term, input)).collect());
+
         self.push_value(gate, storage, operation.shape.bounds(&ends, storage, operation.error()))
     }
 
@@ -254,12 +248,12 @@ impl Circuit {
             return exact;
         };
         let (storage, double) = (self[gate].storage, self.summaries.double);
-        let (bounds, like) = (self.bounds(like, double).widened(0.0, distance), self.keep(like, double));
+        let bounds = self.bounds(&like, double).widened(0.0, distance);
         self.push_value(Gate::Near(gate, like, distance), storage, bounds)
     }
 
     /// The condition that two values of type `ty` are the same answer; with `identical`, spelled the same too.
-    pub fn are_same(&mut self, ty: Type, sides: [Term; 2], identical: bool) -> Condition {
+    pub fn are_same(&mut self, ty: Type, sides: [&Term; 2], identical: bool) -> Condition {
         let find = || {
             let comparator = Comparator::of(ty).filter(|_| !ty.is_row());
             let needs_more = comparator.is_none() || identical && !ty.has_one_spelling();
@@ -268,8 +262,8 @@ impl Circuit {
         let (comparator, more) = self.sameness.entry((ty, identical)).or_insert_with(find).clone();
         let equal = comparator.map_or(Condition::TRUE, |comparator| self.is_not_distinct(&comparator, sides));
         let Some(more) = more.filter(|_| equal != Condition::FALSE) else { return equal };
-        let same = self.call(&more, sides.to_vec(), Condition::TRUE);
-        let same = self.is(same, true);
+        let same = self.call(&more, sides.map(Term::clone).to_vec(), Condition::TRUE);
+        let same = self.is(&same, true);
         self.and(equal, same)
     }
 
@@ -280,18 +274,16 @@ impl Circuit {
         terms: &[Term],
         given: Condition,
         max_cells: usize,
-    ) -> Option<Vec<(Condition, Vec<Value>)>> {
+    ) -> Option<Vec<(Condition, Vec<OwnedValue>)>> {
         let mut variables = Vec::new();
         let mut gates = terms.iter().filter_map(|term| term.gate());
         gates.all(|gate| self.join_variables(&mut variables, gate, max_cells)).then_some(())?;
-        let mut rows: Vec<Vec<Value>> = Vec::new();
+        let mut rows: Vec<Vec<OwnedValue>> = Vec::new();
         let numbers = self.tabulate(variables, |circuit, repair| {
-            let row: Vec<Value> = terms.iter().map(|&term| circuit.value(term, repair)).collect();
-            let is_same = |other: &Vec<Value>| {
+            let row: Vec<OwnedValue> = terms.iter().map(|term| circuit.value(term, repair)).collect();
+            let is_same = |other: &Vec<OwnedValue>| {
                 let mut columns = terms.iter().zip(row.iter().zip(other));
-                columns.all(|(term, (&one, &other))| {
-                    term.gate().is_none_or(|gate| circuit[gate].storage.are_identical(one, other))
-                })
+                columns.all(|(term, (one, other))| term.gate().is_none() || one.is_identical(other))
             };
             rows.iter().position(is_same).unwrap_or_else(|| {
                 rows.push(row);

@@ -2,21 +2,20 @@
 
 use hashbrown::HashMap;
 
-use crate::pg::Test;
+use crate::pg::{Test, Value};
 use crate::strategy::circuit::terms::table::{self, Assignment, CaseTable, Variable};
 use crate::strategy::circuit::terms::{Arithmetic, Circuit, Condition, Gate, GateId, Interval, Term};
 
 /// A generator of numbers that look random. It starts the same in each call, so a call's work does too.
-pub struct Dice(u64);
+pub struct Random(u64);
 
-impl Default for Dice {
+impl Default for Random {
     fn default() -> Self {
         Self(0x9E37_79B9_7F4A_7C15)
     }
 }
 
-impl Dice {
-    /// A number below `count`.
+impl Random {
     pub fn below(&mut self, count: u32) -> u32 {
         self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (((self.0 >> 32) * u64::from(count)) >> 32) as u32
@@ -47,11 +46,10 @@ impl Score {
 
 /// The scores of all variables that some conditions depend on.
 #[derive(Default)]
-pub struct Leaning {
+pub struct Guess {
     pub scores: HashMap<Variable, Score>,
     /// How much it helps that a gate is greater, or true.
     weights: HashMap<GateId, f64>,
-    /// The number of tables that were looked at.
     pub work: usize,
 }
 
@@ -59,25 +57,25 @@ fn width(bounds: Interval) -> f64 {
     if bounds.is_finite() { (bounds.high - bounds.low).max(1e-9) } else { 1.0 }
 }
 
-impl Leaning {
-    pub fn toward(circuit: &Circuit, wanted: &[Condition], dice: &mut Dice) -> Self {
-        let mut leaning = Self::default();
-        wanted.iter().for_each(|&condition| leaning.favour(condition, 1.0));
+impl Guess {
+    pub fn toward(circuit: &Circuit, wanted: &[Condition], random: &mut Random) -> Self {
+        let mut scored = Self::default();
+        wanted.iter().for_each(|&condition| scored.favour(condition, 1.0));
         for gate in circuit.reachable(wanted.iter().filter_map(|condition| condition.gate())) {
             let weight =
-                leaning.weights.get(&gate).copied().filter(|weight| weight.is_finite()).unwrap_or(0.0);
-            leaning.pass_down(circuit, gate, weight, dice);
+                scored.weights.get(&gate).copied().filter(|weight| weight.is_finite()).unwrap_or(0.0);
+            scored.pass_down(circuit, gate, weight, random);
         }
-        leaning
+        scored
     }
 
     fn favour(&mut self, condition: Condition, weight: f64) {
         if let Some(gate) = condition.gate() {
-            self.raise(Term::Open(gate), if condition.is_negated() { -weight } else { weight });
+            self.raise(&Term::Open(gate), if condition.is_negated() { -weight } else { weight });
         }
     }
 
-    fn raise(&mut self, term: Term, weight: f64) {
+    fn raise(&mut self, term: &Term, weight: f64) {
         term.gate().into_iter().for_each(|gate| *self.weights.entry(gate).or_default() += weight);
     }
 
@@ -97,14 +95,14 @@ impl Leaning {
         }
     }
 
-    fn pass_down(&mut self, circuit: &Circuit, gate: GateId, weight: f64, dice: &mut Dice) {
+    fn pass_down(&mut self, circuit: &Circuit, gate: GateId, weight: f64, random: &mut Random) {
         let entry = &circuit[gate];
         self.work += 1;
         match &entry.gate {
             Gate::Truth(table) => self.score(table, true, |&cell| if cell { weight } else { 0.0 }),
             Gate::Values(table) => {
                 let middle = entry.bounds.middle();
-                let size = |&value: &_| {
+                let size = |value: &Value| {
                     Some(Interval::of(value, entry.storage))
                         .filter(|own| own.is_finite())
                         .map_or(middle, Interval::middle)
@@ -113,17 +111,17 @@ impl Leaning {
             }
             Gate::All(parts) => parts.iter().for_each(|&part| self.favour(part, weight / 2.0)),
             Gate::Compare(comparator, test, sides) => {
-                let [left, right] = sides.map(|side| circuit.bounds(side, comparator.storage));
+                let [left, right] = sides.each_ref().map(|side| circuit.bounds(side, comparator.storage));
                 let slope = match test {
                     Test::Less | Test::AtMost => -weight,
                     Test::Greater | Test::AtLeast => weight,
-                    Test::Equal | Test::Unequal => weight * dice.sign(),
+                    Test::Equal | Test::Unequal => weight * random.sign(),
                 } / (width(left) + width(right));
-                self.raise(sides[0], slope);
-                self.raise(sides[1], -slope);
+                self.raise(&sides[0], slope);
+                self.raise(&sides[1], -slope);
             }
             Gate::First(arms) | Gate::Extreme(_, _, arms) => {
-                for &(condition, term) in arms {
+                for &(condition, ref term) in arms {
                     let own = circuit.bounds(term, entry.storage);
                     let effect = match &entry.gate {
                         Gate::Extreme(_, Test::Less, _) => own.middle() - entry.bounds.high,
@@ -135,31 +133,31 @@ impl Leaning {
                 }
             }
             Gate::Call(operation, arguments) => {
-                let middle = |at: usize| circuit.bounds(arguments[at], operation.inputs[at]).middle();
+                let middle = |at: usize| circuit.bounds(&arguments[at], operation.inputs[at]).middle();
                 let slopes = match operation.shape {
                     Arithmetic::Subtract => [1.0, -1.0],
                     Arithmetic::Multiply => [middle(1), middle(0)],
                     Arithmetic::Divide => [1.0 / middle(1), -middle(0) / middle(1).powi(2)],
                     Arithmetic::Negate => [-1.0; 2],
                     Arithmetic::Absolute => [middle(0).signum(); 2],
-                    Arithmetic::Opaque => [dice.sign(), dice.sign()],
+                    Arithmetic::Opaque => [random.sign(), random.sign()],
                     Arithmetic::Add | Arithmetic::Convert | Arithmetic::Round(..) => [1.0; 2],
                 };
                 arguments
                     .iter()
                     .zip(slopes)
-                    .for_each(|(&argument, slope)| self.raise(argument, weight * slope));
+                    .for_each(|(argument, slope)| self.raise(argument, weight * slope));
             }
             Gate::Sum(sum) => {
                 sum.addends
                     .iter()
                     .for_each(|addend| self.score(addend, false, |cell| weight * cell.approximate().0));
-                for &(condition, term) in &sum.parts {
+                for &(condition, ref term) in &sum.parts {
                     self.favour(condition, weight * circuit.bounds(term, sum.result).middle());
                     self.raise(term, weight / 2.0);
                 }
             }
-            Gate::Near(_, like, _) => self.raise(*like, weight),
+            Gate::Near(_, like, _) => self.raise(like, weight),
             Gate::Item(list, position) => {
                 // A row comes later when its own first key does.
                 if let Gate::RankedRows(ranking) = &circuit[*list].gate
@@ -167,7 +165,7 @@ impl Leaning {
                         (ranking.order.first(), ranking.row(*position as usize).first())
                 {
                     let slope = weight * width(entry.bounds) / width(circuit[own].bounds);
-                    self.raise(Term::Open(own), if key.test == Test::Less { slope } else { -slope });
+                    self.raise(&Term::Open(own), if key.test == Test::Less { slope } else { -slope });
                 }
             }
             Gate::IsNull(_) | Gate::Bucket(_) | Gate::RankedRows(_) => {}
@@ -175,16 +173,16 @@ impl Leaning {
     }
 
     /// The best value of each variable; of several, any one.
-    pub fn best(&self, dice: &mut Dice) -> Assignment {
+    pub fn best(&self, random: &mut Random) -> Assignment {
         let mut variables: Vec<Variable> = self.scores.keys().copied().collect();
         variables.sort_unstable();
-        variables.into_iter().map(|variable| (variable, self.ranked(variable, dice)[0])).collect()
+        variables.into_iter().map(|variable| (variable, self.ranked(variable, random)[0])).collect()
     }
 
     /// A variable's values, the best first.
-    pub fn ranked(&self, variable: Variable, dice: &mut Dice) -> Vec<u32> {
+    pub fn ranked(&self, variable: Variable, random: &mut Random) -> Vec<u32> {
         let (scores, mut values) = (&self.scores[&variable].values, Vec::from_iter(0..variable.size));
-        values.rotate_left(dice.below(variable.size) as usize);
+        values.rotate_left(random.below(variable.size) as usize);
         values.sort_by(|&one, &other| scores[other as usize].total_cmp(&scores[one as usize]));
         values
     }

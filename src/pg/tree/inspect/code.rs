@@ -1,42 +1,84 @@
-//! What a tree depends on: its relations, the code that it runs, and the schemas that its text needs.
+//! The code that a tree runs, whether or not it names it.
 
-use std::ffi::c_void;
-
-use pgrx::pg_sys::{self, NodeTag, Oid, SysCacheIdentifier as Id};
-
-use super::generated::relation_sql;
-use super::node::{EntryKind, Node, Query};
-use super::{self as tree, Tree, tag};
-use crate::pg::base::memory::Context;
+use super::rewritten_scan;
 use crate::pg::base::{list, text};
-use crate::pg::datum::types;
-use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup::{self, Function, Volatility};
 use crate::pg::schema::relation;
-use crate::pg::{Relation, RelationKind, Sql, Type};
-
-unsafe extern "C-unwind" fn note_function(function: Oid, found: *mut c_void) -> bool {
-    // SAFETY: `functions` passes its own vector.
-    unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
-    false
-}
+use crate::pg::tree::node::{Node, Query};
+use crate::pg::tree::{self, tag};
+use crate::pg::{Relation, RelationKind, Type};
+use pgrx::pg_sys::{self, NodeTag, Oid, SysCacheIdentifier as Id};
+use std::ffi::c_void;
 
 impl Node<'_> {
-    /// The relations named anywhere in it, each with whether it is read without its children.
-    pub fn relations(self) -> Vec<(Oid, bool)> {
-        let entries = self.queries().into_iter().flat_map(Query::entries);
-        let relation = |kind| match kind {
-            EntryKind::Relation { oid, only, .. } => Some((oid, only)),
-            _ => None,
-        };
-        entries.filter_map(|entry| relation(entry.kind())).collect()
-    }
-
     /// The functions that it calls: also through operators, casts, aggregates, default arguments,
     /// domains' checks and the functions of its types.
     pub fn functions(self) -> Vec<Oid> {
         functions_under(vec![self.raw], true)
     }
+
+    /// The functions that it names, itself or through an operator, unless they came with the server.
+    pub fn added_callees(self) -> Vec<Oid> {
+        let mut found: Vec<Oid> = Vec::new();
+        // SAFETY: the nodes are part of a live tree.
+        unsafe {
+            tree::walk(self.raw, |node, _| {
+                if tag(node) != Some(NodeTag::T_CoerceViaIO) {
+                    add_functions(node, &mut found);
+                }
+                true
+            });
+        }
+        found.retain(|&function| !lookup::is_built_in(function));
+        found.sort_unstable_by_key(|oid| oid.to_u32());
+        found.dedup();
+        found
+    }
+}
+
+impl Query<'_> {
+    /// Whether anything in it but the subquery `inner` may give away the values that it is run on, by an error or
+    /// otherwise. The server's own aggregates are taken not to.
+    pub fn may_leak_around(self, inner: Self) -> bool {
+        use NodeTag::*;
+        let (mut functions, mut leaks) = (Vec::<Oid>::new(), false);
+        // SAFETY: the nodes are part of a live tree, and its functions exist.
+        unsafe {
+            tree::walk(self.raw.cast(), |node, _| {
+                match tag(node) {
+                    Some(T_Aggref | T_WindowFunc) => leaks |= !called(node).is_some_and(lookup::is_built_in),
+                    Some(
+                        T_FuncExpr | T_OpExpr | T_DistinctExpr | T_NullIfExpr | T_ScalarArrayOpExpr
+                        | T_RowCompareExpr,
+                    ) => add_functions(node, &mut functions),
+                    Some(
+                        T_Query | T_List | T_FromExpr | T_JoinExpr | T_RangeTblRef | T_TargetEntry | T_Var
+                        | T_Const | T_Param | T_BoolExpr | T_NullTest | T_BooleanTest | T_RelabelType
+                        | T_CollateExpr | T_CaseExpr | T_CaseTestExpr | T_CoalesceExpr | T_RowExpr
+                        | T_SubLink | T_SortGroupClause | T_SetOperationStmt | T_CommonTableExpr
+                        | T_SQLValueFunction,
+                    ) => {}
+                    _ => leaks = true,
+                }
+                node != inner.raw.cast()
+            });
+            leaks || functions.into_iter().any(|function| !pg_sys::get_func_leakproof(function))
+        }
+    }
+}
+
+/// Adds the functions that the node itself calls.
+///
+/// # Safety
+/// `node` is part of an analysed tree.
+unsafe fn add_functions(node: *mut pg_sys::Node, found: &mut Vec<Oid>) {
+    unsafe extern "C-unwind" fn note(function: Oid, found: *mut c_void) -> bool {
+        // SAFETY: the vector is passed below.
+        unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
+        false
+    }
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::check_functions_in_node(node, Some(note), std::ptr::from_mut(found).cast()) };
 }
 
 /// `Node::functions` of these nodes, with or without the input and output functions of their casts.
@@ -47,7 +89,7 @@ fn functions_under(mut pending: Vec<*mut pg_sys::Node>, with_text_forms: bool) -
         unsafe {
             tree::walk(root, |node, _| {
                 if with_text_forms || tag(node) != Some(NodeTag::T_CoerceViaIO) {
-                    pg_sys::check_functions_in_node(node, Some(note_function), (&raw mut found).cast());
+                    add_functions(node, &mut found);
                 }
                 pending.extend(Node::new(node).default_arguments().iter().map(|default| default.raw));
                 found.extend(stand_ins(node));
@@ -71,152 +113,6 @@ fn functions_under(mut pending: Vec<*mut pg_sys::Node>, with_text_forms: bool) -
     found.sort_unstable_by_key(|oid| oid.to_u32());
     found.dedup();
     found
-}
-
-impl Node<'_> {
-    /// The functions that it names, itself or through an operator, unless they came with the server.
-    pub fn added_callees(self) -> Vec<Oid> {
-        let mut found: Vec<Oid> = Vec::new();
-        // SAFETY: the nodes are part of a live tree.
-        unsafe {
-            tree::walk(self.raw, |node, _| {
-                if tag(node) != Some(NodeTag::T_CoerceViaIO) {
-                    pg_sys::check_functions_in_node(node, Some(note_function), (&raw mut found).cast());
-                }
-                true
-            });
-        }
-        found.retain(|&function| !lookup::is_built_in(function));
-        found.sort_unstable_by_key(|oid| oid.to_u32());
-        found.dedup();
-        found
-    }
-
-    /// Whether its value depends on its columns alone.
-    pub fn is_immutable(self) -> bool {
-        // SAFETY: the node is part of a live tree, and only a copy is changed.
-        unsafe {
-            let node = tree::copy(self.raw);
-            tree::walk(node, |node, _| {
-                spell_out_concatenation(node);
-                true
-            });
-            !pg_sys::contain_mutable_functions(node)
-        }
-    }
-
-    /// The schemas that must be on the search path for its deparsed text to mean the same.
-    ///
-    /// SQL has no way to write the schema of the operator in `IS DISTINCT FROM`, `NULLIF`, a simple
-    /// `CASE`, `USING` or a comparison of rows.
-    pub fn schemas(self) -> Vec<String> {
-        let mut operators = Vec::new();
-        // SAFETY: each cast follows the node's tag.
-        unsafe {
-            let mut all_under = |root: *mut pg_sys::Node| {
-                tree::walk(root, |node, _| {
-                    match tag(node) {
-                        Some(NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr) => {
-                            operators.push((*node.cast::<pg_sys::OpExpr>()).opno);
-                        }
-                        Some(NodeTag::T_RowCompareExpr) => {
-                            operators.extend(list::oids((*node.cast::<pg_sys::RowCompareExpr>()).opnos));
-                        }
-                        _ => {}
-                    }
-                    matches!(tag(node), Some(NodeTag::T_BoolExpr | NodeTag::T_List))
-                });
-            };
-            tree::walk(self.raw, |node, _| {
-                match tag(node) {
-                    Some(NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr | NodeTag::T_RowCompareExpr) => {
-                        all_under(node)
-                    }
-                    Some(NodeTag::T_CaseExpr) if !(*node.cast::<pg_sys::CaseExpr>()).arg.is_null() => {
-                        let arms =
-                            list::pointers::<pg_sys::CaseWhen>((*node.cast::<pg_sys::CaseExpr>()).args);
-                        arms.into_iter().for_each(|arm| all_under((*arm).expr.cast()));
-                    }
-                    Some(NodeTag::T_JoinExpr)
-                        if !(*node.cast::<pg_sys::JoinExpr>()).usingClause.is_null() =>
-                    {
-                        all_under((*node.cast::<pg_sys::JoinExpr>()).quals);
-                    }
-                    Some(NodeTag::T_SubLink) => all_under((*node.cast::<pg_sys::SubLink>()).testexpr),
-                    _ => {}
-                }
-                true
-            });
-        }
-        let added = operators.into_iter().filter(|&operator| !lookup::is_built_in(operator));
-        let mut schemas: Vec<String> = added.map(|operator| types::operator_name(operator).0).collect();
-        schemas.sort_unstable();
-        schemas.dedup();
-        schemas
-    }
-}
-
-impl<'a> Query<'a> {
-    /// The query as a node, for the functions that search a whole subtree.
-    pub fn node(self) -> Node<'a> {
-        Node::new(self.raw)
-    }
-
-    /// Whether anything in it but the subquery `inner` may give away the values that it is run on, by an error or
-    /// otherwise. The server's own aggregates are taken not to.
-    pub fn may_leak_around(self, inner: Self) -> bool {
-        use NodeTag::*;
-        let (mut functions, mut leaks) = (Vec::<Oid>::new(), false);
-        // SAFETY: the nodes are part of a live tree, and its functions exist.
-        unsafe {
-            tree::walk(self.raw.cast(), |node, _| {
-                match tag(node) {
-                    Some(T_Aggref | T_WindowFunc) => leaks |= !called(node).is_some_and(lookup::is_built_in),
-                    Some(
-                        T_FuncExpr | T_OpExpr | T_DistinctExpr | T_NullIfExpr | T_ScalarArrayOpExpr
-                        | T_RowCompareExpr,
-                    ) => {
-                        pg_sys::check_functions_in_node(
-                            node,
-                            Some(note_function),
-                            (&raw mut functions).cast(),
-                        );
-                    }
-                    Some(
-                        T_Query | T_List | T_FromExpr | T_JoinExpr | T_RangeTblRef | T_TargetEntry | T_Var
-                        | T_Const | T_Param | T_BoolExpr | T_NullTest | T_BooleanTest | T_RelabelType
-                        | T_CollateExpr | T_CaseExpr | T_CaseTestExpr | T_CoalesceExpr | T_RowExpr
-                        | T_SubLink | T_SortGroupClause | T_SetOperationStmt | T_CommonTableExpr
-                        | T_SQLValueFunction,
-                    ) => {}
-                    _ => leaks = true,
-                }
-                node != inner.raw.cast()
-            });
-            leaks || functions.into_iter().any(|function| !pg_sys::get_func_leakproof(function))
-        }
-    }
-}
-
-/// `||` on text and any other type is declared stable, but is as immutable as that type's text form.
-///
-/// # Safety
-/// `node` is a node that may be changed.
-unsafe fn spell_out_concatenation(node: *mut pg_sys::Node) {
-    // SAFETY: the cast follows the node's tag, and an operator's arguments are expressions.
-    unsafe {
-        let operator = node.cast::<pg_sys::OpExpr>();
-        if tag(node) == Some(NodeTag::T_OpExpr)
-            && [pg_sys::F_ANYTEXTCAT, pg_sys::F_TEXTANYCAT].contains(&(*operator).opfuncid.to_u32())
-        {
-            (*operator).opfuncid = pg_sys::F_TEXTCAT.into();
-            (*operator).args = list::of(list::pointers((*operator).args).into_iter().map(|argument| {
-                let cast = tree::make::<pg_sys::CoerceViaIO>(NodeTag::T_CoerceViaIO);
-                ((*cast).arg, (*cast).resulttype) = (argument, pg_sys::TEXTOID);
-                cast
-            }));
-        }
-    }
 }
 
 /// The functions that the planner may call for a user's operator: those of its negator and its commutator.
@@ -332,24 +228,14 @@ unsafe fn converted(
 
 /// The function by which the planner measures the ranges of `ty`, if that is a range type and has one.
 fn range_difference(ty: Oid) -> Option<Oid> {
-    const RNGSUBDIFF: i16 = 7;
-    // SAFETY: the column is of type regproc, and never NULL.
-    let read = |row| unsafe { pg_sys::SysCacheGetAttr(Id::RANGETYPE as i32, row, RNGSUBDIFF, &mut false) };
-    lookup::find(Id::RANGETYPE, ty, read)
-        .map(|function| Oid::from(function.value() as u32))
-        .filter(|&oid| oid != Oid::INVALID)
+    // SAFETY: that is `rngsubdiff`.
+    unsafe { lookup::oid_in(Id::RANGETYPE, ty, 7) }
 }
 
 /// The functions that a user's aggregate is made of. `CREATE AGGREGATE` calls every aggregate immutable.
 fn support_functions(aggregate: Oid) -> Vec<Oid> {
-    // The columns aggtransfn to aggmfinalfn of pg_aggregate.
-    let parts = lookup::find(Id::AGGFNOID, aggregate, |tuple| {
-        // SAFETY: these columns are of type regproc, and never NULL.
-        let part =
-            |number| unsafe { pg_sys::SysCacheGetAttr(Id::AGGFNOID as i32, tuple, number, &mut false) };
-        (4..=11).map(|number| Oid::from(part(number).value() as u32)).collect::<Vec<_>>()
-    });
-    parts.into_iter().flatten().filter(|&part| part != Oid::INVALID).collect()
+    // SAFETY: those are `aggtransfn` to `aggmfinalfn`.
+    (4..=11).filter_map(|column| unsafe { lookup::oid_in(Id::AGGFNOID, aggregate, column) }).collect()
 }
 
 /// The type `ty` and the types that it is made of, except the built-in ones and those `seen` before.
@@ -383,7 +269,7 @@ fn casts_to_json(types: Vec<Oid>) -> Vec<Oid> {
 }
 
 /// The roles whose domains' checks run when a value of `ty` is read from text.
-pub(super) fn checking_roles(ty: Oid) -> Vec<Oid> {
+pub(in crate::pg::tree) fn checking_roles(ty: Oid) -> Vec<Oid> {
     let checked = types_within(ty, &mut Vec::new()).into_iter().filter(|&ty| !domain_checks(ty).is_empty());
     checked.map(|ty| lookup::row::<pg_sys::FormData_pg_type>(Id::TYPEOID, ty).typowner).collect()
 }
@@ -397,48 +283,14 @@ fn domain_checks(ty: Oid) -> Vec<*mut pg_sys::Node> {
     let attribute =
         |name: &std::ffi::CStr| unsafe { pg_sys::get_attnum(PG_CONSTRAINT.into(), name.as_ptr()) };
     lookup::scan(PG_CONSTRAINT.into(), Some(BY_TYPE.into()), attribute(c"contypid"), ty, |tuple| {
-        let mut null = false;
         // SAFETY: conbin is the text form of an expression, or NULL.
         unsafe {
-            let check = pg_sys::SysCacheGetAttr(Id::CONSTROID as i32, tuple, attribute(c"conbin"), &mut null);
-            if let Some(check) = (crate::pg::Value { datum: check, null }).text() {
+            if let Some(check) = lookup::attribute(PG_CONSTRAINT.into(), tuple, attribute(c"conbin")).text() {
                 checks.push(pg_sys::stringToNode(text::to_server(&check)).cast());
             }
         }
     });
     checks
-}
-
-/// A scan of a relation with its views and policies written out, if it has any.
-fn rewritten_scan(relation: &Relation, reader: Option<Oid>) -> Option<Tree> {
-    (relation.row_security || relation.kind == RelationKind::View).then(|| {
-        let mut tree =
-            Sql::new(format!("SELECT FROM {}", relation_sql(relation.oid, reader))).analyse(Stores::NONE);
-        // SAFETY: a SELECT is rewritten to exactly one query, here in the tree's own memory.
-        tree.query = tree.context.run(|| unsafe { list::pointers(pg_sys::QueryRewrite(tree.query))[0] });
-        tree
-    })
-}
-
-/// Whether a relation's rows may tell of things that only the caller may know: a view or a policy of it reads
-/// another relation with the caller's rights, a view asks the session, or a user mapping is used.
-pub fn reveals_callers_data(relation: &Relation, reader: Option<Oid>) -> bool {
-    let is_remote = |oid| {
-        relation::descendants(oid).into_iter().any(|member| relation::kind(member) == RelationKind::Foreign)
-    };
-    let reads_as_caller = |level: Query| {
-        level.entries().into_iter().any(|entry| match entry.kind() {
-            EntryKind::Relation { oid, .. } => {
-                oid != relation.oid && (level.reader(entry).is_none() || is_remote(oid))
-            }
-            _ => false,
-        })
-    };
-    is_remote(relation.oid)
-        || rewritten_scan(relation, reader).is_some_and(|tree| {
-            let asks_session = relation.kind == RelationKind::View && !tree.root().node().is_immutable();
-            asks_session || tree.root().levels().into_iter().any(reads_as_caller)
-        })
 }
 
 /// The functions that planning and running a scan of a relation may call as the caller: those of its views,
@@ -505,36 +357,4 @@ pub fn cast_function(from: Type, to: Type) -> Option<Oid> {
     // SAFETY: both types exist.
     unsafe { pg_sys::find_coercion_pathway(to, from, explicit, &mut function) };
     (function != Oid::INVALID).then_some(function)
-}
-
-/// A view's definition.
-pub struct View {
-    /// Its query, with its relations locked.
-    pub tree: Tree,
-    /// Whether it reads its relations as the caller, not as its owner.
-    pub invoker: bool,
-    /// Whether it is a `security_barrier`.
-    pub barrier: bool,
-}
-
-impl View {
-    /// The definition of `oid`, if that is a view.
-    pub fn get(oid: Oid) -> Option<Self> {
-        // SAFETY: the relation is open, a view's options are `ViewOptions`, and the query is copied.
-        relation::with_open(oid, |view| unsafe {
-            if (*view.rd_rel).relkind as u8 != b'v' {
-                return None;
-            }
-            let context = Context::default();
-            let query = context.run(|| {
-                let query = tree::copy(pg_sys::get_view_query(view));
-                pg_sys::AcquireRewriteLocks(query, true, false);
-                query
-            });
-            let options = view.rd_options.cast::<pg_sys::ViewOptions>().as_ref();
-            let (invoker, barrier) =
-                options.map_or((false, false), |o| (o.security_invoker, o.security_barrier));
-            Some(Self { tree: Tree { context, query, parameters: Vec::new() }, invoker, barrier })
-        })?
-    }
 }

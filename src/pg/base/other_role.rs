@@ -3,11 +3,8 @@
 //! A domain's check is its owner's code. So the caller must not get to say what the name of a type stands for.
 
 use std::cell::Cell;
-use std::ffi::c_void;
 
-use pgrx::pg_sys::{
-    self, FmgrHookEventType as Event, Oid, PLpgSQL_datum_type as Datum, SysCacheIdentifier as Id,
-};
+use pgrx::pg_sys::{self, Oid, PLpgSQL_datum_type as Datum, SysCacheIdentifier as Id};
 
 use super::{session, text};
 use crate::pg::schema::lookup::{self, Function};
@@ -17,63 +14,37 @@ use crate::pg::{Error, Type, boundary};
 thread_local! {
     /// The role that was current before the rights were borrowed.
     static CALLER: Cell<Option<Oid>> = const { Cell::new(None) };
-    /// The hook before ours, once that is installed.
-    static NEXT: Cell<Option<pg_sys::fmgr_hook_type>> = const { Cell::new(None) };
     /// PL/pgSQL writes to it.
     static PLUGIN: Cell<pg_sys::PLpgSQL_plugin> =
         Cell::new(pg_sys::PLpgSQL_plugin { func_setup: Some(check_variables), ..Default::default() });
 }
 
-/// Keeps both guards in force while it lives.
-pub(super) struct Borrowed {
-    outer: Option<Oid>,
-    /// Where PL/pgSQL looks for its one plugin, and what was there.
-    plugin: (*mut *mut c_void, *mut c_void),
-}
-
-impl Borrowed {
-    /// Is called as the caller.
-    pub fn start() -> Self {
-        // SAFETY: a backend has one thread, and the variable and the plugin last as long as it does.
-        unsafe {
-            if NEXT.get().is_none() {
-                NEXT.set(Some((&raw mut pg_sys::fmgr_hook).replace(Some(put_temporary_schema_last))));
-            }
-            let place = pg_sys::find_rendezvous_variable(c"PLpgSQL_plugin".as_ptr());
-            let plugin = (place, place.replace(PLUGIN.with(Cell::as_ptr).cast()));
-            Self { outer: CALLER.replace(CALLER.get().or(Some(session::user()))), plugin }
-        }
-    }
-}
-
-impl Drop for Borrowed {
-    fn drop(&mut self) {
-        CALLER.set(self.outer);
-        // SAFETY: puts back what `start` took.
-        unsafe { *self.plugin.0 = self.plugin.1 };
-    }
-}
-
-/// A function's own search path starts with the caller's temporary schema unless it names that. The server calls
-/// this once it has made the function's settings, and undoes ours with them.
-unsafe extern "C-unwind" fn put_temporary_schema_last(
-    event: Event::Type,
-    call: *mut pg_sys::FmgrInfo,
-    state: *mut pg_sys::Datum,
-) {
-    // SAFETY: the setting is a C string, and the next hook gets what we were given.
+/// Runs `body`, which changes roles, with both guards in force.
+pub(super) fn guarded<T>(body: impl FnOnce() -> T) -> T {
+    // SAFETY: a backend has one thread, and the variable where PL/pgSQL looks for its one plugin lasts as long.
     unsafe {
-        if event == Event::FHET_START && CALLER.get().is_some() {
-            boundary(|| {
-                let path = text::from_server(pg_sys::namespace_search_path);
-                if !names::split(&path, b',').into_iter().flatten().any(|name| name == "pg_temp") {
-                    session::set_for_level(c"search_path", &session::ending_in_temporary_schema(&path));
-                }
-            });
+        let place = pg_sys::find_rendezvous_variable(c"PLpgSQL_plugin".as_ptr());
+        let plugin = place.replace(PLUGIN.with(Cell::as_ptr).cast());
+        let outer = CALLER.replace(CALLER.get().or(Some(session::user())));
+        scopeguard::defer! {
+            CALLER.set(outer);
+            *place = plugin;
         }
-        if let Some(Some(next)) = NEXT.get() {
-            next(event, call, state);
-        }
+        body()
+    }
+}
+
+/// A function's own search path starts with the caller's temporary schema unless it names that. This is called
+/// once the server has made the function's settings, and undoes ours with them.
+pub(in crate::pg) fn put_temporary_schema_last() {
+    if CALLER.get().is_some() {
+        boundary(|| {
+            // SAFETY: the setting is a C string.
+            let path = unsafe { text::from_server(pg_sys::namespace_search_path) };
+            if !names::split(&path, b',').into_iter().flatten().any(|name| name == "pg_temp") {
+                session::set_for_level(c"search_path", &session::ending_in_temporary_schema(&path));
+            }
+        });
     }
 }
 

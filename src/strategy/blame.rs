@@ -11,9 +11,9 @@ use super::filtered::Variant;
 use super::{aggregate, lineage};
 use crate::exec::Job;
 use crate::exec::findings::{AnswerId, OccurrenceId};
+use crate::pg::RowBuffer;
 use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
-use crate::pg::{RowBuffer, Type};
 use crate::query::algebra::{Body, Obstacle};
 use crate::repair::{Lists, RowId, Terms};
 
@@ -21,7 +21,7 @@ use crate::repair::{Lists, RowId, Terms};
 pub fn by_lineage(job: &mut Job) -> Result<Lists<RowId>, Obstacle> {
     let algebra = job.analysis.lowered(job.form)?;
     if let Body::Groups(grouping) = &algebra.body {
-        return aggregate::uncertain::find(job, &algebra, grouping);
+        return aggregate::blame::find(job, &algebra, grouping);
     }
     let findings = lineage::find(job)?;
     let mut is_uncertain = vec![false; findings.least.len()];
@@ -40,27 +40,26 @@ pub fn by_lineage(job: &mut Job) -> Result<Lists<RowId>, Obstacle> {
     }))
 }
 
-/// Runs the query on each repair. `obstacle` is why it has come to this.
+/// Runs the query on each repair.
 ///
 /// The runs are the leaves of a tree of decisions. A result depends on a decision if its two branches differ.
-pub fn by_enumeration(job: &mut Job, obstacle: &Obstacle) -> Lists<RowId> {
+pub fn by_enumeration(job: &mut Job) -> Result<Lists<RowId>, Obstacle> {
     let (root, types) = (job.analysis.expanded.root(), &job.analysis.types[..job.analysis.columns.len()]);
     let is_by_group = root.has_aggregates();
-    let identity =
-        if is_by_group { group_identity(job.analysis) } else { types.iter().copied().enumerate().collect() };
-    let mut results = Keys::by_equality(&identity.iter().map(|&(_, ty)| ty).collect::<Vec<Type>>());
+    let (identity, identity_types) =
+        if is_by_group { group_identity(job.analysis) } else { types.iter().copied().enumerate().unzip() };
+    let mut results = Keys::by_equality(&identity_types);
     let (mut answers, mut buffer) = (Keys::by_equality(types), RowBuffer::default());
-    let mut repairs =
-        RepairRuns::new(job, if is_by_group { Variant::Grouped } else { Variant::Unpaged }, obstacle);
+    let mut repairs = RepairRuns::new(job, if is_by_group { Variant::Grouped } else { Variant::Unpaged });
     let (mut tree, mut outcome) = (DecisionTree::default(), Vec::new());
     while repairs.next(job, |row, _| {
-        let result = results.intern(buffer.set(identity.iter().map(|&(column, _)| row.get(column)))).0;
+        let result = results.intern(buffer.pick(row, &identity)).0;
         outcome.push((result, answers.intern(row).0));
         ControlFlow::Continue(())
     }) {
         tree.add(job.context().borrow().decisions(), std::mem::take(&mut outcome));
     }
-    tree.deciding_rows(results.count())
+    Ok(tree.deciding_rows(results.count()))
 }
 
 /// For each result that a subtree returns, ascending, a number for how it depends on the decisions there.

@@ -118,31 +118,32 @@ pub fn fix_alike(job: &mut Job, all_or_none: bool) -> bool {
     !alike.contains(&false)
 }
 
-/// Whether there is only one repair for the query. That is only looked into where the query costs about as much as
+/// Succeeds if there is only one repair for the query. That is only looked into where the query costs about as much as
 /// finding all conflicts does.
-fn is_one_left(job: &mut Job, variant: Variant) -> bool {
+fn require_one(job: &mut Job, variant: Variant) -> Result<(), Obstacle> {
     let scans: f64 = job.analysis.scope.clusters.iter().map(|cluster| cluster.scan_cost).sum();
     let context = job.context();
     let is_worth_it = context.borrow().detector.is_complete()
         || !settings::forces(Path::Probe) && Filtered::plan(job, variant).cost() >= scans;
-    is_worth_it && {
+    if is_worth_it {
         context.borrow_mut().detector.scan_all();
-        fix_alike(job, true)
     }
+    if is_worth_it && fix_alike(job, true) { Ok(()) } else { Err(job.obstacle.clone()) }
 }
 
 /// The answers, if one repair is left.
-pub fn find(job: &mut Job, obstacle: &Obstacle) -> Option<Findings> {
-    let findings =
-        is_one_left(job, Variant::for_answers(job)).then(|| enumerate::each_repair(job, obstacle))?;
+pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
+    require_one(job, Variant::for_answers(job))?;
+    let findings = enumerate::each_repair(job);
     job.answered_by(
         Strategy::Enumerate,
         "The query cannot tell the repairs apart, so it was run on one of them.",
     );
-    Some(findings)
+    Ok(findings)
 }
 
 /// The same for the bounds of each group's aggregates.
-pub fn bounds(job: &mut Job, obstacle: &Obstacle) -> Option<Bounds> {
-    is_one_left(job, Variant::Grouped).then(|| enumerate::bounds(job, obstacle))
+pub fn bounds(job: &mut Job) -> Result<Bounds, Obstacle> {
+    require_one(job, Variant::Grouped)?;
+    enumerate::bounds(job)
 }
