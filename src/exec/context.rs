@@ -45,7 +45,7 @@ thread_local! {
     static CURRENT: RefCell<Option<Rc<RefCell<ExecContext>>>> = const { RefCell::new(None) };
 }
 
-/// Makes a run the current one while it lives.
+/// Makes a context the current one while it lives.
 pub struct Entered(Option<Rc<RefCell<ExecContext>>>);
 
 impl Drop for Entered {
@@ -81,7 +81,7 @@ impl ExecContext {
         *self = Self::new(ConflictDetector::new(self.detector.scope.clone()));
     }
 
-    /// Gives `body` the run whose statement is calling. Anyone can call the `_cqa_*` functions, so
+    /// Gives `body` the context whose statement is calling. Anyone can call the `_cqa_*` functions, so
     /// every method here checks what it is given.
     #[inline]
     pub fn with_current<T>(body: impl FnOnce(&mut Self) -> T) -> T {
@@ -179,15 +179,12 @@ impl ExecContext {
     /// For `INTERSECT ALL` or `EXCEPT ALL` of equal rows with these formulas: the formula that the
     /// result has a first copy, that it has a second, and so on.
     pub fn copies(&mut self, left: &[Formula], right: &[Formula], intersect: bool) -> Vec<Formula> {
+        let sure =
+            |formulas: &[Formula]| formulas.iter().filter(|&&formula| formula == Formula::TRUE).count();
         let mut at_least = |added: &[Formula], taken: &[Formula], count: usize| {
-            let sure =
-                |formulas: &[Formula]| formulas.iter().filter(|&&formula| formula == Formula::TRUE).count();
             let open = |formulas: &[Formula], weight: i32| -> Vec<_> {
-                formulas
-                    .iter()
-                    .filter(|&&formula| formula != Formula::TRUE)
-                    .map(|&formula| (formula, BigInt::from(weight)))
-                    .collect()
+                let open = formulas.iter().filter(|&&formula| formula != Formula::TRUE);
+                open.map(|&formula| (formula, BigInt::from(weight))).collect()
             };
             watch::check();
             self.lineage.at_least(
@@ -195,8 +192,6 @@ impl ExecContext {
                 BigInt::from(count + sure(taken)) - sure(added),
             )
         };
-        let sure =
-            |formulas: &[Formula]| formulas.iter().filter(|&&formula| formula == Formula::TRUE).count();
         let (least, most) = match intersect {
             true => (sure(left).min(sure(right)), left.len().min(right.len())),
             false => (sure(left).saturating_sub(right.len()), left.len().saturating_sub(sure(right))),

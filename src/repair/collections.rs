@@ -134,7 +134,7 @@ impl Marks {
 }
 
 /// Disjoint sets of indexes. The root of a set is its least member.
-pub(super) struct UnionFind(Vec<u32>);
+pub struct UnionFind(Vec<u32>);
 
 impl UnionFind {
     pub fn new(count: usize) -> Self {

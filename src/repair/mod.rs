@@ -17,7 +17,7 @@ mod tests;
 mod watch;
 
 pub use blame::{Blamed, Terms};
-pub use collections::Lists;
+pub use collections::{Lists, UnionFind};
 pub use decide::{Decider, Effort, Line, RepairEnumerator, Stats, TooMany, Ways};
 pub use graph::{
     Conflict, Conflicts, ConstraintId, Hypergraph, ParentsId, ReferenceCycle, RowId, RowReference,

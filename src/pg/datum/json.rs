@@ -5,7 +5,7 @@ use pgrx::pg_sys;
 use super::descriptor::Descriptor;
 use super::tag::Tag;
 use super::types;
-use crate::pg::base::{list, memory, session};
+use crate::pg::base::{memory, session};
 use crate::pg::{Column, Context, OwnedValue, Row, Type, Value};
 
 /// Turns rows into `jsonb` objects, as `to_jsonb` does.
@@ -38,10 +38,8 @@ impl JsonRows {
             let (function, none) = (pg_sys::F_TO_JSONB.into(), pg_sys::Oid::INVALID);
             let to_jsonb = memory::zeroed::<pg_sys::FmgrInfo>();
             pg_sys::fmgr_info(function, to_jsonb);
-            let arguments = list::of([pg_sys::makeNullConst(pg_sys::RECORDOID, -1, none)]);
-            let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
-            (*to_jsonb).fn_expr =
-                pg_sys::makeFuncExpr(function, pg_sys::JSONBOID, arguments, none, none, form).cast();
+            let argument = pg_sys::makeNullConst(pg_sys::RECORDOID, -1, none).cast();
+            (*to_jsonb).fn_expr = crate::pg::tree::call(function, pg_sys::JSONBOID, &[argument]).cast();
             (Descriptor::of(pg_sys::BlessTupleDesc(types::descriptor(&named))), to_jsonb)
         });
         Self {

@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::base::{list, text};
+use crate::pg::schema::operators;
 
 /// The type of a column or an expression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -225,7 +226,7 @@ impl Type {
     pub fn operator_schema(self) -> Option<String> {
         self.equality()
             .filter(|&operator| !crate::pg::schema::lookup::is_built_in(operator))
-            .map(|operator| operator_name(operator).0)
+            .map(|operator| operators::qualified_name(operator).0)
     }
 
     /// The type's own `<`, the one that `ORDER BY` uses.
@@ -328,18 +329,6 @@ impl Storage {
     pub fn is_integer(self) -> bool {
         matches!(self.kind, Kind::Int2 | Kind::Int4 | Kind::Int8)
     }
-}
-
-/// An operator's schema and name.
-pub(in crate::pg) fn operator_name(operator: Oid) -> (String, String) {
-    let form = crate::pg::schema::lookup::row::<pg_sys::FormData_pg_operator>(
-        pg_sys::SysCacheIdentifier::OPEROID,
-        operator,
-    );
-    (
-        crate::pg::schema::lookup::schema_name(form.oprnamespace),
-        crate::pg::schema::lookup::name(&form.oprname),
-    )
 }
 
 /// A row descriptor in the current memory context.

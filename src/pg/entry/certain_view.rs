@@ -16,7 +16,7 @@ use crate::pg::mode::Meaning;
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::tree::inspect::View;
 use crate::pg::tree::node::{FromKind, Link, Node, NodeKind, Query};
-use crate::pg::tree::{self, Tree, tag, written};
+use crate::pg::tree::{self, Tree, as_node, tag, written};
 use crate::pg::{Call, Error, OwnedValue, Value};
 
 /// Whether this connection has read a view with mode `repaired`.
@@ -65,7 +65,7 @@ impl ViewCall<'_> {
 unsafe fn first_argument(node: *mut pg_sys::Node) -> Option<*mut pg_sys::Node> {
     // SAFETY: the cast follows the node's tag.
     unsafe {
-        let call = (tag(node) == Some(NodeTag::T_FuncExpr)).then(|| &*node.cast::<pg_sys::FuncExpr>())?;
+        let call = as_node::<pg_sys::FuncExpr>(node)?;
         Some(list::cells(call.args).first()?.ptr_value.cast())
     }
 }
@@ -170,15 +170,9 @@ pub fn simplify(call: &Call) -> OwnedValue {
         let encoded = [&[meaning as u8], tree.to_bytes_with_nul()].concat();
         let encoded = pg_sys::cstring_to_text_with_len(encoded.as_ptr().cast(), encoded.len() as i32);
         // As a constant of type void, EXPLAIN VERBOSE does not print it.
-        let tree = pg_sys::makeConst(pg_sys::VOIDOID, -1, Oid::INVALID, -1, encoded.into(), false, false);
-        let replacement = pg_sys::makeFuncExpr(
-            lookup::own_function(ROWS_FUNCTION, 1),
-            pg_sys::RECORDOID,
-            list::of([tree]),
-            Oid::INVALID,
-            Oid::INVALID,
-            pg_sys::CoercionForm::COERCE_EXPLICIT_CALL,
-        );
+        let encoded = pg_sys::makeConst(pg_sys::VOIDOID, -1, Oid::INVALID, -1, encoded.into(), false, false);
+        let replacement =
+            tree::call(lookup::own_function(ROWS_FUNCTION, 1), pg_sys::RECORDOID, &[encoded.cast()]);
         (*replacement).funcretset = true;
         Value::word(Tag::VOID, replacement)
     }
@@ -202,8 +196,7 @@ pub(in crate::pg) unsafe fn planned_in(entry: *mut RangeTblEntry) -> Option<(Mea
     // SAFETY: only `simplify` makes such a call, with a constant. Each cast follows the node's tag.
     unsafe {
         let call = call_in(entry)?;
-        let argument = first_argument(call).filter(|&argument| tag(argument) == Some(NodeTag::T_Const))?;
-        let argument = &*argument.cast::<pg_sys::Const>();
+        let argument = as_node::<pg_sys::Const>(first_argument(call)?)?;
         (argument.consttype == pg_sys::VOIDOID
             && is_ours((*call.cast::<pg_sys::FuncExpr>()).funcid, ROWS_FUNCTION))
         .then(|| decode(argument.constvalue))

@@ -9,6 +9,7 @@ use crate::pg::base::error::Code;
 use crate::pg::base::{list, text};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::{relation, table};
+use crate::pg::tree::as_node;
 use crate::pg::tree::stored::expression::string;
 use crate::pg::tree::tag;
 use crate::pg::{Call, Error, Sql};
@@ -176,9 +177,7 @@ impl Event<'_> {
     pub fn lock_renamed_relations(&self) -> Option<Vec<Oid>> {
         // SAFETY: the cast follows the node's tag, and the callback refuses all but the owner.
         unsafe {
-            let statement = self.0.parsetree;
-            let rename = (tag(statement) == Some(NodeTag::T_RenameStmt))
-                .then(|| &*statement.cast::<pg_sys::RenameStmt>());
+            let rename = as_node::<pg_sys::RenameStmt>(self.0.parsetree);
             let name = rename.filter(|rename| rename.renameType == ObjectType::OBJECT_COLUMN)?.relation;
             let lock = pg_sys::AccessExclusiveLock as i32;
             let missing_ok = pg_sys::RVROption::RVR_MISSING_OK;

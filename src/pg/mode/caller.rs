@@ -10,6 +10,7 @@ use pgrx::pg_sys::{self, NodeTag, PlannedStmt};
 pub use super::functions::running as functions;
 use crate::pg::base::list;
 use crate::pg::base::settings::{self, Mode};
+use crate::pg::tree::as_node;
 use crate::pg::tree::tag;
 
 /// What a statement in progress means for the statements that it causes.
@@ -133,9 +134,8 @@ unsafe fn only_passes_queries_on(statement: *mut pg_sys::Node) -> bool {
                         == pg_sys::ObjectType::OBJECT_TABLE
             }
             Some(NodeTag::T_ExplainStmt) => {
-                let query = (*statement.cast::<pg_sys::ExplainStmt>()).query;
-                tag(query) == Some(NodeTag::T_Query)
-                    && only_passes_queries_on((*query.cast::<pg_sys::Query>()).utilityStmt)
+                as_node::<pg_sys::Query>((*statement.cast::<pg_sys::ExplainStmt>()).query)
+                    .is_some_and(|query| only_passes_queries_on(query.utilityStmt))
             }
             Some(
                 NodeTag::T_ExecuteStmt

@@ -11,7 +11,7 @@ use super::{Emit, Meaning, Question, explain, portal, view};
 use crate::pg::base::{list, session, text, version};
 use crate::pg::datum::tag::Tag;
 use crate::pg::tree::node::Query;
-use crate::pg::tree::{self, Tree, tag, written};
+use crate::pg::tree::{self, Tree, as_node, tag, written};
 use crate::pg::{Context, Error, OwnedValue, Type, Value, boundary};
 
 pub(super) const NAME: &CStr = c"cqa_ext";
@@ -64,7 +64,7 @@ impl ScanSpec {
     pub unsafe fn node(&self, columns: *mut List) -> *mut CustomScan {
         // SAFETY: the nodes are made here.
         unsafe {
-            let scan = tree::make::<CustomScan>(NodeTag::T_CustomScan);
+            let scan = tree::make::<CustomScan>();
             let numbers =
                 [self.meaning as usize, self.arguments.len(), self.counts.len(), self.may_stop.into()];
             let private: [*mut List; 4] = [
@@ -126,11 +126,11 @@ impl ScanSpec {
 pub(super) unsafe fn plan(written: *mut pg_sys::Query, ordinary: *mut PlannedStmt) -> *mut PlannedStmt {
     // SAFETY: the caller's promise; the nodes are made here.
     unsafe {
-        let statement = tree::make::<PlannedStmt>(NodeTag::T_PlannedStmt);
+        let statement = tree::make::<PlannedStmt>();
         *statement = *ordinary;
         let (top, columns) = (&*(*ordinary).planTree, Query::new(written).columns());
         // EXPLAIN VERBOSE takes the names of a scan's columns from an entry of the range table.
-        let entry = tree::make::<pg_sys::RangeTblEntry>(NodeTag::T_RangeTblEntry);
+        let entry = tree::make::<pg_sys::RangeTblEntry>();
         let names = columns.iter().map(|column| pg_sys::makeString(text::to_server(&column.name)));
         (*entry).rtekind = pg_sys::RTEKind::RTE_RESULT;
         (*entry).eref = pg_sys::makeAlias(c"certain".as_ptr(), list::of(names));
@@ -139,9 +139,8 @@ pub(super) unsafe fn plan(written: *mut pg_sys::Query, ordinary: *mut PlannedStm
         let targets = |source: c_int| {
             let originals = list::pointers::<TargetEntry>((*written).targetList);
             list::of(originals.into_iter().zip(&columns).map(|(original, column)| {
-                let (target, Type { oid, modifier, collation }) =
-                    (pg_sys::flatCopyTargetEntry(original), column.ty);
-                (*target).expr = pg_sys::makeVar(source, (*target).resno, oid, modifier, collation, 0).cast();
+                let target = pg_sys::flatCopyTargetEntry(original);
+                (*target).expr = tree::variable(source, (*target).resno, column.ty).cast();
                 target
             }))
         };
@@ -342,9 +341,7 @@ impl State {
                 (*parameters).params.as_mut_slice(types.len()).iter_mut().zip(&types).zip(expressions)
             {
                 *value = pg_sys::ParamExternData { isnull: true, ptype: ty.oid, ..Default::default() };
-                if let Some(constant) =
-                    node.cast::<pg_sys::Const>().as_ref().filter(|_| tag(node) == Some(NodeTag::T_Const))
-                {
+                if let Some(constant) = as_node::<pg_sys::Const>(node) {
                     (value.value, value.isnull) = (constant.constvalue, constant.constisnull);
                     value.pflags = pg_sys::PARAM_FLAG_CONST as u16;
                 }
@@ -357,9 +354,13 @@ impl State {
     }
 }
 
+impl tree::Tagged for State {
+    const TAG: NodeTag = NodeTag::T_CustomScanState;
+}
+
 unsafe extern "C-unwind" fn create(_: *mut CustomScan) -> *mut Node {
     boundary(|| {
-        let state = tree::make::<State>(NodeTag::T_CustomScanState);
+        let state = tree::make::<State>();
         // SAFETY: the node was just made.
         unsafe { (*state).base.methods = &STATE_METHODS.0 };
         state.cast()

@@ -3,14 +3,13 @@
 use std::cell::OnceCell;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, CoercionContext, NodeTag};
+use pgrx::pg_sys::{self, CoercionContext};
 
 use super::store::Stores;
-use crate::pg::base::list;
 use crate::pg::datum::tag::Tag;
 use crate::pg::tree::node::slots::{self, NodeMaker, Slot};
 use crate::pg::tree::node::{Node, Query};
-use crate::pg::tree::{self, tag};
+use crate::pg::tree::{self, as_node};
 use crate::pg::{Context, OwnedValue, Row, Sql, Type, Value};
 
 /// A compiled expression without a subquery.
@@ -62,10 +61,13 @@ impl Evaluator {
             };
             let subtracts = back == clause.inRangeAsc;
             let [key, base] = inputs.map(|(slot, ty)| maker.slot(slot, ty).raw);
-            let arguments =
-                list::of([key, base, offset, maker.boolean(subtracts).raw, maker.boolean(!subtracts).raw]);
-            let (form, none) = (pg_sys::CoercionForm::COERCE_EXPLICIT_CALL, pg_sys::InvalidOid);
-            pg_sys::makeFuncExpr(function, pg_sys::BOOLOID, arguments, none, clause.inRangeColl, form)
+            let arguments = [key, base, offset, maker.boolean(subtracts).raw, maker.boolean(!subtracts).raw];
+            let (mut declared, mut count) = (std::ptr::null_mut(), 0);
+            pg_sys::get_func_signature(function, &mut declared, &mut count);
+            assert!(pg_sys::IsBinaryCoercible(ty.oid, *declared), "the key is the frame's");
+            let test = tree::call(function, pg_sys::BOOLOID, &arguments);
+            (*test).inputcollid = clause.inRangeColl;
+            test
         });
         Self::over_slots(Node::new(test), &inputs)
     }
@@ -161,7 +163,7 @@ impl Scalar {
         // SAFETY: the copy is made in the new context, and each column becomes the parameter that it stands for.
         unsafe {
             let mut parameter = |node: *mut pg_sys::Node, _| {
-                let column = (tag(node) == Some(NodeTag::T_Var)).then(|| &*node.cast::<pg_sys::Var>())?;
+                let column = as_node::<pg_sys::Var>(node)?;
                 Some(tree::parameter(given + column.varattno as usize, Node::new(node).ty()))
             };
             let expression = context.run(|| tree::copy(tree::rewrite(node.raw, 0, &mut parameter)));

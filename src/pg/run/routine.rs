@@ -73,7 +73,7 @@ impl Routine {
             let position =
                 |slot| inputs.iter().position(|&(own, _)| own == slot).expect("each slot is an input");
             let target = slots::fill_slots(call, |slot, ty| slots::column(0, position(slot), ty));
-            let query = slots::select(vec![target], vec![entry], Vec::new());
+            let query = tree::select(vec![target], vec![entry], Vec::new());
             complete(query);
             let text = text::to_server("cqa_ext: a function over one bucket of rows");
             let planned = pg_sys::pg_plan_query(query, text, mode::OWN_STATEMENT, null_mut());

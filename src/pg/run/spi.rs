@@ -18,7 +18,7 @@ use crate::pg::base::cache::Cache;
 use crate::pg::base::text;
 use crate::pg::mode::OWN_STATEMENT;
 use crate::pg::tree::node::Query;
-use crate::pg::{Row, Sql, Tree, Type, Value, boundary, tree};
+use crate::pg::{Row, Sql, Tree, Value, boundary, tree};
 
 /// A statement in SPI's plan cache.
 struct SpiStatement {
@@ -49,8 +49,7 @@ unsafe extern "C-unwind" fn column(
             let item = pg_sys::addRangeTableEntryForSubquery(state, copy, alias, false, true);
             pg_sys::addNSItemToQuery(state, item, true, true, true);
         }
-        let Type { oid, modifier, collation } = Query::new(query).columns()[number as usize - 1].ty;
-        pg_sys::makeVar(1, number as i16, oid, modifier, collation, 0).cast()
+        tree::variable(1, number as i16, Query::new(query).columns()[number as usize - 1].ty)
     })
 }
 

@@ -93,7 +93,7 @@ unsafe fn keep_grouping(level: Query) {
             ) {
                 continue;
             }
-            let (same, key) = (tree::make::<pg_sys::CoalesceExpr>(NodeTag::T_CoalesceExpr), tree::copy(key));
+            let (same, key) = (tree::make::<pg_sys::CoalesceExpr>(), tree::copy(key));
             ((*same).coalescetype, (*same).coalescecollid) =
                 (pg_sys::exprType(column), pg_sys::exprCollation(column));
             ((*same).args, (*same).location) = (list::of([tree::copy(column)]), -1);

@@ -139,7 +139,7 @@ pub fn is_built_in(oid: Oid) -> bool {
 
 /// The name of an operator that came with the server.
 pub fn built_in_operator(operator: Oid) -> Option<String> {
-    is_built_in(operator).then(|| crate::pg::datum::types::operator_name(operator).1)
+    is_built_in(operator).then(|| super::operators::name(operator))
 }
 
 /// The schema that holds the extension in this database, if it is installed.
@@ -234,12 +234,6 @@ impl Function {
     pub fn sql(&self) -> String {
         format!("{}.{}", text::identifier(&schema_name(self.schema)), text::identifier(&self.name))
     }
-}
-
-/// The type of the arrays of `element`, if there is one.
-pub fn array_type(element: Type) -> Option<Type> {
-    // SAFETY: returns zero if there is none.
-    Some(unsafe { pg_sys::get_array_type(element.oid) }).filter(|&oid| oid != Oid::INVALID).map(Type::of)
 }
 
 /// The OID in a column of the catalog row with this `key`, unless there is none.

@@ -55,7 +55,13 @@ impl Type {
 
 /// An operator's name, without its schema.
 pub fn name(operator: Oid) -> String {
-    crate::pg::datum::types::operator_name(operator).1
+    qualified_name(operator).1
+}
+
+/// An operator's schema and name.
+pub(in crate::pg) fn qualified_name(operator: Oid) -> (String, String) {
+    let form = lookup::row::<pg_sys::FormData_pg_operator>(pg_sys::SysCacheIdentifier::OPEROID, operator);
+    (lookup::schema_name(form.oprnamespace), lookup::name(&form.oprname))
 }
 
 impl Column {

@@ -9,6 +9,8 @@ use super::inspect::View;
 use super::node::{Entry, EntryKind, Query};
 use super::{self as tree, Tree, tag};
 use crate::pg::base::{list, text, version};
+use crate::pg::datum::tag::Tag;
+use crate::pg::{Row, Type};
 
 /// The most copies of `WITH` queries that `inline_with` makes. Each may use the one before it twice.
 const MAX_INLINED: usize = 1000;
@@ -24,6 +26,42 @@ pub enum Replacement {
 }
 
 impl Tree {
+    /// Puts constants in the place of the parameters.
+    pub fn bind(&mut self, arguments: Row) {
+        assert_eq!(self.parameters.len(), arguments.len());
+
+        // SAFETY: the new nodes, and the plain copies of the values, go into the tree's own memory.
+        self.query = self.context.run(|| unsafe {
+            let mut constant = |node: *mut pg_sys::Node, _| {
+                let parameter = tree::as_parameter(node)?;
+                let ty = Type::of(parameter.paramtype);
+                let (datum, null) = arguments[parameter.paramid as usize - 1].hand_over(Tag::of(ty));
+                let (length, by_value) = (ty.entry(0).typlen.into(), ty.entry(0).typbyval);
+                let collation = parameter.paramcollid;
+                Some(pg_sys::makeConst(ty.oid, -1, collation, length, datum, null, by_value).cast())
+            };
+            tree::rewrite(self.query.cast(), 0, &mut constant).cast()
+        });
+        self.parameters.clear();
+    }
+
+    /// Adds a last, hidden column that says which grouping set a row is of: `GROUPING` of all that
+    /// `GROUP BY` names, which must be between 1 and 31 expressions.
+    pub fn add_grouping_set_column(&mut self) {
+        // SAFETY: the new nodes go into the tree's own memory. The planner goes by `refs` alone.
+        self.context.run(|| unsafe {
+            let query = &mut *self.query;
+            let marker = tree::make::<pg_sys::GroupingFunc>();
+            for group in list::pointers::<pg_sys::SortGroupClause>(query.groupClause) {
+                (*marker).refs = pg_sys::lappend_int((*marker).refs, (*group).tleSortGroupRef as i32);
+            }
+            (*marker).location = -1;
+            let number = list::cells(query.targetList).len() as i16 + 1;
+            let target = pg_sys::makeTargetEntry(marker.cast(), number, std::ptr::null_mut(), true);
+            (query.targetList, query.hasAggs) = (pg_sys::lappend(query.targetList, target.cast()), true);
+        });
+    }
+
     /// Replaces the relations for which `replace` has something, at every level. It is given the
     /// relation, and whether that is read without its children.
     pub fn replace_relations(&mut self, mut replace: impl FnMut(Oid, bool) -> Option<Replacement>) {
@@ -244,30 +282,15 @@ unsafe fn filter(place: *mut *mut pg_sys::Node, filters: &[(i32, Oid)]) -> Vec<*
 
 /// `function(tableoid, ctid) IS NOT NULL`. The planner expects such a test to pass nearly all rows,
 /// so it keeps the plain query's plan.
-unsafe fn row_test(entry: i32, function: Oid) -> *mut pg_sys::Node {
-    // SAFETY: the nodes are made here.
-    unsafe {
-        let column = |attribute: i32, ty| pg_sys::makeVar(entry, attribute as i16, ty, -1, Oid::INVALID, 0);
-        let address = list::of([
-            column(pg_sys::TableOidAttributeNumber, pg_sys::OIDOID),
-            column(pg_sys::SelfItemPointerAttributeNumber, pg_sys::TIDOID),
-        ]);
-        let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
-        let test = tree::make::<pg_sys::NullTest>(NodeTag::T_NullTest);
-        (*test).arg =
-            pg_sys::makeFuncExpr(function, pg_sys::BOOLOID, address, Oid::INVALID, Oid::INVALID, form).cast();
-        ((*test).nulltesttype, (*test).location) = (pg_sys::NullTestType::IS_NOT_NULL, -1);
-        test.cast()
-    }
+fn row_test(entry: i32, function: Oid) -> *mut pg_sys::Node {
+    tree::is_not_null(tree::call(function, pg_sys::BOOLOID, &tree::row_address(entry)).cast())
 }
 
 /// `(a AND b …) IS TRUE`, which the planner does not take apart.
 unsafe fn all_of(tests: Vec<*mut pg_sys::Node>) -> *mut pg_sys::Node {
     // SAFETY: the tests are boolean expressions.
-    unsafe {
-        let test = tree::make::<pg_sys::BooleanTest>(NodeTag::T_BooleanTest);
-        (*test).arg = pg_sys::make_ands_explicit(list::of(tests));
-        ((*test).booltesttype, (*test).location) = (pg_sys::BoolTestType::IS_TRUE, -1);
-        test.cast()
-    }
+    tree::boolean_test(
+        unsafe { pg_sys::make_ands_explicit(list::of(tests)) }.cast(),
+        pg_sys::BoolTestType::IS_TRUE,
+    )
 }

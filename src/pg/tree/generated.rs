@@ -8,9 +8,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
-use super::resolve::{self, Build, Callee, Deferred, as_node};
+use super::resolve::{self, Build, Callee, Deferred};
 use super::template::{self, Template};
-use super::{self as tree, Tree};
+use super::{self as tree, Tree, as_node};
 use crate::pg::base::{list, session, text, version};
 use crate::pg::run::command::FIRST_SUPERUSER;
 use crate::pg::run::store::Stores;
@@ -140,12 +140,7 @@ unsafe fn build_collation(clause: &pg_sys::CollateClause) -> Option<Build> {
     unsafe {
         let (collation, parsed) =
             (oid(numbers(resolve::name_parts(clause.collname).last()?)?[0]), clause.arg);
-        Some(Box::new(move |state| {
-            let node = tree::make::<pg_sys::CollateExpr>(NodeTag::T_CollateExpr);
-            ((*node).collOid, (*node).location) = (collation, -1);
-            (*node).arg = resolve::analysed(state, &[parsed])[0].cast();
-            node.cast()
-        }))
+        Some(Box::new(move |state| tree::collate(resolve::analysed(state, &[parsed])[0], collation)))
     }
 }
 
@@ -191,10 +186,10 @@ impl Tree {
             let sql = text::to_server(sql);
             let statement = list::pointers::<pg_sys::RawStmt>(pg_sys::pg_parse_query(sql))[0];
             resolve::walk_parsed((*statement).stmt, &mut |node| {
-                named.extend(as_node(node, NodeTag::T_RangeVar).and_then(|reference| give_name(reference)));
-                let call = as_node(node, NodeTag::T_FuncCall).and_then(|call| build_call(call));
+                named.extend(as_node::<pg_sys::RangeVar>(node).and_then(|reference| give_name(reference)));
+                let call = as_node::<pg_sys::FuncCall>(node).and_then(|call| build_call(call));
                 let collation =
-                    || as_node(node, NodeTag::T_CollateClause).and_then(|clause| build_collation(clause));
+                    || as_node::<pg_sys::CollateClause>(node).and_then(|clause| build_collation(clause));
                 call.or_else(collation).into_iter().for_each(|build| deferred.replace(node, build));
             });
             // The names were allowed to whoever wrote them, and analysing a skeleton runs nobody's code.
@@ -210,7 +205,7 @@ impl Tree {
                 )
             });
             tree::walk(query.cast(), |node, _| {
-                if let Some(level) = as_node::<pg_sys::Query>(node, NodeTag::T_Query) {
+                if let Some(level) = as_node::<pg_sys::Query>(node) {
                     for entry in list::pointers::<pg_sys::RangeTblEntry>(level.rtable) {
                         template::unload(entry);
                         let is_it =

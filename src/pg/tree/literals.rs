@@ -6,6 +6,7 @@ use super::{self as tree, Tree, tag};
 use crate::pg::base::list;
 use crate::pg::datum::tag::Tag;
 use crate::pg::schema::relation;
+use crate::pg::tree::as_node;
 use crate::pg::{OwnedValue, Type, Value};
 
 /// `column = literal`, as a conjunct of the outermost `WHERE`.
@@ -37,22 +38,16 @@ impl Tree {
         // SAFETY: each cast follows the node's tag, and a column of the outermost level has its entry there.
         unsafe {
             let equality = |node: *mut pg_sys::Node| {
-                let call = node
-                    .cast::<pg_sys::OpExpr>()
-                    .as_ref()
-                    .filter(|_| tag(node) == Some(NodeTag::T_OpExpr))?;
+                let call = as_node::<pg_sys::OpExpr>(node)?;
                 let [left, right] = list::cells(call.args) else { return None };
                 let is_literal =
                     |cell: &pg_sys::ListCell| tag(cell.ptr_value.cast()) == Some(NodeTag::T_Const);
                 let (other, argument) = if is_literal(right) { (left, right) } else { (right, left) };
-                let mut column = other.ptr_value.cast::<pg_sys::Node>();
-                if tag(column) == Some(NodeTag::T_RelabelType) {
-                    column = (*column.cast::<pg_sys::RelabelType>()).arg.cast();
-                }
-                let is_lookup = is_literal(argument)
-                    && tag(column) == Some(NodeTag::T_Var)
-                    && pg_sys::op_mergejoinable(call.opno, pg_sys::exprType(column));
-                let column = is_lookup.then(|| &*column.cast::<pg_sys::Var>())?;
+                let other = other.ptr_value.cast();
+                let other = as_node::<pg_sys::RelabelType>(other).map_or(other, |relabel| relabel.arg.cast());
+                let column = as_node::<pg_sys::Var>(other).filter(|column| {
+                    is_literal(argument) && pg_sys::op_mergejoinable(call.opno, column.vartype)
+                })?;
                 let entry = column.varno as usize;
                 let table = (*self.root().entry(entry).raw).relid;
                 (table != Oid::INVALID && column.varattno > 0).then(|| Equality {

@@ -1,7 +1,7 @@
 //! Analysed queries: making them, reading them and changing them.
 
-mod amend;
 mod analyse;
+mod build;
 pub mod edit;
 pub mod generated;
 pub mod inspect;
@@ -15,4 +15,4 @@ mod walk;
 pub(super) mod written;
 
 pub use analyse::Tree;
-pub(super) use walk::*;
+pub(super) use {build::*, walk::*};

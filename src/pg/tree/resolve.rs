@@ -5,8 +5,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, ParseState, SysCacheIdentifier as Id};
 
-use super::{self as tree, tag};
-use crate::pg::base::{list, memory, watch};
+use super::{self as tree, as_node};
+use crate::pg::base::{list, watch};
 use crate::pg::schema::lookup;
 use crate::pg::{Code, Error, Type, boundary};
 
@@ -173,11 +173,10 @@ impl Callee {
                     })
                 })?
             };
-            let position =
-                |(at, &argument)| match as_node::<pg_sys::NamedArgExpr>(argument, NodeTag::T_NamedArgExpr) {
-                    Some(argument) => named(argument.name),
-                    None => Some(at),
-                };
+            let position = |(at, &argument)| match as_node::<pg_sys::NamedArgExpr>(argument) {
+                Some(argument) => named(argument.name),
+                None => Some(at),
+            };
             arguments.iter().enumerate().map(position).collect()
         }
     }
@@ -222,7 +221,7 @@ impl Callee {
         unsafe {
             let (result, mut declared) = self.signature(arguments).expect("the function takes its arguments");
             for (&argument, at) in arguments.iter().zip(self.positions(arguments).into_iter().flatten()) {
-                if let Some(named) = as_node::<pg_sys::NamedArgExpr>(argument, NodeTag::T_NamedArgExpr) {
+                if let Some(named) = as_node::<pg_sys::NamedArgExpr>(argument) {
                     named.argnumber = at as i32;
                 }
             }
@@ -230,24 +229,16 @@ impl Callee {
             let (actual, declared, count) =
                 (actual.as_mut_ptr(), declared.as_mut_ptr(), arguments.len() as i32);
             let result = pg_sys::enforce_generic_type_consistency(actual, declared, count, result, false);
-            let (arguments, none) = (list::of(arguments.iter().copied()), Oid::INVALID);
+            let arguments = list::of(arguments.iter().copied());
             pg_sys::make_fn_arguments(state, arguments, actual, declared);
             if let Some(opno) = self.operator {
-                let xpr = pg_sys::Expr { type_: NodeTag::T_OpExpr };
-                let (opfuncid, opresulttype, args) = (self.function, result, arguments);
-                let call = pg_sys::OpExpr {
-                    xpr,
-                    opno,
-                    opfuncid,
-                    opresulttype,
-                    args,
-                    location: -1,
-                    ..Default::default()
-                };
-                return memory::array(&[call]).cast();
+                let call = tree::make::<pg_sys::OpExpr>();
+                ((*call).opno, (*call).opfuncid, (*call).opresulttype) = (opno, self.function, result);
+                ((*call).args, (*call).location) = (arguments, -1);
+                return call.cast();
             }
             if pg_sys::get_func_prokind(self.function) as u8 == b'a' {
-                let call = tree::make::<pg_sys::Aggref>(NodeTag::T_Aggref);
+                let call = tree::make::<pg_sys::Aggref>();
                 ((*call).aggfnoid, (*call).aggtype, (*call).aggkind) = (self.function, result, b'n' as _);
                 ((*call).aggfilter, (*call).aggno, (*call).aggtransno, (*call).location) =
                     (filter.cast(), -1, -1, -1);
@@ -256,8 +247,7 @@ impl Callee {
                 });
                 return call.cast();
             }
-            let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
-            let call = pg_sys::makeFuncExpr(self.function, result, arguments, none, none, form);
+            let call = tree::call(self.function, result, &list::pointers(arguments));
             ((*call).funcretset, (*call).funcvariadic) =
                 (pg_sys::get_func_retset(self.function), self.takes_array);
             (*state).p_hasTargetSRFs |= (*call).funcretset;
@@ -275,13 +265,4 @@ pub(super) unsafe fn name_parts(name: *mut pg_sys::List) -> Vec<String> {
     unsafe {
         list::pointers(name).into_iter().filter_map(|part| super::stored::expression::string(part)).collect()
     }
-}
-
-/// The node as a `T`, if it has that tag.
-///
-/// # Safety
-/// `node` is a node or NULL, and `wanted` is the tag of `T`.
-pub(super) unsafe fn as_node<'a, T>(node: *mut Node, wanted: NodeTag) -> Option<&'a mut T> {
-    // SAFETY: the caller's promise.
-    unsafe { (tag(node) == Some(wanted)).then(|| &mut *node.cast()) }
 }

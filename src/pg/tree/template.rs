@@ -16,6 +16,7 @@ use super::node::{Entry, Node, Query};
 use super::{self as tree, resolve, tag};
 use crate::pg::Type;
 use crate::pg::base::{bytes, list};
+use crate::pg::tree::as_node;
 
 /// A gap is a parameter from this number on. The protocol allows a statement 65,535.
 const FIRST_GAP: usize = 1_000_000;
@@ -115,13 +116,13 @@ impl Template {
             let mut has_moved_subquery = false;
             let template = pg_sys::stringToNode(self.tree.as_ptr()).cast();
             let filled = tree::rewrite(template, 0, &mut |node, depth| {
-                let gap = (tag(node) == Some(NodeTag::T_Param)).then(|| node.cast::<pg_sys::Param>())?;
-                let argument = arguments[((*gap).paramid as usize).checked_sub(FIRST_GAP)?];
+                let gap = as_node::<pg_sys::Param>(node)?;
+                let argument = arguments[(gap.paramid as usize).checked_sub(FIRST_GAP)?];
                 if depth > 0 {
                     pg_sys::IncrementVarSublevelsUp(argument, depth as i32, 0);
                     has_moved_subquery |= pg_sys::checkExprHasSubLink(argument);
                 }
-                Some(resolve::relabel(argument, Node::new(gap).ty()))
+                Some(resolve::relabel(argument, Node::new(node).ty()))
             });
             if has_moved_subquery {
                 tree::queries(filled).into_iter().for_each(|(level, _)| (*level).hasSubLinks = true);
@@ -225,7 +226,7 @@ pub fn computed<'a, T>(entry: Entry<'a>, gaps: Gaps<'_, 'a, T>) -> (Vec<Piece<T>
 /// # Safety
 /// `query` is an analysed query with a gap for each of the `fillings`.
 unsafe fn carried<T>(query: *mut pg_sys::Query, fillings: Vec<T>) -> Vec<Piece<T>> {
-    let link = tree::make::<pg_sys::SubLink>(NodeTag::T_SubLink);
+    let link = tree::make::<pg_sys::SubLink>();
     // SAFETY: the caller's promise; the node was just made.
     unsafe {
         (*link).subLinkType = pg_sys::SubLinkType::EXISTS_SUBLINK;

@@ -1,4 +1,4 @@
-//! Making, copying and walking the nodes of a tree.
+//! Copying and walking the nodes of a tree.
 
 use std::any::Any;
 use std::ffi::c_void;
@@ -7,40 +7,14 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag, RTEKind};
 
-use crate::pg::Type;
-use crate::pg::base::{list, memory, version, watch};
-
-/// # Safety
-/// `node` is a node or NULL.
-pub(in crate::pg) unsafe fn tag(node: *mut Node) -> Option<NodeTag> {
-    // SAFETY: the caller's promise.
-    unsafe { node.as_ref().map(|node| node.type_) }
-}
+use super::{as_node, make, select, tag};
+use crate::pg::base::{list, version, watch};
 
 /// # Safety
 /// `node` is a node or NULL.
 pub(in crate::pg) unsafe fn copy<T>(node: *mut T) -> *mut T {
     // SAFETY: the caller's promise.
     unsafe { pg_sys::copyObjectImpl(node.cast()).cast() }
-}
-
-/// A zeroed node in the current memory context.
-pub(in crate::pg) fn make<T>(tag: NodeTag) -> *mut T {
-    let node = memory::zeroed::<T>();
-    // SAFETY: every node starts with its tag.
-    unsafe { (*node.cast::<Node>()).type_ = tag };
-    node
-}
-
-/// The parameter `$number`, of a type and a collation.
-pub(in crate::pg) fn parameter(number: usize, ty: Type) -> *mut Node {
-    let node = make::<pg_sys::Param>(NodeTag::T_Param);
-    // SAFETY: the node was just made.
-    let parameter = unsafe { &mut *node };
-    (parameter.paramkind, parameter.paramid) = (pg_sys::ParamKind::PARAM_EXTERN, number as i32);
-    (parameter.paramtype, parameter.paramtypmod, parameter.paramcollid) = (ty.oid, ty.modifier, ty.collation);
-    parameter.location = -1;
-    node.cast()
 }
 
 /// Carries a closure through one of the server's walkers, and an error back around it.
@@ -146,9 +120,7 @@ pub(in crate::pg) unsafe fn queries(node: *mut Node) -> Vec<(*mut pg_sys::Query,
     // SAFETY: the caller's promise.
     unsafe {
         walk(node, |node, depth| {
-            if tag(node) == Some(NodeTag::T_Query) {
-                found.push((node.cast(), depth));
-            }
+            found.extend(as_node::<pg_sys::Query>(node).map(|_| (node.cast(), depth)));
             true
         });
     }
@@ -165,19 +137,11 @@ pub(in crate::pg) unsafe fn select_all(entry: *mut pg_sys::RangeTblEntry) -> *mu
         debug_assert_ne!((*entry).rtekind, RTEKind::RTE_RELATION);
         let (mut names, mut columns) = (null_mut(), null_mut());
         version::expand_entry(entry, &mut names, &mut columns);
-        let names = list::pointers::<pg_sys::String>(names);
-        let targets = (1..).zip(list::pointers::<pg_sys::Expr>(columns)).zip(names);
-        let reference = make::<pg_sys::RangeTblRef>(NodeTag::T_RangeTblRef);
-        (*reference).rtindex = 1;
-        let query = make::<pg_sys::Query>(NodeTag::T_Query);
-        (*query).commandType = pg_sys::CmdType::CMD_SELECT;
-        (*query).canSetTag = true;
-        (*query).rtable = list::of([entry]);
-        (*query).jointree = pg_sys::makeFromExpr(list::of([reference]), null_mut());
-        (*query).targetList =
-            list::of(targets.map(|((number, column), name)| {
-                pg_sys::makeTargetEntry(column, number, (*name).sval, false)
-            }));
+        let query = select(list::pointers(columns), vec![entry], Vec::new());
+        let targets = list::pointers::<pg_sys::TargetEntry>((*query).targetList);
+        for (target, name) in targets.into_iter().zip(list::pointers::<pg_sys::String>(names)) {
+            (*target).resname = (*name).sval;
+        }
         query
     }
 }
@@ -187,7 +151,7 @@ pub(in crate::pg) unsafe fn select_all(entry: *mut pg_sys::RangeTblEntry) -> *mu
 /// # Safety
 /// `query` is a query that may be changed, in the current memory context.
 pub(in crate::pg) unsafe fn add_unused_entry(query: *mut pg_sys::Query, name: &std::ffi::CStr) {
-    let unused = make::<pg_sys::RangeTblEntry>(NodeTag::T_RangeTblEntry);
+    let unused = make::<pg_sys::RangeTblEntry>();
     // SAFETY: the caller's promise; the entry was just made.
     unsafe {
         ((*unused).rtekind, (*unused).eref) =

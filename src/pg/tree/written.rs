@@ -5,10 +5,11 @@
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, NodeTag, Oid, RangeTblEntry};
+use pgrx::pg_sys::{self, Oid, RangeTblEntry};
 
-use super::{self as tree, Tree, tag};
+use super::{self as tree, Tree};
 use crate::pg::base::{list, version};
+use crate::pg::tree::as_node;
 use crate::pg::{Context, Type};
 
 /// A copy of `query` without the rewriter's work.
@@ -20,10 +21,9 @@ pub(in crate::pg) unsafe fn restore(query: *mut pg_sys::Query) -> *mut pg_sys::Q
     unsafe {
         let query = tree::copy(query);
         tree::walk(query.cast(), |node, _| {
-            if tag(node) == Some(NodeTag::T_Query) {
-                let level = node.cast::<pg_sys::Query>();
-                (*level).hasRowSecurity = false;
-                for entry in list::pointers::<RangeTblEntry>((*level).rtable) {
+            if let Some(level) = as_node::<pg_sys::Query>(node) {
+                level.hasRowSecurity = false;
+                for entry in list::pointers::<RangeTblEntry>(level.rtable) {
                     (*entry).securityQuals = null_mut();
                     version::fold_view(entry);
                 }
@@ -47,11 +47,7 @@ pub(in crate::pg) unsafe fn take_parameters(query: *mut pg_sys::Query) -> *mut p
     // SAFETY: each cast follows the node's tag, and a replacement has the type of what it replaces.
     unsafe {
         let renumbered = tree::rewrite(query.cast(), 0, &mut |node, _| {
-            let original = node.cast::<pg_sys::Param>();
-            if tag(node) != Some(NodeTag::T_Param) || (*original).paramkind != pg_sys::ParamKind::PARAM_EXTERN
-            {
-                return None;
-            }
+            let original: *mut _ = tree::as_parameter(node)?;
             let known = originals.iter().position(|&known| (*known).paramid == (*original).paramid);
             originals.extend(known.is_none().then_some(original));
             let parameter = tree::copy(original);
@@ -60,9 +56,7 @@ pub(in crate::pg) unsafe fn take_parameters(query: *mut pg_sys::Query) -> *mut p
             if [Oid::INVALID, pg_sys::get_typcollation((*original).paramtype)].contains(&collation) {
                 return Some(parameter.cast());
             }
-            let collated = tree::make::<pg_sys::CollateExpr>(NodeTag::T_CollateExpr);
-            ((*collated).arg, (*collated).collOid, (*collated).location) = (parameter.cast(), collation, -1);
-            Some(collated.cast())
+            Some(tree::collate(parameter.cast(), collation))
         });
         *query = *renumbered.cast();
     }
@@ -70,10 +64,10 @@ pub(in crate::pg) unsafe fn take_parameters(query: *mut pg_sys::Query) -> *mut p
 }
 
 impl Tree {
-    /// A tree from a query that was kept in a plan, with its relations locked.
+    /// A copy of a query that was kept in a plan or a view, with its relations locked.
     ///
     /// # Safety
-    /// `query` comes from `restore`, and has parameters of these types.
+    /// `query` is not rewritten, or comes from `restore`. It has parameters of these types.
     pub(in crate::pg) unsafe fn adopt(query: *mut pg_sys::Query, parameters: Vec<Type>) -> Self {
         let context = Context::default();
         // SAFETY: the caller's promise.

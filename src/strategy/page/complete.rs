@@ -11,7 +11,6 @@ use crate::exec::findings::{Findings, OccurrenceId, Occurrences};
 use crate::exec::tally::Tally;
 use crate::exec::{Job, Wanted};
 use crate::pg::base::watch;
-use crate::pg::schema::lookup;
 use crate::pg::{Context, OwnedValue, RowBuffer, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::Formula;
@@ -121,7 +120,7 @@ fn among(types: &[Type], columns: Vec<Vec<OwnedValue>>, arguments: &mut Vec<Valu
         let (base, name) = (Type::with_default_collation(ty.base()), format!("u{number}"));
         let is_listable = !base.is_row() && !values.iter().any(|value| value.is_null());
         if let (true, Some(array), Some(test)) =
-            (is_listable, lookup::array_type(base), ty.equal_sql(&column(number), &name))
+            (is_listable, Type::of(base.oid).array(), ty.equal_sql(&column(number), &name))
         {
             arguments.push(Value::array(base, values));
             parameters.push(array);

@@ -11,7 +11,7 @@ use crate::pg::entry::certain_view::{self, ViewCall};
 use crate::pg::mode::{Meaning, planner, policy};
 use crate::pg::schema::lookup;
 use crate::pg::tree::node::{Entry, Query};
-use crate::pg::tree::{self, tag};
+use crate::pg::tree::{self, call, tag};
 
 /// When a part of a query reads the repair.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -181,14 +181,8 @@ impl Filtering {
                 read_by_function(level, entry, table, state);
                 return None;
             }
-            let column =
-                |attribute: i32, ty| pg_sys::makeVar(number, attribute as i16, ty, -1, Oid::INVALID, 0);
-            let arguments = [
-                state,
-                column(pg_sys::TableOidAttributeNumber, pg_sys::OIDOID).cast(),
-                column(pg_sys::SelfItemPointerAttributeNumber, pg_sys::TIDOID).cast(),
-            ];
-            Some(call(row_test(), pg_sys::BOOLOID, &arguments).cast())
+            let [table, ctid] = tree::row_address(number);
+            Some(call(row_test(), pg_sys::BOOLOID, &[state, table, ctid]).cast())
         }
     }
 
@@ -208,31 +202,11 @@ unsafe fn highest_parameter(query: *mut pg_sys::Query) -> i32 {
     // SAFETY: the cast follows the node's tag.
     unsafe {
         tree::walk(query.cast(), |node, _| {
-            let parameter = node.cast::<pg_sys::Param>();
-            if tag(node) == Some(NodeTag::T_Param)
-                && (*parameter).paramkind == pg_sys::ParamKind::PARAM_EXTERN
-            {
-                highest = highest.max((*parameter).paramid);
-            }
+            highest = highest.max(tree::as_parameter(node).map_or(0, |parameter| parameter.paramid));
             true
         });
     }
     highest
-}
-
-unsafe fn call(function: Oid, result: Oid, arguments: &[*mut Node]) -> *mut pg_sys::FuncExpr {
-    let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
-    // SAFETY: the arguments are expressions.
-    unsafe {
-        pg_sys::makeFuncExpr(
-            function,
-            result,
-            list::of(arguments.iter().copied()),
-            Oid::INVALID,
-            Oid::INVALID,
-            form,
-        )
-    }
 }
 
 /// Makes `entry`, which was `table`, a call of `_cqa_repaired_rows`. The table stays in the range table, though
@@ -252,7 +226,7 @@ unsafe fn read_by_function(
         let rows =
             call(function, row_type, &[state, pg_sys::makeNullConst(row_type, -1, Oid::INVALID).cast()]);
         (*rows).funcretset = true;
-        let item = tree::make::<pg_sys::RangeTblFunction>(NodeTag::T_RangeTblFunction);
+        let item = tree::make::<pg_sys::RangeTblFunction>();
         ((*item).funcexpr, (*item).funccolcount) =
             (rows.cast(), list::cells((*table.eref).colnames).len() as i32);
         version::become_subquery(entry, null_mut());

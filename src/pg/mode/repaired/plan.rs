@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid, PlannedStmt, RTEKind, RangeTblEntry};
 use super::filters::{Filter, Filters, row_test};
 use super::{Repairing, TableRead};
 use crate::pg::base::{list, watch};
-use crate::pg::tree::{self, tag};
+use crate::pg::tree::{self, as_node, tag};
 
 /// About the least that the planner charges for a row.
 const ROW_COST: f64 = 0.01;
@@ -45,7 +45,7 @@ impl Filters {
                 let rows = rows.min((*top).total_cost / ROW_COST) as u32;
                 [oid.to_u32(), only.into(), role.map_or(0, Oid::to_u32), filter.always.into(), way, rows]
             });
-            let entry = tree::make::<RangeTblEntry>(NodeTag::T_RangeTblEntry);
+            let entry = tree::make::<RangeTblEntry>();
             (*entry).rtekind = RTEKind::RTE_RESULT;
             (*entry).eref = pg_sys::makeAlias(c"*REPAIR*".as_ptr(), std::ptr::null_mut());
             for number in std::iter::once(own as u32).chain(numbers) {
@@ -82,9 +82,9 @@ unsafe fn put_before_errors(node: &mut pg_sys::Plan, test: Oid) -> Option<(i32, 
     unsafe {
         let conditions = list::cells(node.qual);
         let parameter_of = |cell: &pg_sys::ListCell| {
-            let call = cell.ptr_value.cast::<pg_sys::FuncExpr>();
-            (tag(call.cast()) == Some(NodeTag::T_FuncExpr) && (*call).funcid == test)
-                .then(|| (*list::cells((*call).args)[0].ptr_value.cast::<pg_sys::Param>()).paramid)
+            let call =
+                as_node::<pg_sys::FuncExpr>(cell.ptr_value.cast()).filter(|call| call.funcid == test)?;
+            Some((*list::cells(call.args)[0].ptr_value.cast::<pg_sys::Param>()).paramid)
         };
         let parameter = conditions.iter().find_map(parameter_of)?;
         let turn = |cell: &pg_sys::ListCell| match parameter_of(cell) {

@@ -10,7 +10,7 @@ use crate::pg::Type;
 use crate::pg::base::{list, text, version, watch};
 use crate::pg::schema::lookup;
 use crate::pg::tree::node::Query;
-use crate::pg::tree::{self, tag};
+use crate::pg::tree::{self, as_node, tag};
 
 /// A view's query with the conditions that could be moved into it.
 pub(super) struct Narrowed {
@@ -164,7 +164,7 @@ impl Narrowed {
     unsafe fn column_in_any_case(&self, node: *mut Node) -> Option<usize> {
         // SAFETY: the cast follows the node's tag.
         unsafe {
-            let call = (tag(node) == Some(NodeTag::T_FuncExpr)).then(|| &*node.cast::<pg_sys::FuncExpr>())?;
+            let call = as_node::<pg_sys::FuncExpr>(node)?;
             [pg_sys::F_LOWER_TEXT, pg_sys::F_UPPER_TEXT].contains(&call.funcid.to_u32()).then_some(())?;
             column_of(list::pointers(call.args)[0], self.rel)
                 .filter(|&column| self.types[column].has_one_spelling())
@@ -222,7 +222,7 @@ pub(super) unsafe fn restrict(
 unsafe fn wrap(query: *mut pg_sys::Query) -> *mut pg_sys::Query {
     // SAFETY: the query refers to nothing outside itself, and the nodes are made here.
     unsafe {
-        let entry = tree::make::<pg_sys::RangeTblEntry>(NodeTag::T_RangeTblEntry);
+        let entry = tree::make::<pg_sys::RangeTblEntry>();
         let names = (1..=Query::new(query).columns().len()).map(|number| format!("column{number}"));
         let names = list::of(names.map(|name| pg_sys::makeString(text::to_server(&name))));
         (*entry).eref = pg_sys::makeAlias(c"answers".as_ptr(), names);

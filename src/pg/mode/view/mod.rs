@@ -19,7 +19,7 @@ use super::{Meaning, OWN_STATEMENT};
 use crate::pg::base::{list, text};
 use crate::pg::entry::certain_view;
 use crate::pg::tree::node::Query;
-use crate::pg::tree::{self, tag};
+use crate::pg::tree::{self, as_node, tag};
 use crate::pg::{Oid, boundary};
 use conditions::Narrowed;
 
@@ -78,7 +78,7 @@ unsafe fn replace_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: *mu
         let function_scan = list::pointers::<pg_sys::Path>((*rel).pathlist)[0];
         let is_alone = pg_sys::bms_membership((*root).all_baserels) == pg_sys::BMS_Membership::BMS_SINGLETON;
         let path = move |parameters: *mut pg_sys::ParamPathInfo| {
-            let path = tree::make::<CustomPath>(NodeTag::T_CustomPath);
+            let path = tree::make::<CustomPath>();
             (*path).path = pg_sys::Path {
                 type_: NodeTag::T_CustomPath,
                 pathtype: NodeTag::T_CustomScan,
@@ -123,7 +123,7 @@ unsafe fn has_whole_row(rel: *mut RelOptInfo) -> bool {
     // SAFETY: the target list holds expressions, and the cast follows the node's tag.
     unsafe {
         tree::walk((*(*rel).reltarget).exprs.cast(), |node, _| {
-            found |= tag(node) == Some(NodeTag::T_Var) && (*node.cast::<pg_sys::Var>()).varattno <= 0;
+            found |= as_node::<pg_sys::Var>(node).is_some_and(|column| column.varattno <= 0);
             true
         });
     }
@@ -215,8 +215,7 @@ unsafe extern "C-unwind" fn make_plan(
         let page = page::Page::of(root, rel, &narrowed);
         let queries = page.as_ref().map_or(vec![narrowed.query], |page| page.queries.clone());
         let column = |(number, column): (i16, crate::pg::Column)| {
-            let ty = column.ty;
-            let var = pg_sys::makeVar((*rel).relid as c_int, number, ty.oid, ty.modifier, ty.collation, 0);
+            let var = tree::variable((*rel).relid as c_int, number, column.ty);
             pg_sys::makeTargetEntry(var.cast(), number, null_mut(), false)
         };
         let columns = list::of((1..).zip(Query::new(query).columns()).map(column));

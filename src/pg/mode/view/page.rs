@@ -2,13 +2,13 @@
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannerInfo, RelOptInfo, SortGroupClause, TargetEntry};
+use pgrx::pg_sys::{self, Node, Oid, PlannerInfo, RelOptInfo, SortGroupClause, TargetEntry};
 
 use super::conditions::{self, Narrowed, column_of};
 use crate::pg::base::{list, version};
 use crate::pg::schema::lookup;
 use crate::pg::tree::node::Query;
-use crate::pg::tree::{self, tag};
+use crate::pg::tree::{self, as_node};
 use crate::pg::{Test, Type};
 
 /// The first rows of a view, which are all that the query around it will use.
@@ -124,23 +124,21 @@ unsafe fn extremes(
             | pg_sys::PVC_INCLUDE_WINDOWFUNCS
             | pg_sys::PVC_INCLUDE_PLACEHOLDERS;
         let part = |node: *mut Node| {
-            let call = (tag(node) == Some(NodeTag::T_Aggref)).then(|| &*node.cast::<pg_sys::Aggref>())?;
+            let call = as_node::<pg_sys::Aggref>(node)?;
             let [argument] = list::pointers::<TargetEntry>(call.args)[..] else { return None };
             let column = plain_column((*argument).expr.cast(), rel)?;
             let operator = lookup::sort_operator(call.aggfnoid)?;
             if !call.aggfilter.is_null() || view.type_of(column).is_row() {
                 return None;
             }
-            let mut clause = *tree::make::<SortGroupClause>(NodeTag::T_SortGroupClause);
+            let mut clause = *tree::make::<SortGroupClause>();
             clause.eqop = pg_sys::get_equality_op_for_ordering_op(operator, &mut clause.nulls_first);
             clause.sortop = operator;
             let is_descending = clause.nulls_first;
             version::set_descending(&mut clause, is_descending);
-            let test = tree::make::<pg_sys::NullTest>(NodeTag::T_NullTest);
-            ((*test).arg, (*test).location) = ((*argument).expr, -1);
-            (*test).nulltesttype = pg_sys::NullTestType::IS_NOT_NULL;
+            let test = tree::is_not_null((*argument).expr.cast());
             let mut query = tree::copy(view.query);
-            conditions::restrict(&mut query, test.cast(), rel).then(|| (query, vec![(column, clause)]))
+            conditions::restrict(&mut query, test, rel).then(|| (query, vec![(column, clause)]))
         };
         let calls = list::pointers(pg_sys::pull_var_clause(outer.targetList.cast(), flags as i32));
         calls.into_iter().map(part).collect::<Option<Vec<_>>>().filter(|parts| (1..=2).contains(&parts.len()))

@@ -11,11 +11,11 @@ use super::generated::relation_sql;
 use super::node::{EntryKind, Node, Query};
 use super::{self as tree, Tree, tag};
 use crate::pg::base::list;
-use crate::pg::base::memory::Context;
-use crate::pg::datum::types;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup::{self};
+use crate::pg::schema::operators;
 use crate::pg::schema::relation;
+use crate::pg::tree::as_node;
 use crate::pg::{Relation, RelationKind, Sql};
 
 impl Node<'_> {
@@ -86,7 +86,7 @@ impl Node<'_> {
             });
         }
         let added = operators.into_iter().filter(|&operator| !lookup::is_built_in(operator));
-        let mut schemas: Vec<String> = added.map(|operator| types::operator_name(operator).0).collect();
+        let mut schemas: Vec<String> = added.map(|operator| operators::qualified_name(operator).0).collect();
         schemas.sort_unstable();
         schemas.dedup();
         schemas
@@ -107,13 +107,12 @@ impl<'a> Query<'a> {
 unsafe fn spell_out_concatenation(node: *mut pg_sys::Node) {
     // SAFETY: the cast follows the node's tag, and an operator's arguments are expressions.
     unsafe {
-        let operator = node.cast::<pg_sys::OpExpr>();
-        if tag(node) == Some(NodeTag::T_OpExpr)
-            && [pg_sys::F_ANYTEXTCAT, pg_sys::F_TEXTANYCAT].contains(&(*operator).opfuncid.to_u32())
+        if let Some(operator) = as_node::<pg_sys::OpExpr>(node)
+            && [pg_sys::F_ANYTEXTCAT, pg_sys::F_TEXTANYCAT].contains(&operator.opfuncid.to_u32())
         {
-            (*operator).opfuncid = pg_sys::F_TEXTCAT.into();
-            (*operator).args = list::of(list::pointers((*operator).args).into_iter().map(|argument| {
-                let cast = tree::make::<pg_sys::CoerceViaIO>(NodeTag::T_CoerceViaIO);
+            operator.opfuncid = pg_sys::F_TEXTCAT.into();
+            operator.args = list::of(list::pointers(operator.args).into_iter().map(|argument| {
+                let cast = tree::make::<pg_sys::CoerceViaIO>();
                 ((*cast).arg, (*cast).resulttype) = (argument, pg_sys::TEXTOID);
                 cast
             }));
@@ -170,16 +169,11 @@ impl View {
             if (*view.rd_rel).relkind as u8 != b'v' {
                 return None;
             }
-            let context = Context::default();
-            let query = context.run(|| {
-                let query = tree::copy(pg_sys::get_view_query(view));
-                pg_sys::AcquireRewriteLocks(query, true, false);
-                query
-            });
+            let tree = Tree::adopt(pg_sys::get_view_query(view), Vec::new());
             let options = view.rd_options.cast::<pg_sys::ViewOptions>().as_ref();
             let (invoker, barrier) =
                 options.map_or((false, false), |o| (o.security_invoker, o.security_barrier));
-            Some(Self { tree: Tree { context, query, parameters: Vec::new() }, invoker, barrier })
+            Some(Self { tree, invoker, barrier })
         })?
     }
 }

@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 use super::{Node, Query, nodes, optional};
 use crate::pg::base::list;
 use crate::pg::datum::sort::SortKey;
+use crate::pg::tree::as_node;
 use crate::pg::tree::tag;
 
 unsafe extern "C-unwind" {
@@ -168,12 +169,9 @@ impl<'a> Node<'a> {
 
     /// Whether it compares a row with the one row of a subquery.
     pub fn compares_row_with_subquery(self) -> bool {
-        // SAFETY: the cast follows the tag.
-        unsafe {
-            tag(self.raw) == Some(NodeTag::T_SubLink)
-                && (*self.raw.cast::<pg_sys::SubLink>()).subLinkType
-                    == pg_sys::SubLinkType::ROWCOMPARE_SUBLINK
-        }
+        // SAFETY: the node is part of a live tree.
+        let link = unsafe { as_node::<pg_sys::SubLink>(self.raw) };
+        link.is_some_and(|link| link.subLinkType == pg_sys::SubLinkType::ROWCOMPARE_SUBLINK)
     }
 
     /// For an aggregate: the arguments before `WITHIN GROUP`, and whether it sorts its input.

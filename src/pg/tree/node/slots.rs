@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, NodeTag};
 use super::{Entry, Node, NodeKind, Query};
 use crate::pg::base::{list, text};
 use crate::pg::run::store::Stores;
-use crate::pg::tree::{Tree, copy, make, rewrite, select_all, tag};
+use crate::pg::tree::{self, Tree, as_node, copy, make, rewrite, select, select_all, tag};
 use crate::pg::{Context, Type};
 
 /// The place of one value while a query is evaluated.
@@ -32,15 +32,12 @@ pub type Cut<'f, 'a> = &'f mut dyn FnMut(Node<'a>, u32) -> Option<Node<'a>>;
 pub struct NodeMaker<'a>(pub &'a Context);
 
 fn parameter(number: u32, ty: Type) -> *mut pg_sys::Node {
-    crate::pg::tree::parameter(number as usize + 1, ty)
+    tree::parameter(number as usize + 1, ty)
 }
 
 /// A column of a query's own level; both numbers are counted from zero.
 pub(in crate::pg) fn column(entry: usize, position: usize, ty: Type) -> *mut pg_sys::Node {
-    // SAFETY: no preconditions.
-    unsafe {
-        pg_sys::makeVar(entry as i32 + 1, position as i16 + 1, ty.oid, ty.modifier, ty.collation, 0).cast()
-    }
+    tree::variable(entry as i32 + 1, position as i16 + 1, ty)
 }
 
 /// A copy of `node` in which each slot is what `fill` makes of it and of its type there.
@@ -64,44 +61,11 @@ fn numbered(slot: Slot, ty: Type, parameters: &mut Vec<(Slot, Type)>) -> *mut pg
     parameter(position as u32, ty)
 }
 
-/// `SELECT targets FROM entries WHERE conditions`.
-///
-/// # Safety
-/// The expressions use only those entries.
-pub(in crate::pg) unsafe fn select(
-    targets: Vec<*mut pg_sys::Node>,
-    entries: Vec<*mut pg_sys::RangeTblEntry>,
-    conditions: Vec<*mut pg_sys::Node>,
-) -> *mut pg_sys::Query {
-    // SAFETY: the caller's promise; the nodes are made here.
-    unsafe {
-        let references = (1..=entries.len()).map(|number| {
-            let reference = make::<pg_sys::RangeTblRef>(NodeTag::T_RangeTblRef);
-            (*reference).rtindex = number as i32;
-            reference
-        });
-        let filter =
-            if conditions.is_empty() { null_mut() } else { pg_sys::make_ands_explicit(list::of(conditions)) };
-        let query = make::<pg_sys::Query>(NodeTag::T_Query);
-        ((*query).commandType, (*query).canSetTag) = (pg_sys::CmdType::CMD_SELECT, true);
-        (*query).jointree = pg_sys::makeFromExpr(list::of(references), filter.cast());
-        (*query).rtable = list::of(entries);
-        (*query).hasTargetSRFs = targets.iter().any(|&target| pg_sys::expression_returns_set(target));
-        let entry = |(number, target): (i16, *mut pg_sys::Node)| {
-            pg_sys::makeTargetEntry(target.cast(), number, c"value".as_ptr().cast_mut(), false)
-        };
-        (*query).targetList = list::of((1..).zip(targets).map(entry));
-        query
-    }
-}
-
 impl<'a> Node<'a> {
     /// The slot that it is, if it is no more.
     pub fn slot(self) -> Option<Slot> {
-        // SAFETY: the cast follows the tag.
-        let found =
-            unsafe { (tag(self.raw) == Some(NodeTag::T_Param)).then(|| &*self.raw.cast::<pg_sys::Param>()) }?;
-        (found.paramkind == pg_sys::ParamKind::PARAM_EXTERN).then(|| Slot(found.paramid as u32 - 1))
+        // SAFETY: the node is part of a live tree.
+        unsafe { tree::as_parameter(self.raw) }.map(|found| Slot(found.paramid as u32 - 1))
     }
 
     /// The slots in it, each with its type there.
@@ -116,10 +80,8 @@ impl<'a> Node<'a> {
 
     /// For `x IS NOT FALSE`, the `x`.
     pub fn unless_false(self) -> Option<Self> {
-        // SAFETY: the cast follows the tag.
-        let test = unsafe {
-            (tag(self.raw) == Some(NodeTag::T_BooleanTest)).then(|| &*self.raw.cast::<pg_sys::BooleanTest>())
-        }?;
+        // SAFETY: the node is part of a live tree.
+        let test = unsafe { as_node::<pg_sys::BooleanTest>(self.raw) }?;
         (test.booltesttype == pg_sys::BoolTestType::IS_NOT_FALSE).then(|| Self::new(test.arg))
     }
 }
@@ -189,7 +151,7 @@ impl<'a> NodeMaker<'a> {
     pub fn row(self, ty: Type, fields: &[Option<Node<'a>>], names: &[String]) -> Node<'a> {
         // SAFETY: the node is made here. The executor checks the fields against the type.
         Node::new(self.0.run(|| unsafe {
-            let row = make::<pg_sys::RowExpr>(NodeTag::T_RowExpr);
+            let row = make::<pg_sys::RowExpr>();
             let null = || pg_sys::makeNullConst(pg_sys::INT4OID, -1, pg_sys::InvalidOid).cast();
             (*row).args = list::of(fields.iter().map(|field| field.map_or_else(null, |field| field.raw)));
             ((*row).row_typeid, (*row).location) = (ty.oid, -1);
@@ -202,7 +164,7 @@ impl<'a> NodeMaker<'a> {
                 return row.cast::<pg_sys::Node>();
             }
             // The planner would take a test for NULL apart, and count the dropped columns too.
-            let either = make::<pg_sys::CoalesceExpr>(NodeTag::T_CoalesceExpr);
+            let either = make::<pg_sys::CoalesceExpr>();
             ((*either).coalescetype, (*either).args, (*either).location) =
                 (ty.oid, list::of([row, copy(row)]), -1);
             either.cast()
@@ -237,13 +199,7 @@ impl<'a> NodeMaker<'a> {
     }
 
     pub fn is_not_false(self, node: Node<'a>) -> Node<'a> {
-        let test = self.0.run(|| make::<pg_sys::BooleanTest>(NodeTag::T_BooleanTest));
-        // SAFETY: the node was just made.
-        unsafe {
-            ((*test).arg, (*test).booltesttype, (*test).location) =
-                (node.raw.cast(), pg_sys::BoolTestType::IS_NOT_FALSE, -1);
-        }
-        Node::new(test)
+        Node::new(self.0.run(|| tree::boolean_test(node.raw, pg_sys::BoolTestType::IS_NOT_FALSE)))
     }
 
     /// `node` as a value of the type `ty`, as `UNION` would cast it.
@@ -273,7 +229,7 @@ impl Tree {
         let query = context.run(|| unsafe {
             let mut entries = Vec::new();
             for (query, _) in items {
-                let entry = make::<pg_sys::RangeTblEntry>(NodeTag::T_RangeTblEntry);
+                let entry = make::<pg_sys::RangeTblEntry>();
                 let names =
                     query.columns().into_iter().map(|_| pg_sys::makeString(c"value".as_ptr().cast_mut()));
                 (*entry).eref = pg_sys::makeAlias(c"item".as_ptr(), list::of(names));

@@ -12,8 +12,8 @@ use super::expression::with_stored_syntax;
 use crate::pg::base::{list, session, text};
 use crate::pg::schema::lookup;
 use crate::pg::tree::node::Node;
-use crate::pg::tree::resolve::{self, Build, Callee, Deferred, as_node};
-use crate::pg::tree::{self, inspect, tag};
+use crate::pg::tree::resolve::{self, Build, Callee, Deferred};
+use crate::pg::tree::{self, as_node, inspect, tag};
 use crate::pg::{Error, Type};
 
 fn signature(function: Oid) -> String {
@@ -41,14 +41,14 @@ impl Node<'_> {
 unsafe fn candidates(node: *mut RawNode) -> Option<(Vec<Callee>, Vec<*mut RawNode>)> {
     // SAFETY: each cast follows the node's tag, and the operators are a linked list.
     unsafe {
-        if let Some(call) = as_node::<pg_sys::FuncCall>(node, NodeTag::T_FuncCall) {
+        if let Some(call) = as_node::<pg_sys::FuncCall>(node) {
             let callee = |function| Callee { function, operator: None, takes_array: call.func_variadic };
             return Some((
                 lookup::functions_named(call.funcname).into_iter().map(callee).collect(),
                 list::pointers(call.args),
             ));
         }
-        let operator = as_node::<pg_sys::A_Expr>(node, NodeTag::T_A_Expr)?;
+        let operator = as_node::<pg_sys::A_Expr>(node)?;
         let is_plain = [AEXPR_OP, AEXPR_OP_ANY, AEXPR_OP_ALL].contains(&operator.kind)
             && tag(operator.rexpr) != Some(NodeTag::T_RowExpr);
         let kind = if operator.lexpr.is_null() { b'l' } else { b'b' };
@@ -68,7 +68,7 @@ unsafe fn over_array(call: *mut pg_sys::OpExpr, array: *mut RawNode, is_any: boo
     unsafe {
         let operands = list::pointers::<RawNode>((*call).args);
         (pg_sys::exprType(operands[1]) == pg_sys::get_base_element_type(pg_sys::exprType(array))).then(|| {
-            let test = tree::make::<pg_sys::ScalarArrayOpExpr>(NodeTag::T_ScalarArrayOpExpr);
+            let test = tree::make::<pg_sys::ScalarArrayOpExpr>();
             ((*test).opno, (*test).opfuncid, (*test).useOr) = ((*call).opno, (*call).opfuncid, is_any);
             ((*test).args, (*test).location) = (list::of([operands[0], array]), -1);
             test.cast()
@@ -88,7 +88,7 @@ pub(super) unsafe fn guard_literals(expression: *mut RawNode, deferred: &mut Def
     // SAFETY: the caller's promise. Each closure runs during that analysis.
     unsafe {
         resolve::walk_parsed(expression, &mut |node| {
-            let cast = as_node::<pg_sys::TypeCast>(node, NodeTag::T_TypeCast);
+            let cast = as_node::<pg_sys::TypeCast>(node);
             let Some(&mut pg_sys::TypeCast { arg, typeName: name, .. }) =
                 cast.filter(|cast| tag(cast.arg) == Some(NodeTag::T_A_Const))
             else {
@@ -138,7 +138,7 @@ pub(super) unsafe fn pin(expression: *mut RawNode, signatures: &[String], deferr
                 return;
             }
             let as_written = tree::copy(node);
-            let kind = as_node::<pg_sys::A_Expr>(node, NodeTag::T_A_Expr).map(|operator| operator.kind);
+            let kind = as_node::<pg_sys::A_Expr>(node).map(|operator| operator.kind);
             let build: Build = Box::new(move |state| {
                 let mut arguments = resolve::analysed(state, &parsed);
                 // With ANY or ALL, the operator is chosen for an element of the array.

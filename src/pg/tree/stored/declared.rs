@@ -8,7 +8,7 @@ use pgrx::pg_sys::{self, ConstrType, NodeTag, Oid, ParseExprKind};
 use super::expression::{self, RangeVariable};
 use crate::pg::base::error::{Code, in_query};
 use crate::pg::base::{list, text, version};
-use crate::pg::datum::types::operator_name;
+use crate::pg::schema::operators;
 use crate::pg::schema::relation::with_open;
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::tree::resolve::name_parts;
@@ -212,7 +212,7 @@ impl StatementReader {
         // SAFETY: the caller's promise; the elements are made here, with a name and nothing else.
         let (declared, words) = unsafe {
             let element = |name: String| {
-                let element = tree::make::<pg_sys::IndexElem>(NodeTag::T_IndexElem);
+                let element = tree::make::<pg_sys::IndexElem>();
                 (*element).name = text::to_server(&name);
                 (element, None)
             };
@@ -232,8 +232,7 @@ impl StatementReader {
     /// A column of the first range table entry.
     fn column(&self, name: &str) -> *mut pg_sys::Node {
         let (number, &Column { ty, .. }) = self.relation.require_column(name);
-        // SAFETY: no preconditions.
-        unsafe { pg_sys::makeVar(1, number, ty.oid, ty.modifier, ty.collation, 0).cast() }
+        tree::variable(1, number, ty)
     }
 
     /// Analyses an expression over the relation under its own name, as a boolean if it has a `clause`.
@@ -286,15 +285,7 @@ impl StatementReader {
     }
 
     fn not_null(&self, name: *const c_char, column: String) -> ConstraintStatement {
-        let condition = self.violation(|| {
-            let test = tree::make::<pg_sys::NullTest>(NodeTag::T_NullTest);
-            // SAFETY: the node is new. It does not look inside a row, and neither does `NOT NULL`.
-            unsafe {
-                ((*test).arg, (*test).location) = (self.column(&column).cast(), -1);
-                (*test).nulltesttype = pg_sys::NullTestType::IS_NOT_NULL;
-            }
-            test.cast()
-        });
+        let condition = self.violation(|| tree::is_not_null(self.column(&column)));
         self.finish(name, (vec![column], "not_null"), Declared::Check(condition))
     }
 
@@ -372,10 +363,7 @@ impl StatementReader {
                     let message = format!("collations are not supported by type {}", ty.name());
                     Error::new(Code::ERRCODE_DATATYPE_MISMATCH, message).raise();
                 }
-                let collate = tree::make::<pg_sys::CollateExpr>(NodeTag::T_CollateExpr);
-                ((*collate).arg, (*collate).location) = (value.cast(), -1);
-                (*collate).collOid = pg_sys::get_collation_oid(element.collation, false);
-                value = collate.cast();
+                value = tree::collate(value, pg_sys::get_collation_oid(element.collation, false));
             } else if ty.is_collatable() && ty.collation == Oid::INVALID {
                 let message = "could not determine which collation to use for index expression";
                 Error::new(Code::ERRCODE_INDETERMINATE_COLLATION, message)
@@ -452,7 +440,7 @@ unsafe fn equality(
             Error::new(Code::ERRCODE_UNDEFINED_FUNCTION, message).raise();
         }
         let is_generic = pg_sys::get_typtype(input) as u8 == pg_sys::TYPTYPE_PSEUDO;
-        let (schema, name) = operator_name(operator);
+        let (schema, name) = operators::qualified_name(operator);
         let name = list::of([schema, name].map(|part| pg_sys::makeString(text::to_server(&part))));
         compare(state, value, if is_generic { own.base() } else { input }, name)
     }

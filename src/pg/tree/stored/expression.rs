@@ -12,7 +12,7 @@ use crate::pg::datum::sort::Direction;
 use crate::pg::schema::lookup;
 use crate::pg::tree::node::Node;
 use crate::pg::tree::resolve::Deferred;
-use crate::pg::tree::{self, Tree, resolve, tag};
+use crate::pg::tree::{self, Tree, as_node, resolve, tag};
 use crate::pg::{Error, Type};
 
 /// A relation that an expression ranges over.
@@ -50,7 +50,7 @@ unsafe fn only_clause(
             return None;
         }
         let items = std::mem::replace(part(&mut *select.cast()), null_mut());
-        let blank = tree::make::<pg_sys::SelectStmt>(NodeTag::T_SelectStmt);
+        let blank = tree::make::<pg_sys::SelectStmt>();
         pg_sys::equal(select.cast(), blank.cast()).then(|| list::pointers(items))
     }
 }
@@ -154,7 +154,7 @@ unsafe fn parse(sql: *const std::ffi::c_char, purpose: ExpressionUse) -> Option<
     // SAFETY: the caller's promise; a select list is a list of targets.
     unsafe {
         if purpose == ExpressionUse::Order {
-            let row = tree::make::<pg_sys::RowExpr>(NodeTag::T_RowExpr);
+            let row = tree::make::<pg_sys::RowExpr>();
             ((*row).args, (*row).location) =
                 (list::of(sort_items(sql)?.into_iter().map(|item| item.node)), -1);
             return Some(row.cast());
@@ -187,7 +187,7 @@ pub fn analyse(
         Deferred::install(state, (&raw mut deferred).cast());
         let node = pg_sys::transformExpr(state, raw, pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET);
         refuse_constructs(&*state, purpose);
-        let row = resolve::as_node::<pg_sys::RowExpr>(node, NodeTag::T_RowExpr);
+        let row = as_node::<pg_sys::RowExpr>(node);
         if let Some(row) = row.filter(|_| purpose == ExpressionUse::Order) {
             if list::cells(row.args).len() != directions(expression).len() {
                 Error::argument("the order must name its columns, not *").raise();
@@ -257,13 +257,9 @@ pub(super) fn build(
         let state = parse_state(variables, sql);
         let node = analyse(state);
         pg_sys::assign_expr_collations(state, node);
-        let query = tree::make::<pg_sys::Query>(NodeTag::T_Query);
-        (*query).commandType = pg_sys::CmdType::CMD_SELECT;
-        (*query).canSetTag = true;
+        let query = tree::select(vec![node], Vec::new(), Vec::new());
         version::take_range_table(query, state);
-        (*query).jointree = pg_sys::makeFromExpr((*state).p_joinlist, null_mut());
-        (*query).targetList =
-            list::of([pg_sys::makeTargetEntry(node.cast(), 1, text::to_server("value"), false)]);
+        (*(*query).jointree).fromlist = (*state).p_joinlist;
         query
     });
     Tree { context, query, parameters: Vec::new() }
@@ -296,7 +292,7 @@ pub fn deparse(variables: &[RangeVariable], tree: &Tree, nodes: &[Node]) -> Vec<
     let qualify = !matches!(variables, [RangeVariable { alias: None, .. }]);
     // SAFETY: the deparser reads nothing of the statement but its range table, and gets copies.
     with_stored_syntax(&[], || unsafe {
-        let statement = tree::make::<pg_sys::PlannedStmt>(NodeTag::T_PlannedStmt);
+        let statement = tree::make::<pg_sys::PlannedStmt>();
         (*statement).rtable = tree::copy((*tree.query).rtable);
         let names = list::of(variables.iter().map(|variable| text::to_server(&variable.name())));
         let context = pg_sys::deparse_context_for_plan_tree(statement, names);
@@ -309,10 +305,7 @@ pub fn deparse(variables: &[RangeVariable], tree: &Tree, nodes: &[Node]) -> Vec<
 /// `node` is a node or NULL.
 pub(in crate::pg) unsafe fn string(node: *mut pg_sys::Node) -> Option<String> {
     // SAFETY: the cast follows the node's tag.
-    unsafe {
-        (tag(node) == Some(NodeTag::T_String))
-            .then(|| text::from_server((*node.cast::<pg_sys::String>()).sval))
-    }
+    unsafe { as_node::<pg_sys::String>(node).map(|string| text::from_server(string.sval)) }
 }
 
 /// The dotted names of the columns in a stored expression. This looks nothing up, so it also works
@@ -322,7 +315,7 @@ pub fn column_references(expression: &str, purpose: ExpressionUse) -> Vec<Vec<St
     // SAFETY: the text is a C string, and the cast follows the node's tag.
     with_stored_syntax(&[], || unsafe {
         resolve::walk_parsed(parse(source(expression, purpose), purpose).unwrap_or(null_mut()), &mut |node| {
-            let reference = resolve::as_node::<pg_sys::ColumnRef>(node, NodeTag::T_ColumnRef);
+            let reference = as_node::<pg_sys::ColumnRef>(node);
             let fields = reference.map(|reference| list::pointers(reference.fields));
             found.extend(fields.and_then(|fields| fields.into_iter().map(|field| string(field)).collect()));
         })
@@ -361,8 +354,7 @@ impl Node<'_> {
     pub fn row_fields(self) -> Option<Vec<Self>> {
         // SAFETY: the cast follows the node's tag.
         unsafe {
-            let row =
-                (tag(self.raw) == Some(NodeTag::T_RowExpr)).then(|| &*self.raw.cast::<pg_sys::RowExpr>())?;
+            let row = as_node::<pg_sys::RowExpr>(self.raw)?;
             Some(list::pointers::<pg_sys::Node>(row.args).into_iter().map(Self::new).collect())
         }
     }

@@ -19,8 +19,10 @@ use rebuild::Rebuild;
 
 use super::terms::table::{self, Assignment, Variable};
 use super::terms::{Circuit, Condition, Gate, GateId, Term, Valuation};
+use crate::conflicts::WATCH;
 use crate::pg::base::{settings, watch};
 use crate::pg::{Context, OwnedValue};
+use crate::repair::UnionFind;
 
 /// The steps that a call may take for each repair that `cqa.max_repairs` allows. A step is about a tenth of a
 /// microsecond's to a microsecond's work.
@@ -190,30 +192,19 @@ impl Search<'_> {
         if parts.len() == 1 {
             return Ok(vec![parts.to_vec()]);
         }
-        let (mut leaders, mut owners) = (Vec::from_iter(0..parts.len()), HashMap::<Variable, usize>::new());
-        let leader = |leaders: &mut [usize], mut part: usize| {
-            while leaders[part] != part {
-                (leaders[part], part) = (leaders[leaders[part]], leaders[part]);
-            }
-            part
-        };
+        let (mut linked, mut owners) = (UnionFind::new(parts.len()), HashMap::<Variable, usize>::new());
         let mut sizes = Vec::new();
         for (position, part) in parts.iter().enumerate() {
             let variables = self.support(part.gate())?;
             sizes.push(variables.len());
             for variable in variables {
-                let other = leader(&mut leaders, *owners.entry(variable).or_insert(position));
-                leaders[other] = position;
+                linked.union(*owners.entry(variable).or_insert(position), position);
             }
         }
-        let mut groups = vec![(0, Vec::new()); parts.len()];
-        for (position, &part) in parts.iter().enumerate() {
-            let group = &mut groups[leader(&mut leaders, position)];
-            group.0 += sizes[position];
-            group.1.push(part);
-        }
-        groups.sort_by_key(|group| group.0);
-        Ok(groups.into_iter().map(|group| group.1).filter(|group| !group.is_empty()).collect())
+        let sets = linked.into_sets(WATCH);
+        let mut groups = Vec::from_iter(sets.iter());
+        groups.sort_by_cached_key(|group| group.iter().map(|&part| sizes[part]).sum::<usize>());
+        Ok(groups.iter().map(|group| group.iter().map(|&part| parts[part]).collect()).collect())
     }
 
     /// `values`, if `condition` holds under them. They must cover its variables. Of two for one variable, the later counts.
