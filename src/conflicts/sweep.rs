@@ -6,6 +6,7 @@
 
 use super::{Place, WATCH, render, select};
 use crate::pg::base::watch;
+use crate::pg::datum::convert::RangeReader;
 use crate::pg::datum::keys::{Keys, RowSet};
 use crate::pg::datum::sort;
 use crate::pg::run::store::Stores;
@@ -32,6 +33,7 @@ struct Scale<'a> {
     /// Unless the type's values are numbers already, those that have been met. Until `rank`, a point
     /// holds a value's number here.
     values: Option<RowSet>,
+    ranges: RangeReader,
 }
 
 impl Scale<'_> {
@@ -48,7 +50,7 @@ impl Scale<'_> {
     fn points(&mut self, operands: Row) -> Option<[Point; 2]> {
         Some(match self.test.kind {
             PairTestKind::Ranges => {
-                let [lower, upper] = operands[0].range_ends()?;
+                let [lower, upper] = self.ranges.ends(&operands[0])?;
                 [
                     self.point(&lower.value).map_or(-ENDLESS, |point| point + Point::from(!lower.inclusive)),
                     self.point(&upper.value).map_or(ENDLESS, |point| point - Point::from(!upper.inclusive)),
@@ -131,6 +133,7 @@ impl<'a> Sweep<'a> {
         let scale = |test: &'a PairTest| Scale {
             test,
             values: (!test.ty.is_counted()).then(|| RowSet::by_equality(&[test.ty])),
+            ranges: RangeReader::default(),
         };
         let mut sweep = Self {
             partitions: Keys::by_equality(&equalities.iter().map(|test| test.ty).collect::<Vec<Type>>()),

@@ -10,12 +10,46 @@ use super::tag::Tag;
 use crate::pg::base::text;
 use crate::pg::{OwnedValue, Type, Value};
 
+/// The types whose values are stored as integers that sort as they do.
+pub(super) const COUNTED: [Oid; 7] = {
+    use pg_sys::{DATEOID, INT2OID, INT4OID, INT8OID, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID};
+    [INT2OID, INT4OID, INT8OID, DATEOID, TIMEOID, TIMESTAMPOID, TIMESTAMPTZOID]
+};
+
 /// One end of a range that is not empty.
 pub struct RangeEnd {
     /// NULL where the range has no end.
     pub value: OwnedValue,
     /// Whether the value itself is in the range.
     pub inclusive: bool,
+}
+
+/// Takes apart ranges that are all of one type. It looks that up at the first.
+#[derive(Default)]
+pub struct RangeReader(Option<(*mut pg_sys::TypeCacheEntry, Tag, Tag)>);
+
+impl RangeReader {
+    /// The lower and the upper end, unless the range is NULL or empty.
+    pub fn ends(&mut self, range: &Value) -> Option<[RangeEnd; 2]> {
+        let look_up = || {
+            let entry = range.tag().ty().entry(pg_sys::TYPECACHE_RANGE_INFO);
+            // SAFETY: the server never frees an entry of the type cache.
+            let bound = unsafe { entry.rngelemtype.as_ref() }.expect("only a range has ends").type_id;
+            (&raw mut *entry, range.tag(), Tag::of(Type::of(bound)))
+        };
+        let (entry, tag, bound) = (!range.is_null()).then(|| *self.0.get_or_insert_with(look_up))?;
+        let ([mut lower, mut upper], mut empty) = ([pg_sys::RangeBound::default(); 2], false);
+        // SAFETY: the value is a range of the entry's type, so its bounds have that tag.
+        unsafe {
+            let range = pg_sys::pg_detoast_datum(range.datum(tag)?.cast_mut_ptr()).cast();
+            pg_sys::range_deserialize(entry, range, &mut lower, &mut upper, &mut empty);
+            let end = |end: pg_sys::RangeBound| RangeEnd {
+                value: Value::copied(bound, end.val, end.infinite),
+                inclusive: end.inclusive,
+            };
+            (!empty).then(|| [end(lower), end(upper)])
+        }
+    }
 }
 
 macro_rules! words {
@@ -80,8 +114,8 @@ impl Value<'_> {
     /// A value of a type that `is_counted`, as the number that gives its order.
     #[inline]
     pub fn count(&self) -> Option<i64> {
-        assert!(self.is_null() || self.tag().ty().is_counted());
-        self.datum(self.tag()).filter(|_| !self.is_null()).map(|datum| datum.value() as i64)
+        (!self.is_null()).then(|| assert!(COUNTED.iter().any(|&ty| self.tag().is(ty))))?;
+        Some(self.pointer().addr() as i64)
     }
 
     /// This `tid`, as its block and offset in the low 48 bits.
@@ -146,24 +180,6 @@ impl Value<'_> {
                 &mut count,
             );
             (0..count as usize).map(|at| Value::copied(tag, *datums.add(at), *nulls.add(at))).collect()
-        }
-    }
-
-    /// The lower and the upper end of this range, unless it is NULL or empty.
-    pub fn range_ends(&self) -> Option<[RangeEnd; 2]> {
-        let entry = (!self.is_null()).then(|| self.tag().ty().entry(pg_sys::TYPECACHE_RANGE_INFO))?;
-        let (mut ends, mut empty) = ([pg_sys::RangeBound::default(); 2], false);
-        // SAFETY: only a range type has an element type there, and the bounds are values of that.
-        unsafe {
-            let tag = Tag::of(Type::of(entry.rngelemtype.as_ref().expect("only a range has ends").type_id));
-            let [lower, upper] = &mut ends;
-            let range = pg_sys::pg_detoast_datum(self.pointer().cast()).cast();
-            pg_sys::range_deserialize(entry, range, lower, upper, &mut empty);
-            let end = |end: pg_sys::RangeBound| RangeEnd {
-                value: Value::copied(tag, end.val, end.infinite),
-                inclusive: end.inclusive,
-            };
-            (!empty).then(|| ends.map(end))
         }
     }
 

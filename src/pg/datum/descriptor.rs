@@ -53,7 +53,7 @@ impl Descriptor {
     ///
     /// # Safety
     /// The slot has a row with these columns, and keeps it for as long as `buffer` is borrowed.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn read<'a>(&self, slot: *mut TupleTableSlot, buffer: &'a mut RowBuffer) -> Row<'a> {
         // SAFETY: the caller's promise.
         unsafe {
@@ -61,12 +61,8 @@ impl Descriptor {
                 pg_sys::slot_getsomeattrs_int(slot, self.tags.len() as i32);
             }
             let (datums, nulls) = ((*slot).tts_values, (*slot).tts_isnull);
-            buffer.set(
-                self.tags
-                    .iter()
-                    .enumerate()
-                    .map(|(at, &tag)| Value::lent(tag, *datums.add(at), *nulls.add(at))),
-            )
+            let value = |(at, &tag)| Value::lent(tag, *datums.add(at), *nulls.add(at));
+            buffer.lend(self.tags.iter().enumerate().map(value))
         }
     }
 

@@ -1,6 +1,6 @@
 //! SQL values: their types, and how they are read, kept, compared and sorted.
 
-pub(super) mod convert;
+pub mod convert;
 pub mod descriptor;
 pub mod json;
 pub mod keys;

@@ -166,6 +166,11 @@ impl Type {
         matches!(self.kind(), Kind::Int2 | Kind::Int4 | Kind::Int8)
     }
 
+    /// Whether its values are stored as integers that sort as they do.
+    pub fn is_counted(self) -> bool {
+        super::convert::COUNTED.contains(&self.base())
+    }
+
     /// Whether the values of one of the two types are values of the other, just as they are stored.
     pub(in crate::pg) fn is_stored_like(self, other: Self) -> bool {
         let (one, other) = (self.base(), other.base());

@@ -260,6 +260,14 @@ impl RowBuffer {
         &self.values
     }
 
+    /// The same for a buffer that only ever gets lent values, which need no dropping.
+    #[inline(always)]
+    pub(super) fn lend<'a>(&'a mut self, values: impl Iterator<Item = Value<'a>>) -> Row<'a> {
+        // SAFETY: it forgets values, and makes none up.
+        unsafe { self.values.set_len(0) };
+        self.set(values)
+    }
+
     /// The row of some of the columns of another.
     #[inline]
     pub fn pick<'a>(&'a mut self, row: Row<'a>, columns: &[usize]) -> Row<'a> {

@@ -2,6 +2,7 @@
 
 use std::ffi::{c_char, c_int};
 use std::ops::ControlFlow;
+use std::ptr::null_mut;
 
 use pgrx::pg_sys;
 
@@ -68,16 +69,7 @@ pub(in crate::pg) unsafe fn describe(
     // SAFETY: the caller's promise.
     unsafe {
         let (snapshot, nowhere) = (pg_sys::GetActiveSnapshot(), pg_sys::None_Receiver);
-        pg_sys::CreateQueryDesc(
-            plan,
-            text,
-            snapshot,
-            std::ptr::null_mut(),
-            nowhere,
-            parameters,
-            environment,
-            0,
-        )
+        pg_sys::CreateQueryDesc(plan, text, snapshot, null_mut(), nowhere, parameters, environment, 0)
     }
 }
 

@@ -45,12 +45,6 @@ impl Type {
         let oid = unsafe { pg_sys::get_array_type(self.oid) };
         (oid != Oid::INVALID).then_some(Self { oid, ..self })
     }
-
-    /// Whether its values are stored as integers that sort as they do.
-    pub fn is_counted(self) -> bool {
-        let times = [pg_sys::DATEOID, pg_sys::TIMEOID, pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID];
-        self.is_integer() || times.contains(&self.base())
-    }
 }
 
 /// An operator's name, without its schema.

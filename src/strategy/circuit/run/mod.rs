@@ -18,6 +18,7 @@ use super::terms::{Circuit, Condition, GateId, Term};
 use crate::conflicts::WATCH;
 use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
+use crate::pg::datum::pool::Pool;
 use crate::pg::run::statement::Plan;
 use crate::pg::run::store::Stores;
 use crate::pg::tree::node::slots::Slot;
@@ -150,17 +151,18 @@ impl Executor {
         if !scan.addresses.is_empty() {
             self.choices.context.borrow_mut().detector.expect(plan);
         }
-        let (stores, mut outcome) = (self.stores.clone(), Ok(()));
+        let (stores, mut pool, mut outcome) = (self.stores.clone(), Pool::default(), Ok(()));
         let mut receive = |row: crate::pg::Row| {
             let mut condition = when;
             for address in &scan.addresses {
                 let kept = self.choices.condition(&mut self.circuit, row, address).map_err(Stop::Unlisted)?;
                 condition = self.circuit.and(condition, kept);
             }
-            scan.columns
-                .iter()
-                .zip(row)
-                .for_each(|(slot, value)| self.slots[slot.index()] = Term::Known(value.owned()));
+            // Letting go of the last row first frees its room in the pool.
+            scan.columns.iter().for_each(|slot| self.slots[slot.index()] = Term::NULL);
+            for (slot, value) in scan.columns.iter().zip(row) {
+                self.slots[slot.index()] = Term::Known(pool.keep(value));
+            }
             self.pass(condition, emit)
         };
         plan.run(arguments, &stores, |row| {
