@@ -1,8 +1,10 @@
 """Equality is each type's own, and text in any encoding and names in any script arrive unchanged."""
 
+from itertools import product
+
 import pytest
 
-from harness.checks import certain, column, each_way, error, rows, stored, value
+from harness.checks import certain, column, each_way, error, outcome, rows, stored, value
 
 TYPES = """
 CREATE TYPE mood AS ENUM ('low', 'high');
@@ -114,6 +116,52 @@ def test_built_in_types(db):
     for type_ in VALUES:
         if "citext" not in type_ and "caseless" not in type_:
             assert_own_equality(db, type_)
+
+
+# Each has the engine keep, compare or compute values of the column's type.
+CARRYING = [
+    "SELECT x FROM t ORDER BY x DESC LIMIT 100",
+    "SELECT x FROM (SELECT x FROM t ORDER BY x DESC, id LIMIT 3) top",
+    "SELECT min(x) AS low, max(x) AS high FROM t",
+    "SELECT g, count(DISTINCT x) AS n FROM t GROUP BY g",
+    "SELECT x, count(*) AS n FROM t GROUP BY ROLLUP (x)",
+    "SELECT g FROM t GROUP BY g HAVING sum(x) >= avg(x) OR sum(x) IS NOT NULL",
+    "SELECT id FROM t WHERE x = (SELECT max(x) FROM t)",
+    "SELECT id FROM t a WHERE x >= ALL (SELECT x FROM t b WHERE b.g > a.g)",
+    "SELECT DISTINCT ON (x) x, g FROM t ORDER BY x, g",
+    "SELECT g, rank() OVER (ORDER BY x) AS place, lag(x) OVER (ORDER BY g) AS before FROM t",
+    "SELECT g, count(*) OVER (ORDER BY x RANGE 1 PRECEDING) AS n FROM t",
+    "SELECT g, count(*) OVER (ORDER BY x RANGE '1 day' PRECEDING) AS n FROM t",
+    "SELECT g, array_agg(x ORDER BY id) AS list FROM t GROUP BY g",
+    "SELECT coalesce((SELECT x FROM t b WHERE b.id = a.id + 1), x) AS next FROM t a",
+    "SELECT CASE x WHEN (SELECT x FROM t WHERE g = 0) THEN NULL ELSE x END AS other FROM t",
+    "SELECT x FROM t EXCEPT ALL SELECT x FROM t WHERE id = 1",
+]
+
+
+@pytest.mark.parametrize("type_", [name for name in VALUES if "citext" not in name and "caseless" not in name])
+def test_values_pass_through_every_strategy(db, type_):
+    db.execute(TYPES)
+    load(db, type_)
+    db.execute("INSERT INTO t (x) SELECT x FROM t; ALTER TABLE t ADD g int")
+    db.execute("UPDATE t SET g = CASE WHEN id <= 4 THEN id % 2 ELSE id END; SELECT cqa_add_key('t', '{g}')")
+    columns = """
+        SELECT string_agg(attname || ' ' || format_type(atttypid, atttypmod), ', ' ORDER BY attnum)
+        FROM pg_attribute WHERE attrelid = 'shape'::regclass
+    """
+    # Many types lack an order, a sum or an array.
+    queries = [query for query in CARRYING if outcome(db, query) == "00000"]
+    assert len(queries) >= 3
+    for query in queries:
+        db.execute(f"DROP VIEW IF EXISTS shape; CREATE VIEW shape AS {query}")
+        got = f"SELECT * FROM cqa_answers($q${query}$q$) a({value(db, columns)})"
+        expected = " INTERSECT ".join(
+            f"(WITH t AS (SELECT * FROM t WHERE id NOT IN {dropped}) {query})" for dropped in product((1, 3), (2, 4))
+        )
+        difference = f"(({got}) EXCEPT ({expected})) UNION ALL (({expected}) EXCEPT ({got}))"
+        for strategy, paths in [("auto", ""), ("enumerate", ""), ("enumerate", "circuit"), ("enumerate", "bounds")]:
+            db.execute(f"SET cqa.strategy = {strategy}; SET cqa.debug_paths = '{paths}'")
+            assert rows(db, f"SELECT d::text FROM ({difference}) d") == [], (query, strategy, paths)
 
 
 @pytest.mark.needs("citext")

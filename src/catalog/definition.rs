@@ -12,7 +12,6 @@ use crate::pg::{self, Relation, Tree, Type, Value};
 pub struct IndexText {
     /// Each column or expression, with its operator.
     pub elements: Vec<(String, String)>,
-    /// Whether it has `NULLS NOT DISTINCT`.
     pub nulls_agree: bool,
     /// ` WHERE condition`, or nothing.
     pub filter: String,

@@ -10,7 +10,6 @@ use crate::pg::schema::{lookup, names};
 use crate::pg::tree::stored::expression::{ExpressionUse, RangeVariable};
 use crate::pg::{Error, Oid, OwnedValue, Relation, Row, Type, Value};
 
-/// What an entry declares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Declaration {
     Key,
@@ -71,7 +70,6 @@ pub enum Modifier {
     IgnoreNulls,
     /// No stored row stands for two aliases.
     DistinctRows,
-    /// The foreign key has `MATCH FULL`.
     MatchFull,
 }
 

@@ -8,7 +8,6 @@ use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::tree::stored::expression::{self, ExpressionUse};
 use crate::pg::{self, Code, Error, Oid, Relation, Tree};
 
-/// A stored condition or rank.
 pub struct Expression {
     pub(super) entry: Entry,
     pub(super) purpose: ExpressionUse,

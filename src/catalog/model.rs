@@ -17,7 +17,6 @@ pub struct Catalog {
     pub schema: Option<Oid>,
     /// The constraints, by name.
     pub constraints: Vec<Rc<Constraint>>,
-    /// The preferences.
     pub preferences: Vec<Rc<Preference>>,
     /// Both, as they are stored.
     pub entries: Vec<Entry>,
@@ -107,7 +106,6 @@ impl Catalog {
 /// A constraint that the data should satisfy.
 pub struct Constraint {
     pub name: String,
-    /// What it was declared as.
     pub kind: Declaration,
     /// Its relation. For a condition, that of each alias; for a foreign key, the child and then the parent.
     pub relations: Vec<Oid>,

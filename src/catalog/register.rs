@@ -104,7 +104,6 @@ pub fn prefer(relation: Oid, kind: Declaration, text: Option<&str>) {
     replace(&with_tree(&Entry { expression: text.to_owned(), ..entry }, &tree, purpose));
 }
 
-/// Ranks a relation's rows by majority.
 pub fn prefer_majority(relation: Oid) {
     replace(&Entry::new(Declaration::Majority, &[open_own(relation).oid]));
 }

@@ -37,12 +37,8 @@ impl ConflictDetector {
             names.iter().filter_map(|name| read.relation.column(name)).cloned().collect();
         let terms: Vec<Term> = names.into_iter().map(|name| Term::column((0, name))).collect();
         let (json, mut shown) = (shown_rows(&read.relation, &columns), None);
-        self.visit(
-            (read, None),
-            &terms,
-            |row| row == cycle.row,
-            |_, row| shown = json.convert(row).print(Type::JSONB),
-        );
+        let wanted = |row| row == cycle.row;
+        self.visit((read, None), &terms, wanted, |_, row| shown = json.convert(row).print(Type::JSONB));
         shown
     }
 }

@@ -128,7 +128,6 @@ pub struct Grouper {
 }
 
 impl Grouper {
-    /// A grouper with room for so many rows.
     pub fn new(layout: &SideColumns, room: usize) -> Self {
         let right = |ignores_nulls, columns: &Option<Columns>| match columns {
             None => Right::Rows,
@@ -189,7 +188,6 @@ impl Grouper {
         self.sides().all(|side| side.normaliser.is_portable())
     }
 
-    /// Writes all that it has collected.
     pub fn write(mut self, out: &mut Vec<u8>) {
         out.reserve(16 * self.places.len() + 64);
         write_words(self.keyless.iter().map(|place| place.bits()), out);

@@ -46,7 +46,6 @@ impl RowIds {
         id
     }
 
-    /// Makes room for so many more rows.
     pub fn reserve(&mut self, rows: usize) {
         self.by_place.reserve(rows);
     }

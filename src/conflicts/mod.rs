@@ -51,7 +51,6 @@ pub struct ConflictDetector {
     pub scope: Rc<Scope>,
     /// The copies that the call's statements read.
     pub stores: Rc<Stores>,
-    /// The time spent finding conflicts.
     pub time: Duration,
     pub probes: u64,
     ids: RowIds,
@@ -184,7 +183,6 @@ impl ConflictDetector {
         }
     }
 
-    /// Whether every conflict has been found.
     pub fn is_complete(&self) -> bool {
         self.clusters.iter().all(|(known, _)| matches!(known, Known::All))
     }

@@ -83,7 +83,6 @@ impl Scale<'_> {
 #[derive(Clone, Copy)]
 struct Axis {
     test: Test,
-    /// The position of its scale.
     scale: usize,
     /// For each alias, 0 for the lower point and 1 for the upper one.
     ends: [usize; 2],
@@ -110,7 +109,6 @@ fn coordinate(test: Test, alias: usize, point: Point) -> Point {
     direction * point + Point::from(alias == 1 && matches!(test, Test::AtMost | Test::AtLeast))
 }
 
-/// The rows of one alias.
 #[derive(Default)]
 struct AliasRows {
     places: Vec<Place>,

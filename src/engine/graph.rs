@@ -10,7 +10,6 @@ use crate::repair::{Conflict, ParentsId, RowId, RowReference};
 /// The most bytes of one value in a label.
 const MAX_VALUE: usize = 28;
 
-/// The most columns in a label.
 const MAX_COLUMNS: usize = 8;
 
 /// The largest group whose rows are joined pair by pair. In a larger one, the colours must do.

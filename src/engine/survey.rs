@@ -35,7 +35,6 @@ pub(super) fn edge_classes<'a>(scope: &Scope, conflict: &Conflict<'a>) -> Option
     conflict.classes.filter(|_| matches!(rule, Rule::Denial(_)))
 }
 
-/// Hands over each of those edges.
 pub(super) fn denial_edges(rows: &[RowId], classes: &[u32], mut visit: impl FnMut([RowId; 2])) {
     let mut members: Vec<(u32, RowId)> = classes.iter().copied().zip(rows.iter().copied()).collect();
     members.sort_unstable();

@@ -23,7 +23,6 @@ use crate::strategy::choose;
 pub enum Action<'a> {
     /// No repair returns the answer.
     Never,
-    /// The repair keeps this row.
     Keep(Oid, OwnedValue),
     /// It drops this row, because of the constraint with this name.
     Drop(Oid, OwnedValue, &'a str),

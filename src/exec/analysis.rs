@@ -78,7 +78,6 @@ impl Analysis {
         reads(self.expanded.root())
     }
 
-    /// The query in the algebra.
     pub fn lowered(&self, form: Form) -> Result<Rc<Algebra>, Obstacle> {
         let lower = || lower::lower(&self.expanded, form, &|oid, only| self.scope.is_tracked(oid, only));
         Result::clone(&self.memo.get(form as usize, || lower().map(Rc::new)))

@@ -23,7 +23,6 @@ struct Index {
 
 /// The conflicts found so far, the formulas over their rows, and the repair that is being tried.
 pub struct ExecContext {
-    /// The formulas made so far.
     pub lineage: Lineage,
     pub detector: ConflictDetector,
     /// Which rows the repair that is being tried keeps.
@@ -122,7 +121,6 @@ impl ExecContext {
         self.formula_of_place(self.detector.scope.place(table, tid))
     }
 
-    /// The condition of a witness.
     #[inline]
     pub fn condition(&mut self, row: Row, factors: &[Factor<usize>]) -> Formula {
         self.factors.clear();

@@ -40,7 +40,6 @@ pub struct Job<'a> {
     pub analysis: &'a Analysis,
     /// The values of its parameters.
     pub arguments: Row<'a>,
-    /// What is asked of it.
     pub form: Form,
     pub wanted: Wanted,
     /// Which of them will be returned.

@@ -18,7 +18,6 @@ enum Count {
     Uncertain,
 }
 
-/// How a query sorts and pages.
 pub struct Paging {
     pub keys: Vec<SortKey>,
     limit: Count,

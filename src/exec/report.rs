@@ -6,7 +6,6 @@ use serde::Serialize;
 
 use crate::repair::Stats;
 
-/// The ways to find certain answers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Strategy {
     /// No constraint applies, so the query is run as it is.
@@ -16,7 +15,6 @@ pub enum Strategy {
     Rewrite,
     /// Each answer's lineage is decided against the conflict hypergraph.
     Hypergraph,
-    /// The query is run on each repair.
     Enumerate,
 }
 
@@ -40,7 +38,6 @@ pub struct Report {
     pub details: Details,
 }
 
-/// The column `details`.
 #[derive(Default, Serialize)]
 pub struct Details {
     /// The number of certain answers, before paging.

@@ -175,6 +175,14 @@ pub fn may_read_tables(function: &Function) -> bool {
     function.volatility != Volatility::Immutable
 }
 
+/// Raises `42501` for another role's function, which in this `setting` would do that `harm`.
+pub fn refuse_untrusted(function: &Function, message: String, setting: &str, harm: &str) -> ! {
+    Error::denied(message)
+        .detail(format!("{setting}, and function {} would {harm}.", function.name))
+        .hint(format!("If you trust it, add {} to cqa.trusted_functions.", function.sql()))
+        .raise()
+}
+
 /// Whether `cqa.trusted_functions` lists the function.
 pub fn is_vouched_for(function: &Function) -> bool {
     let schema = lookup::schema_name(function.schema);

@@ -15,7 +15,6 @@ pub type Term = Expr<(usize, String)>;
 /// A term, and the type in which it is compared.
 pub type Typed = (Term, Type);
 
-/// A stored condition or rank.
 #[derive(Clone)]
 pub struct StoredTerm {
     pub term: Term,

@@ -154,7 +154,6 @@ impl UnionFind {
         self.0[a.max(b)] = a.min(b) as u32;
     }
 
-    /// The members of each set.
     pub fn into_sets(mut self, watch: Watch) -> Lists<usize> {
         // A parent precedes its children, so it has been replaced by its set's number before they are.
         let mut count = 0;

@@ -21,7 +21,6 @@ struct Copy {
     numbered: bool,
 }
 
-/// The copies that a call makes.
 #[derive(Default)]
 pub struct Copies(Vec<Copy>);
 

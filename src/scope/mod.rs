@@ -56,12 +56,10 @@ impl Read {
         Self { leaves: leaves(relation.oid, only), relation, only, reader: None, columns }
     }
 
-    /// The role that reads it.
     pub fn role(&self) -> Oid {
         self.reader.unwrap_or_else(session::user)
     }
 
-    /// The columns that this role may read.
     pub fn readable_columns(&self) -> Vec<String> {
         let names = self.relation.columns().map(|column| column.name.clone());
         names.filter(|name| self.relation.is_readable_by(self.role(), Some(name))).collect()
@@ -82,7 +80,6 @@ fn leaves(oid: Oid, only: bool) -> Vec<Oid> {
 /// A constraint, ready to be evaluated by the caller.
 pub struct BoundConstraint {
     pub constraint: Rc<Constraint>,
-    /// What it says.
     pub form: ConstraintForm,
     /// What it reads of each alias.
     pub reads: Vec<Read>,
@@ -332,12 +329,10 @@ impl Scope {
         Some(Place::new(leaf, tid))
     }
 
-    /// The table that holds a row.
     pub fn table_of(&self, place: Place) -> Oid {
         self.leaves[place.leaf()].0
     }
 
-    /// The number of a row's cluster.
     #[inline]
     pub fn cluster_of(&self, place: Place) -> usize {
         self.leaves[place.leaf()].1

@@ -9,7 +9,6 @@ use crate::query::{Address, TableOf};
 pub struct Place(u64);
 
 impl Place {
-    /// The row with this `tid` in that table.
     #[inline]
     pub fn new(leaf: u16, tid: u64) -> Self {
         Self(u64::from(leaf) << 48 | tid)

@@ -18,7 +18,6 @@ pub enum Ranking {
     By(Vec<(Type, Direction)>, Vec<Rank>),
 }
 
-/// One relation's rank.
 pub struct Rank {
     pub read: Read,
     pub terms: Vec<StoredTerm>,

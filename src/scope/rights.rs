@@ -108,16 +108,9 @@ impl<'a> Access<'a> {
         if let Some(function) = untrusted(functions, relation).into_iter().find(is_unvouched)
             && inspect::reveals_callers_data(relation, *reader)
         {
-            Error::denied(format!(
-                "the rows of \"{}\" would go to a function of another role",
-                relation.name
-            ))
-            .detail(format!(
-                "A constraint reads them with your privileges, and function {} would see them.",
-                function.name
-            ))
-            .hint(format!("If you trust it, add {} to cqa.trusted_functions.", function.sql()))
-            .raise();
+            let message = format!("the rows of \"{}\" would go to a function of another role", relation.name);
+            let setting = "A constraint reads them with your privileges";
+            checks::refuse_untrusted(&function, message, setting, "see them");
         }
     }
 
@@ -131,13 +124,8 @@ impl<'a> Access<'a> {
         };
         let is_new = |function: &Function| !self.chosen.get_or_init(named).contains(&function.oid);
         if let Some(function) = unvouched_code(&read.relation, read.reader).into_iter().find(is_new) {
-            Error::denied(format!("reading \"{}\" calls a function of another role", read.relation.name))
-                .detail(format!(
-                    "A constraint reads it, and function {} would run with your privileges.",
-                    function.name
-                ))
-                .hint(format!("If you trust it, add {} to cqa.trusted_functions.", function.sql()))
-                .raise();
+            let message = format!("reading \"{}\" calls a function of another role", read.relation.name);
+            checks::refuse_untrusted(&function, message, "A constraint reads it", "run with your privileges");
         }
         read
     }

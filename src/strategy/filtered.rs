@@ -57,7 +57,6 @@ impl Filtered {
         Self { plan, stores, context }
     }
 
-    /// Only plans it.
     pub fn plan(job: &mut Job, variant: Variant) -> Rc<Plan> {
         let (analysis, context) = (job.analysis, job.context());
         let stores = context.borrow().detector.stores.clone();

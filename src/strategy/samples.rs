@@ -12,7 +12,6 @@ use crate::query::algebra::Obstacle;
 use crate::query::lower::{self, Form};
 use crate::repair::RowId;
 
-/// The most repairs that are tried.
 const MAX_SAMPLES: u32 = 8;
 
 /// With fewer rows in conflict, enumerating is about as quick.

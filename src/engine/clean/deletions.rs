@@ -15,7 +15,6 @@ use crate::pg::{Code, Error, Oid, Relation, RelationKind, Type, Value};
 use crate::repair::RowId;
 use crate::scope::Read;
 
-/// The rows to delete.
 pub struct Deletions {
     /// Each with the row that displaced it under a key, if one did.
     rows: Vec<(RowAddress, Option<RowAddress>)>,

@@ -25,7 +25,6 @@ pub enum Enforcement {
     Acts,
 }
 
-/// A column of a foreign key.
 pub struct ColumnLink {
     pub child: Column,
     pub parent: Column,

@@ -10,6 +10,7 @@ use crate::pg::tree::inspect;
 use crate::pg::{Code, Error, Oid, Relation, RelationKind, Sql};
 use crate::query::Source;
 use crate::query::checks::is_vouched_for;
+use crate::query::checks::refuse_untrusted;
 
 /// Raises `42501` unless the caller has the privileges of the table's owner.
 pub fn require_owner(oid: Oid) {
@@ -104,13 +105,8 @@ pub fn require_safe_to_read(relation: &Relation, trusted: &[Oid]) {
     let mut foreign =
         functions.filter(|function| !is_trusted(function.owner, trusted) && !is_vouched_for(function));
     if let Some(function) = foreign.next() {
-        Error::denied(format!("reading {} calls a function of another role", quoted(relation)))
-            .detail(format!(
-                "It has a foreign key to the table, and function {} would run with your privileges.",
-                function.name
-            ))
-            .hint(format!("If you trust it, add {} to cqa.trusted_functions.", function.sql()))
-            .raise();
+        let message = format!("reading {} calls a function of another role", quoted(relation));
+        refuse_untrusted(&function, message, "It has a foreign key to the table", "run with your privileges");
     }
 }
 

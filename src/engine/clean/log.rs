@@ -114,7 +114,6 @@ impl Log {
         with_exact_text(|| write::run(&statement, &self.table.relation, &rows, |_| {}));
     }
 
-    /// Deletes every line.
     pub fn empty(&self) {
         write::run(&format!("DELETE FROM {}", self.table.from()), &self.table.relation, Stores::NONE, |_| {});
     }

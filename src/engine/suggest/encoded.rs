@@ -3,7 +3,6 @@
 use crate::pg::base::bytes::{self, Interner};
 use crate::pg::base::watch;
 
-/// The code of NULL.
 pub const NULL: u32 = 0;
 
 /// How many values of a column are numbered at a time. Look-ups that follow each other closely wait
@@ -16,7 +15,6 @@ pub struct EncodedColumn {
     pub codes: Vec<u32>,
     /// The number of codes, that of NULL included.
     pub code_count: usize,
-    /// The number of rows that are NULL.
     pub nulls: usize,
     /// The chance that two rows differ. NULL is a value of its own.
     pub disagreement: f64,

@@ -64,7 +64,6 @@ impl Blobs {
         (self.count - 1) as u32
     }
 
-    /// Writes all its strings.
     pub fn write(&self, out: &mut Vec<u8>) {
         write_words([self.count, self.width, self.data.len()].into_iter().map(|word| word as u64), out);
         write_words(self.ends.iter().map(|&end| end as u64), out);
@@ -94,7 +93,6 @@ pub fn take<'a>(input: &mut &'a [u8], count: usize) -> &'a [u8] {
     input.split_off(..count).expect("bytes are read as they were written")
 }
 
-/// Writes a list of words.
 pub fn write_words(words: impl ExactSizeIterator<Item = u64>, out: &mut Vec<u8>) {
     out.extend((words.len() as u64).to_ne_bytes());
     out.extend(words.flat_map(u64::to_ne_bytes));

@@ -252,7 +252,6 @@ pub fn strategy() -> Forced {
     STRATEGY.get()
 }
 
-/// `cqa.trust_indexes`.
 pub fn trusts_indexes() -> bool {
     TRUST_INDEXES.get()
 }

@@ -58,7 +58,6 @@ pub fn identifier(name: &str) -> String {
     unsafe { from_server(pg_sys::quote_identifier(to_server(name))) }
 }
 
-/// A string as an SQL literal.
 pub fn literal(text: &str) -> String {
     // SAFETY: takes and returns a C string.
     unsafe { from_server(pg_sys::quote_literal_cstr(to_server(text))) }

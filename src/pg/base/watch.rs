@@ -12,7 +12,6 @@ use crate::pg::Error;
 
 // What every row looks at is not thread-local, which in a shared library costs a call each time.
 static CEILING: AtomicIsize = AtomicIsize::new(isize::MAX);
-/// Whether there is a `PROGRESS`.
 static REPORTING: AtomicBool = AtomicBool::new(false);
 
 thread_local! {

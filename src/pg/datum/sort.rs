@@ -29,9 +29,7 @@ pub struct Direction {
 }
 
 impl Direction {
-    /// Ascending, with NULL lowest.
     pub const LOWEST_FIRST: Self = Self { descending: false, nulls_first: true };
-    /// Descending, with NULL lowest.
     pub const HIGHEST_FIRST: Self = Self { descending: true, nulls_first: false };
 
     /// What follows the expression, without what is the default.
@@ -67,7 +65,6 @@ fn operand(operator: Oid, ty: Type) -> Tag {
     Tag::of(ty)
 }
 
-/// The order of one type's values.
 pub struct Order {
     support: *mut pg_sys::SortSupportData,
     tag: Tag,

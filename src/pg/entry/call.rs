@@ -116,7 +116,6 @@ impl Call {
         argument.nullable(argument.tag()).0.cast_mut_ptr()
     }
 
-    /// An argument that must not be NULL.
     pub fn required(&self, index: usize, name: &str) -> Value<'_> {
         let value = self.argument(index);
         if value.is_null() {

@@ -14,7 +14,6 @@ use crate::pg::tree::stored::expression::string;
 use crate::pg::tree::tag;
 use crate::pg::{Call, Error, Sql};
 
-/// When an event trigger fires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Moment {
     /// Before the command has done anything.
@@ -44,7 +43,6 @@ pub enum Change {
     Types(String, Vec<String>),
     /// It gives a table a parent.
     Parent,
-    /// Nothing.
     None,
 }
 

@@ -15,7 +15,6 @@ use crate::pg::schema::lookup;
 /// The most plans that are shown for one scan.
 const MAX_PLANS: usize = 12;
 
-/// Whether there is a `RECORD`.
 static RECORDING: AtomicBool = AtomicBool::new(false);
 
 thread_local! {

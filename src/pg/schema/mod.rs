@@ -3,6 +3,5 @@
 pub mod lookup;
 pub mod names;
 pub mod operators;
-mod primary_key;
 pub mod relation;
 pub mod table;

@@ -304,10 +304,24 @@ impl Relation {
 
     /// The valid indexes that are not partial.
     pub fn indexes(&self) -> Vec<Index> {
+        self.read_indexes(|index| self.describe(index))
+    }
+
+    /// The columns of its primary key, in the key's order; none if it has no such key.
+    pub fn primary_key(&self) -> Vec<String> {
+        // SAFETY: an open index has its pg_index row, which lists its keys.
+        let keys = self.read_indexes(|index| unsafe {
+            let form = &*index.rd_index;
+            form.indisprimary.then(|| form.indkey.values.as_slice(form.indnkeyatts as usize).to_vec())
+        });
+        let name = |number: i16| Some(self.attributes.get(number as usize - 1)?.as_ref()?.name.clone());
+        keys.into_iter().flatten().filter_map(name).collect()
+    }
+
+    fn read_indexes<T>(&self, read: impl Fn(&mut pg_sys::RelationData) -> Option<T>) -> Vec<T> {
         // SAFETY: the relation is open, and the list is a copy.
-        let oids =
-            with_open(self.oid, |relation| unsafe { list::oids(pg_sys::RelationGetIndexList(relation)) });
-        oids.into_iter().flatten().filter_map(|oid| with_open(oid, |index| self.describe(index))?).collect()
+        let oids = with_open(self.oid, |table| unsafe { list::oids(pg_sys::RelationGetIndexList(table)) });
+        oids.into_iter().flatten().filter_map(|oid| with_open(oid, &read)?).collect()
     }
 
     fn describe(&self, index: &mut pg_sys::RelationData) -> Option<Index> {

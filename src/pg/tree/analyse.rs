@@ -29,25 +29,13 @@ impl Tree {
                 let statement = single_select(list::pointers(pg_sys::pg_parse_query(sql)));
                 let given: Vec<Oid> = parameters.unwrap_or_default().iter().map(|ty| ty.oid).collect();
                 let (mut types, mut count) = (memory::array(&given), given.len() as i32);
+                let tables = stores.environment();
                 let query = match parameters {
-                    Some(_) => {
-                        pg_sys::parse_analyze_fixedparams(statement, sql, types, count, stores.environment())
-                    }
-                    None => pg_sys::parse_analyze_varparams(
-                        statement,
-                        sql,
-                        &mut types,
-                        &mut count,
-                        stores.environment(),
-                    ),
+                    Some(_) => pg_sys::parse_analyze_fixedparams(statement, sql, types, count, tables),
+                    None => pg_sys::parse_analyze_varparams(statement, sql, &mut types, &mut count, tables),
                 };
-                (
-                    query,
-                    std::slice::from_raw_parts(types, count as usize)
-                        .iter()
-                        .map(|&oid| Type::of(oid))
-                        .collect(),
-                )
+                let types = std::slice::from_raw_parts(types, count as usize);
+                (query, types.iter().map(|&oid| Type::of(oid)).collect())
             })
         });
         let tree = Self { context, query, parameters };

@@ -96,7 +96,6 @@ fn skips_rows(query: Query) -> bool {
     !count_is(query.offset(), |count| count == 0)
 }
 
-/// A query level that is being lowered.
 struct Level<'a> {
     query: Query<'a>,
     /// The columns used so far, by range table entry and attribute.

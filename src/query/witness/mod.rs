@@ -50,7 +50,6 @@ pub enum Style {
     Correlated,
 }
 
-/// The statement that lists witnesses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Witnesses {
     /// Its `WITH` clause, or nothing.

@@ -26,7 +26,6 @@ const TRUE: u64 = !FALSE;
 
 /// A function of the repair that depends only on the labels of the formulas that hold.
 pub struct Terms {
-    /// Each formula, with its label.
     pub labelled: Vec<(Formula, u64)>,
     /// Whether it matters how often a label comes, as in a sum.
     pub counts: bool,
@@ -38,7 +37,6 @@ impl Terms {
         Self { labelled: formulas.iter().map(|&formula| (formula, 0)).collect(), counts: false }
     }
 
-    /// The label for a value.
     pub fn label(value: impl Hash) -> u64 {
         FixedState::default().hash_one(value)
     }

@@ -12,15 +12,12 @@ use crate::repair::{Formula, Hypergraph, Lineage, RowId, Watch};
 /// How much was done by each step. The last four count formulas, and add up to the number asked.
 #[derive(Default, Clone, Copy, Debug, serde::Serialize)]
 pub struct Stats {
-    /// Calls of the SAT solver.
     pub solver_calls: u64,
-    /// Formulas that were constants.
     pub by_constant: u64,
     /// Formulas decided by a short search, as those over a few independent groups are.
     pub by_shortcut: u64,
     /// Formulas decided part by part, by closed forms and Theorem 1's procedure.
     pub by_search: u64,
-    /// Formulas that needed the solver.
     pub by_solver: u64,
 }
 
@@ -32,14 +29,12 @@ pub enum Effort {
     Cheapest,
     /// No shortcuts: split into parts and search, then the solver.
     Search,
-    /// The solver only.
     Solver,
 }
 
 /// The work after which a step hands over to the next. A limit of 0 skips the step.
 #[derive(Copy, Clone, Debug)]
 pub struct Limits {
-    /// Whether closed forms are used.
     pub closed_forms: bool,
     /// The steps that the search may waste on a whole formula, before it is split.
     pub shortcut: u64,

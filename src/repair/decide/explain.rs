@@ -22,10 +22,8 @@ const FEW_DROPS: usize = 10;
 const RETRY_WORK: usize = 4_000_000;
 const MAX_RETRIES: usize = 200;
 
-/// One line of an explanation.
 #[derive(Copy, Clone, Debug, PartialEq, Eq)]
 pub enum Line {
-    /// The repair keeps the row.
     Keep(RowId),
     /// The repair drops the row, which would violate the constraint with rows that it keeps, or for
     /// want of a parent.

@@ -24,7 +24,6 @@ const WASTE_PER_TASK: u64 = 4;
 
 static NO_GATES: Lazy<Lineage> = Lazy::new(Lineage::default);
 
-/// A choice that has to be made.
 #[derive(Copy, Clone)]
 enum Task {
     /// Make an operand of this conjunction false.
@@ -69,7 +68,6 @@ struct NodeState {
     kept: Option<bool>,
     /// Whether the rest of one of its edges is kept.
     barred: bool,
-    /// The first node of its component.
     first: Node,
     /// Whether the component keeps a node.
     taken: bool,

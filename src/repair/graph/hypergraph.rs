@@ -98,7 +98,6 @@ pub struct Hypergraph {
     pub(in crate::repair) leaders: Vec<RowId>,
     /// By row, whether it has its node only through its parents; empty if none has.
     pub(in crate::repair) follows: Vec<bool>,
-    /// Each node's component.
     pub(in crate::repair) components: Vec<u32>,
     /// Each component's first node, and last the number of nodes.
     pub(in crate::repair) starts: Vec<Node>,

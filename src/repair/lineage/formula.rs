@@ -121,13 +121,11 @@ impl Default for Lineage {
 }
 
 impl Lineage {
-    /// True when all of `parts` are.
     #[inline]
     pub fn and(&mut self, parts: &[Formula]) -> Formula {
         self.all(parts.iter().copied())
     }
 
-    /// True when one of `parts` is.
     #[inline]
     pub fn or(&mut self, parts: &[Formula]) -> Formula {
         !self.all(parts.iter().map(|&part| !part))

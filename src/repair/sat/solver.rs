@@ -36,7 +36,6 @@ pub struct Solver {
 }
 
 impl Solver {
-    /// A literal that is true in every model.
     pub const TRUE: Lit = Lit::positive(0);
 
     /// A solver for many short questions.

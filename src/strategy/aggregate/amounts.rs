@@ -15,7 +15,6 @@ pub enum Amount {
     Decimal(i128, u16),
     /// The same, where that is too large.
     Long(Box<BigInt>, u16),
-    /// A finite float.
     Float(f64),
     /// Months, days and microseconds.
     Interval(Box<[i128; 3]>),

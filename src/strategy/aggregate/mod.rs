@@ -67,7 +67,6 @@ impl From<OwnedValue> for AggregateValue {
 /// What zero is to whoever asks for the extremes of a count or a sum.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Zero {
-    /// A value like any other.
     Ordinary,
     /// The same as NULL, so either may stand for the other.
     Null,

@@ -45,7 +45,6 @@ impl Pick {
         Terms { labelled: self.formulas.iter().enumerate().map(labelled).collect(), counts: false }
     }
 
-    /// The result in the sample repair.
     pub fn sample(&self, repairs: &mut LineageDecider) -> AggregateValue {
         let first = repairs.sample(&self.formulas).into_iter().position(|holds| holds);
         first.map_or(Value::NULL, |at| self.values[at].clone()).into()

@@ -48,7 +48,6 @@ const MAX_CELLS: usize = 32;
 /// So many repairs are quickly run one by one.
 const FEW_REPAIRS: u64 = 256;
 
-/// The most tables that a refusal names.
 const MAX_NAMED: usize = 4;
 
 pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {

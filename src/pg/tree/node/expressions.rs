@@ -3,9 +3,9 @@
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::{Node, Query, nodes, optional};
-use crate::pg::base::list;
+use crate::pg::base::{list, memory};
 use crate::pg::datum::tag::Tag;
-use crate::pg::tree::{self, tag};
+use crate::pg::tree::{self, as_node, tag};
 use crate::pg::{OwnedValue, Type};
 
 /// The ways in which an expression uses a subquery.
@@ -119,8 +119,7 @@ impl<'a> Node<'a> {
         unsafe {
             let folded =
                 Node::new(pg_sys::eval_const_expressions(std::ptr::null_mut(), tree::copy(self.raw)));
-            let found =
-                matches!(folded.kind(), NodeKind::Constant).then(|| &*folded.raw.cast::<pg_sys::Const>())?;
+            let found = as_node::<pg_sys::Const>(folded.raw)?;
             Some(OwnedValue::copied(Tag::of(folded.ty()), found.constvalue, found.constisnull))
         }
     }
@@ -167,26 +166,21 @@ impl<'a> Node<'a> {
                 },
                 NodeTag::T_ScalarArrayOpExpr => {
                     let (test, operands) = (node!(ScalarArrayOpExpr), nodes(node!(ScalarArrayOpExpr).args));
-                    let list = operands[1].raw.cast::<pg_sys::ArrayExpr>();
-                    if tag(list.cast()) != Some(NodeTag::T_ArrayExpr) || (*list).multidims {
-                        return NodeKind::Other;
+                    match as_node::<pg_sys::ArrayExpr>(operands[1].raw).filter(|list| !list.multidims) {
+                        Some(list) => NodeKind::Listed(
+                            test.useOr,
+                            test.opno,
+                            (operands[0], nodes(list.elements)),
+                            test.inputcollid,
+                        ),
+                        None => NodeKind::Other,
                     }
-                    NodeKind::Listed(
-                        test.useOr,
-                        test.opno,
-                        (operands[0], nodes((*list).elements)),
-                        test.inputcollid,
-                    )
                 }
                 NodeTag::T_CaseExpr => NodeKind::Case,
                 NodeTag::T_CoerceToDomain => NodeKind::Domain(Self::new(node!(CoerceToDomain).arg)),
                 NodeTag::T_DistinctExpr => {
-                    let operands = nodes(node!(OpExpr).args);
-                    NodeKind::Distinct(
-                        node!(OpExpr).opno,
-                        [operands[0], operands[1]],
-                        node!(OpExpr).inputcollid,
-                    )
+                    let (test, operands) = (node!(OpExpr), nodes(node!(OpExpr).args));
+                    NodeKind::Distinct(test.opno, [operands[0], operands[1]], test.inputcollid)
                 }
                 NodeTag::T_GroupingFunc => NodeKind::Grouping(node!(GroupingFunc).agglevelsup),
                 NodeTag::T_FuncExpr => {
@@ -230,7 +224,7 @@ impl<'a> Node<'a> {
     }
 
     /// For `CASE`, each test with its result, and last the result without a test. The tests of
-    /// `CASE x WHEN …` are written out, in the current memory context.
+    /// `CASE x WHEN …` are written out, in the memory that holds it.
     pub fn arms(self) -> Vec<(Option<Self>, Self)> {
         assert!(matches!(self.kind(), NodeKind::Case));
         // SAFETY: the node is a `CASE`, whose subject stands first in each test.
@@ -245,11 +239,9 @@ impl<'a> Node<'a> {
                 });
                 (Some(Self::new(test)), Self::new((*arm).result))
             };
-            list::pointers(case.args)
-                .into_iter()
-                .map(arm)
-                .chain([(None, Self::new(case.defresult))])
-                .collect()
+            let arms =
+                list::pointers(case.args).into_iter().map(arm).chain([(None, Self::new(case.defresult))]);
+            memory::within(pg_sys::GetMemoryChunkContext(self.raw.cast()), || arms.collect())
         }
     }
 

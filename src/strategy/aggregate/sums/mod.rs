@@ -24,13 +24,11 @@ pub(super) enum SumKind {
     Average,
 }
 
-/// An aggregate that sums.
 #[derive(Clone, Copy)]
 pub(super) struct Summing {
     pub summary: SumKind,
     /// The kind of its argument.
     pub input: Kind,
-    /// The type of its result.
     pub result: (Type, Kind),
 }
 
@@ -50,7 +48,6 @@ impl Summing {
         AggregateValue { value, count, scale: amount.places() }
     }
 
-    /// The aggregate of no values.
     fn empty(&self) -> AggregateValue {
         if self.summary == SumKind::Count { Value::from(0i64) } else { Value::NULL }.into()
     }
@@ -171,7 +168,6 @@ impl Sum {
         self.summing.reading(&amount, count)
     }
 
-    /// The result in the sample repair.
     pub fn sample(&self, repairs: &mut LineageDecider) -> AggregateValue {
         let special = self.special_readings().find(|&(formula, _)| repairs.sample(&[formula])[0]);
         let formulas = || self.terms.iter().map(|term| term.0).collect::<Vec<_>>();

@@ -19,7 +19,6 @@ pub(super) struct Means {
     pub places: u16,
     /// The decimal places that the sum may have.
     pub scales: Vec<u16>,
-    /// The number of values.
     pub counts: RangeInclusive<u64>,
 }
 

@@ -23,7 +23,6 @@ pub enum EntryColumns {
     Slots(Vec<Option<Slot>>),
 }
 
-/// A query level that is being lowered.
 pub struct QueryLevel<'a> {
     pub query: Query<'a>,
     pub parent: Option<usize>,

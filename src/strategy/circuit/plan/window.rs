@@ -12,7 +12,6 @@ use crate::query::algebra::Obstacle;
 use crate::query::measure::built_in_name;
 use crate::strategy::circuit::terms::{BucketKind, SortOrder, Ties};
 
-/// How a window function is computed.
 pub enum WindowMethod<'a> {
     Rank(Ties),
     /// An expression over the two slots, which get that rank and the partition's size.

@@ -22,7 +22,6 @@ impl Partitioning {
 }
 
 impl Executor {
-    /// Hands over the rows of each partition.
     fn partitions(
         &mut self,
         plan: &Partitioning,

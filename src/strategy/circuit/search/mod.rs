@@ -79,7 +79,6 @@ pub struct Search<'c> {
 type Found = Result<Option<Assignment>, Undecided>;
 
 impl Search<'_> {
-    /// Takes so many steps from the budget.
     pub fn spend(&mut self, steps: usize) -> Result<(), Undecided> {
         watch::check();
         let left = self.budget.steps.checked_sub(steps as u64);

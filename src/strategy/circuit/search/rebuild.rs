@@ -15,7 +15,6 @@ use crate::strategy::circuit::terms::{
 /// A list, and where a frame of it starts and ends.
 type ListKey = (GateId, usize, usize);
 
-/// One pass over a term.
 pub struct Rebuild<'s, 'c> {
     search: &'s mut Search<'c>,
     /// With none, the pass refines: it tightens bounds, writes ranks out, and narrows windows to their frames.

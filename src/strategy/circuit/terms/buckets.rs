@@ -14,7 +14,6 @@ use crate::pg::{OwnedValue, RowBuffer, Storage, Value};
 /// A bucket is enumerated only if that takes no more than so many rows in all, or it has one variable.
 const MAX_ENUMERATED_ROWS: usize = 8192;
 
-/// What is computed from a bucket.
 pub enum BucketKind {
     /// One result.
     Aggregate(RefCell<Routine>),
@@ -29,7 +28,6 @@ pub enum BucketKind {
     },
 }
 
-/// A function of the rows of a bucket.
 pub struct BucketFunction {
     pub kind: BucketKind,
     pub inputs: Vec<Storage>,

@@ -31,7 +31,6 @@ impl Comparator {
 }
 
 impl Circuit {
-    /// The condition that a table gives.
     pub fn truth(&mut self, table: CaseTable<bool>) -> Condition {
         match table.map(|&cell| Some(cell)).reduced(bool::eq) {
             Some(table) if !table.variables.is_empty() => self.push_condition(Gate::Truth(table)),

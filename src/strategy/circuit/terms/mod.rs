@@ -230,7 +230,6 @@ impl Circuit {
         circuit
     }
 
-    /// A new variable with so many values.
     pub fn variable(&mut self, size: u32) -> Variable {
         self.scratch.world.push(0);
         Variable { number: self.scratch.world.len() as u32 - 1, size }
@@ -249,7 +248,6 @@ impl Circuit {
         CircuitMark(self.entries.len())
     }
 
-    /// Whether a gate was made since `mark`.
     pub fn is_newer(&self, gate: GateId, mark: CircuitMark) -> bool {
         gate.0 as usize >= mark.0
     }

@@ -126,7 +126,6 @@ impl Sum {
     }
 }
 
-/// A sum as its rows come.
 pub struct SumBuilder {
     sum: Sum,
     /// The position of each addend, by its variables.
@@ -270,7 +269,6 @@ impl SumBuilder {
         self.add_part(circuit, condition, term);
     }
 
-    /// Bounds on the sum so far.
     pub fn bounds(&self) -> Interval {
         let mut ends = self.ends;
         ends.add(span([&self.sum.constant]), 1.0);
