@@ -37,5 +37,6 @@ def test_only_pg_has_unsafe_code_or_names_pgrx():
 
 
 def test_no_two_public_types_share_a_name():
-    names = Counter(name for file in files() for name in re.findall(r"\bpub (?:struct|enum|trait) (\w+)", code(file)))
+    declaration = r"\bpub(?:\([\w: ]+\))? (?:struct|enum|trait|type) (\w+)"
+    names = Counter(name for file in files() for name in re.findall(declaration, code(file)))
     assert [name for name, count in names.items() if count > 1] == []

@@ -4,7 +4,7 @@ use crate::catalog::Catalog;
 use crate::engine::Prepared;
 use crate::exec::{Wanted, repaired, tables_behind};
 use crate::pg::base::{session, text};
-use crate::pg::mode::{self, Emit, Meaning, Policy, Question, Reply};
+use crate::pg::mode::{self, Meaning, Policy, Question, Reply, RowSink};
 use crate::pg::run::command::{self, FIRST_SUPERUSER, PRELOAD};
 use crate::pg::run::store::Stores;
 use crate::pg::run::write;
@@ -45,7 +45,7 @@ fn refuse_nested(query: &Tree) -> ! {
         .raise()
 }
 
-fn answer(Question { meaning, text, tree, arguments, first }: Question, emit: Emit) -> Reply {
+fn answer(Question { meaning, text, tree, arguments, first }: Question, emit: RowSink) -> Reply {
     let wanted = if meaning == Meaning::Certain { Wanted::Copies } else { Wanted::Certain };
     let mut arguments = arguments.iter().map(Value::owned).collect();
     let prepared = Prepared::for_any_key(text, tree, &mut arguments);

@@ -2,7 +2,7 @@
 
 use super::ConflictDetector;
 use crate::pg::{Column, Error, Type};
-use crate::query::rule::Term;
+use crate::query::rule::RuleTerm;
 use crate::repair::ReferenceCycle;
 use crate::scope::{Read, readable_columns, shown_rows};
 
@@ -35,7 +35,7 @@ impl ConflictDetector {
         }
         let columns: Vec<Column> =
             names.iter().filter_map(|name| read.relation.column(name)).cloned().collect();
-        let terms: Vec<Term> = names.into_iter().map(|name| Term::column((0, name))).collect();
+        let terms: Vec<RuleTerm> = names.into_iter().map(|name| RuleTerm::column((0, name))).collect();
         let (json, mut shown) = (shown_rows(&read.relation, &columns), None);
         let wanted = |row| row == cycle.row;
         self.visit((read, None), &terms, wanted, |_, row| shown = json.convert(row).print(Type::JSONB));

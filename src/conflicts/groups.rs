@@ -11,7 +11,7 @@ use crate::pg::base::bytes::{self, Blobs, Interner, read_words, write_words};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::{Normaliser, PerfectHash};
 use crate::pg::{Row, Type, Value};
-use crate::query::rule::{Term, Typed};
+use crate::query::rule::{RuleTerm, Typed};
 use crate::query::shape::Dependency;
 use crate::repair::Lists;
 use crate::repair::{Conflicts, ConstraintId};
@@ -34,7 +34,7 @@ pub struct SideColumns {
 
 impl SideColumns {
     /// Adds the sides of `constraints` to a list of columns, the left side first.
-    pub fn new(constraints: &[(ConstraintId, &Dependency)], list: &mut Vec<Term>) -> Self {
+    pub fn new(constraints: &[(ConstraintId, &Dependency)], list: &mut Vec<RuleTerm>) -> Self {
         let mut add = |side: &[Typed]| {
             list.extend(side.iter().map(|(term, _)| term.clone()));
             Columns(list.len() - side.len()..list.len(), side.iter().map(|&(_, ty)| ty).collect())

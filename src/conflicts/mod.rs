@@ -28,7 +28,7 @@ use crate::pg::run::trust::Trust;
 use crate::pg::schema::relation;
 use crate::pg::{Oid, Row, Sql, Type, Value, in_context};
 use crate::query::Source;
-use crate::query::rule::Term;
+use crate::query::rule::RuleTerm;
 use crate::repair::{Conflicts, Decider, Effort, Hypergraph, RowId, Watch};
 use crate::scope::{BoundConstraint, Cluster, Place, Purpose, Read, Scope};
 
@@ -58,7 +58,7 @@ pub struct ConflictDetector {
 }
 
 /// SQL for a term, whose aliases are `t0`, `t1`, … from `first` on.
-fn render(term: &Term, first: usize) -> String {
+fn render(term: &RuleTerm, first: usize) -> String {
     term.render(|(alias, name)| Source::column(&format!("t{}", first + alias), name))
 }
 
@@ -246,7 +246,7 @@ impl ConflictDetector {
     pub fn visit(
         &self,
         (read, runner): (&Read, Option<Oid>),
-        terms: &[Term],
+        terms: &[RuleTerm],
         wanted: impl Fn(RowId) -> bool,
         mut visit: impl FnMut(RowId, Row),
     ) {
@@ -299,7 +299,7 @@ impl ConflictDetector {
             let names = read.readable_columns();
             let columns: Vec<_> =
                 read.relation.columns().filter(|column| names.contains(&column.name)).cloned().collect();
-            let terms: Vec<Term> = names.into_iter().map(|name| Term::column((0, name))).collect();
+            let terms: Vec<RuleTerm> = names.into_iter().map(|name| RuleTerm::column((0, name))).collect();
             let state = prepare(read, &columns);
             self.visit(
                 (read, None),

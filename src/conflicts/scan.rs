@@ -11,7 +11,7 @@ use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::{Row, Sql};
 use crate::query::Address;
-use crate::query::rule::Term;
+use crate::query::rule::RuleTerm;
 use crate::query::shape::{Dependency, ForeignKey, Shape};
 use crate::repair::{Conflicts, ConstraintId};
 use crate::scope::{BoundConstraint, Read, Scope};
@@ -138,7 +138,7 @@ impl SharedScan<'_> {
                 None => sides.push(vec![constraint]),
             }
         }
-        let mut terms: Vec<Term> = Vec::new();
+        let mut terms: Vec<RuleTerm> = Vec::new();
         let rows: f64 = self.read.leaves.iter().map(|&leaf| relation::estimated_rows(leaf)).sum();
         let room = (1.05 * rows).min(watch::headroom() as f64 / 64.0 / sides.len() as f64) as usize;
         let sides: Vec<SideColumns> = sides.iter().map(|side| SideColumns::new(side, &mut terms)).collect();

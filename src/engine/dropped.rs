@@ -13,7 +13,7 @@ use crate::pg::datum::descriptor::Records;
 use crate::pg::datum::keys::Keys;
 use crate::pg::datum::rows::Rows;
 use crate::pg::{Context, Oid, OwnedValue, Relation, Row, RowBuffer, Type};
-use crate::query::rule::Term;
+use crate::query::rule::RuleTerm;
 use crate::repair::{Conflict, ConstraintId, Decider, Formula, Goal, Lineage, Lists, RowId};
 use crate::scope::Read;
 
@@ -95,8 +95,8 @@ fn visit_whole(
     wanted: impl Fn(RowId) -> bool,
     visit: impl FnMut(RowId, Row),
 ) {
-    let terms: Vec<Term> =
-        read.relation.columns().map(|column| Term::column((0, column.name.clone()))).collect();
+    let terms: Vec<RuleTerm> =
+        read.relation.columns().map(|column| RuleTerm::column((0, column.name.clone()))).collect();
     detector.visit((read, None), &terms, wanted, visit);
 }
 

@@ -13,7 +13,7 @@ use crate::pg::base::cache::Cache;
 use crate::pg::base::session;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch::Budget;
-use crate::pg::mode::Emit;
+use crate::pg::mode::RowSink;
 use crate::pg::mode::repaired::{
     DroppedRows, Kept, RepairLookup, Repairing, TableRead, Visibility, WholeRows,
 };
@@ -219,7 +219,7 @@ pub fn rows(table: TableRead, is_repaired: bool) -> WholeRows {
 }
 
 /// A column that the caller may not read is NULL; the server has checked that the query uses none such.
-fn emit_rows(table: TableRead, scope: Option<&Rc<Scope>>, emit: Emit) {
+fn emit_rows(table: TableRead, scope: Option<&Rc<Scope>>, emit: RowSink) {
     let (_budget, read) = (Budget::start(), read_of(table));
     let mut list: Vec<String> = read.columns.iter().map(|name| Source::column("t", name)).collect();
     let places: Vec<Option<usize>> = read

@@ -10,14 +10,14 @@ use crate::pg::tree::template;
 use crate::pg::{Code, Error, Oid, Relation, Type};
 
 /// An expression whose columns are given by the alias's position and their names.
-pub type Term = Expr<(usize, String)>;
+pub type RuleTerm = Expr<(usize, String)>;
 
 /// A term, and the type in which it is compared.
-pub type Typed = (Term, Type);
+pub type Typed = (RuleTerm, Type);
 
 #[derive(Clone)]
 pub struct StoredTerm {
-    pub term: Term,
+    pub term: RuleTerm,
     pub ty: Type,
     /// The functions that it calls.
     pub functions: Vec<Oid>,
@@ -119,7 +119,7 @@ fn column(constraint: &Constraint, relation: &Relation, name: &str) -> Typed {
             format!("Column \"{name}\" is of type {}, which has no equality.", column.ty.name()),
         );
     }
-    (Term::column((0, name.to_owned())), column.ty)
+    (RuleTerm::column((0, name.to_owned())), column.ty)
 }
 
 fn with_node<T>(expression: &Expression, read: impl FnOnce(Node) -> T) -> T {
@@ -141,8 +141,8 @@ impl StoredTerm {
     }
 }
 
-pub(super) fn term(node: Node, relations: &[Relation]) -> Term {
-    Term::filled(template::expression(node, &mut |node, _| {
+pub(super) fn term(node: Node, relations: &[Relation]) -> RuleTerm {
+    RuleTerm::filled(template::expression(node, &mut |node, _| {
         let NodeKind::Column(_, entry, attribute) = node.kind() else { return None };
         let (alias, relation) = (entry - 1, &relations[entry - 1]);
         Some(match attribute {
@@ -150,10 +150,10 @@ pub(super) fn term(node: Node, relations: &[Relation]) -> Term {
                 relation.row_type,
                 relation
                     .columns()
-                    .map(|c| (Term::column((alias, c.name.clone())), c.name.as_str()))
+                    .map(|c| (RuleTerm::column((alias, c.name.clone())), c.name.as_str()))
                     .collect(),
             ),
-            _ => Term::column((alias, relation::attribute_name(relation.oid, attribute))),
+            _ => RuleTerm::column((alias, relation::attribute_name(relation.oid, attribute))),
         })
     }))
 }

@@ -2,7 +2,7 @@
 
 use super::algebra::Expr;
 use super::lower::comparison;
-use super::rule::{Term, Typed, term};
+use super::rule::{RuleTerm, Typed, term};
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::schema::operators::{self, Overlap};
 use crate::pg::tree::node::{Node, NodeKind};
@@ -19,14 +19,14 @@ pub enum Shape {
     /// By matching children with parents.
     ForeignKey(ForeignKey),
     /// By a join on the condition, and on these terms, which follow from it and can be hashed.
-    General(Vec<Term>),
+    General(Vec<RuleTerm>),
 }
 
 /// Rows that agree on `left` conflict unless they agree on `right` too. All terms use alias zero.
 #[derive(Clone, Default)]
 pub struct Dependency {
     /// The conditions that a row must meet to take part.
-    pub filters: Vec<Term>,
+    pub filters: Vec<RuleTerm>,
     /// A row with a NULL here takes no part, but see `nulls_agree` and `primary`.
     pub left: Vec<Typed>,
     /// The positions in `left` at which NULL is a value like any other.
@@ -43,7 +43,7 @@ pub struct Dependency {
 #[derive(Clone, Default)]
 pub struct Inequalities {
     /// For each alias, the conditions that its rows must meet.
-    pub filters: [Vec<Term>; 2],
+    pub filters: [Vec<RuleTerm>; 2],
     /// The tests, each of the first alias's terms against the second one's.
     pub tests: Vec<PairTest>,
     /// Whether the condition says more, so that it must be checked on the pairs that pass the tests.
@@ -57,7 +57,7 @@ pub struct PairTest {
     /// The type that gives the order or the equality.
     pub ty: Type,
     /// For each alias its operands, over alias zero.
-    pub terms: [Vec<Term>; 2],
+    pub terms: [Vec<RuleTerm>; 2],
 }
 
 /// The comparisons that can be made by hashing or sorting.
@@ -96,7 +96,7 @@ pub struct ReferringColumn {
 
 impl ReferringColumn {
     /// The child's column (0) or the parent's (1), as a value of `ty`.
-    pub fn compared(&self, side: usize) -> Term {
+    pub fn compared(&self, side: usize) -> RuleTerm {
         let (column, own) = &self.columns[side];
         if own.oid == self.ty.oid { column.clone() } else { column.clone().cast(self.ty) }
     }
@@ -143,12 +143,12 @@ impl PairTest {
 }
 
 /// The aliases that a term uses, ascending.
-fn aliases_of(term: &Term) -> Vec<usize> {
+fn aliases_of(term: &RuleTerm) -> Vec<usize> {
     Vec::from_iter(term.columns().map(|column| column.0).collect::<std::collections::BTreeSet<_>>())
 }
 
 /// The same term over alias zero.
-fn over_first(term: &Term) -> Term {
+fn over_first(term: &RuleTerm) -> RuleTerm {
     let piece = |piece: &Piece<(usize, String)>| match piece {
         Piece::Gap((_, name)) => Piece::Gap((0, name.clone())),
         text => text.clone(),
@@ -189,7 +189,7 @@ fn test_of(node: Node, relations: &[Relation]) -> Option<(PairTest, bool)> {
             let period = |at: usize| {
                 let (start, end) = (term(nodes[at]), term(nodes[at + 1]));
                 let is_length = nodes[at + 1].ty().kind() == Kind::Interval;
-                vec![start.clone(), if is_length { Term::joined([start, end], " + ") } else { end }]
+                vec![start.clone(), if is_length { RuleTerm::joined([start, end], " + ") } else { end }]
             };
             (PairTestKind::Periods, Some(ty).filter(|ty| ty.is_counted())?, [period(0), period(2)])
         }
@@ -200,7 +200,7 @@ fn test_of(node: Node, relations: &[Relation]) -> Option<(PairTest, bool)> {
 
 /// The test with the first alias's operands first, if each list of operands uses one alias.
 fn oriented(PairTest { kind, ty, terms }: PairTest) -> Option<PairTest> {
-    let [first, second] = terms.each_ref().map(|terms| aliases_of(&Term::joined(terms.clone(), "")));
+    let [first, second] = terms.each_ref().map(|terms| aliases_of(&RuleTerm::joined(terms.clone(), "")));
     let [one, other] = terms.map(|terms| terms.iter().map(over_first).collect());
     match (&first[..], &second[..], kind) {
         ([0], [1], _) => Some(PairTest { kind, ty, terms: [one, other] }),
@@ -213,11 +213,12 @@ fn oriented(PairTest { kind, ty, terms }: PairTest) -> Option<PairTest> {
 }
 
 /// The planner hashes no `IS NOT DISTINCT FROM`, but arrays are equal where their NULLs are.
-fn hashable(conjunct: Node, relations: &[Relation]) -> Option<Term> {
+fn hashable(conjunct: Node, relations: &[Relation]) -> Option<RuleTerm> {
     let (test, _) = test_of(conjunct, relations).filter(|(test, _)| test.kind == PairTestKind::Same)?;
-    let array =
-        |terms: Vec<Term>| terms[0].clone().between("ARRAY[", &format!("{}]", test.ty.collation_suffix()));
-    test.ty.has_array().then(|| Term::joined(test.terms.clone().map(array), " = "))
+    let array = |terms: Vec<RuleTerm>| {
+        terms[0].clone().between("ARRAY[", &format!("{}]", test.ty.collation_suffix()))
+    };
+    test.ty.has_array().then(|| RuleTerm::joined(test.terms.clone().map(array), " = "))
 }
 
 impl Shape {

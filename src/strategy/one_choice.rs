@@ -14,7 +14,7 @@ use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
 use crate::query::algebra::Obstacle;
-use crate::query::rule::Term;
+use crate::query::rule::RuleTerm;
 use crate::repair::{Lists, RowId};
 use crate::scope::Read;
 
@@ -52,10 +52,10 @@ fn are_alike(
     let mut seen: HashMap<RowId, Vec<(usize, u32)>> = HashMap::new();
     for (number, read) in reads.iter().enumerate() {
         let type_of = |name: &String| read.relation.column(name).map(|column| column.ty);
-        let (terms, types): (Vec<Term>, Vec<Type>) = read
+        let (terms, types): (Vec<RuleTerm>, Vec<Type>) = read
             .columns
             .iter()
-            .filter_map(|name| Some((Term::column((0, name.clone())), type_of(name)?)))
+            .filter_map(|name| Some((RuleTerm::column((0, name.clone())), type_of(name)?)))
             .unzip();
         let (mut values, has_system_column) = (Keys::by_identity(&types), terms.len() < read.columns.len());
         context.detector.visit(

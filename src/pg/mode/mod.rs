@@ -28,7 +28,7 @@ pub(super) use planner::{OWN_STATEMENT, mode_changes};
 pub use scan::is_first_notice;
 
 /// Takes the rows of a query.
-pub type Emit<'a> = &'a mut dyn FnMut(Row);
+pub type RowSink<'a> = &'a mut dyn FnMut(Row);
 
 /// Which rows a query stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,7 +88,7 @@ pub struct Policy {
     /// Raises the error for a query on constrained tables in a function that a `SELECT` has called.
     pub refuse_nested: fn(&Tree) -> !,
     /// Hands over certain answers.
-    pub answer: fn(Question, Emit) -> Reply,
+    pub answer: fn(Question, RowSink) -> Reply,
     /// How mode `repaired` reads a relation, with or without its children, unless as it is stored.
     pub repairing: fn(Oid, bool) -> Option<Repairing>,
     /// Gets ready to be asked about so many rows of a relation, unless none can be dropped.
@@ -121,7 +121,7 @@ fn is_on() -> bool {
 }
 
 /// Hands over the rows that a query stands for.
-pub fn answer(question: Question, emit: Emit) -> Reply {
+pub fn answer(question: Question, emit: RowSink) -> Reply {
     if question.meaning != Meaning::Repaired {
         return (policy().answer)(question, emit);
     }

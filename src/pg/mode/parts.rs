@@ -9,7 +9,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, TupleTableSlot};
 
-use super::Emit;
+use super::RowSink;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch;
 use crate::pg::datum::descriptor::Descriptor;
@@ -74,7 +74,7 @@ impl Parts {
         &mut self,
         (slot, types): (*mut TupleTableSlot, impl FnOnce() -> Vec<Type>),
         (scrolls, is_sorted): (bool, bool),
-        find: impl FnOnce(Emit) -> bool,
+        find: impl FnOnce(RowSink) -> bool,
     ) {
         // SAFETY: the caller's promise. The slot lets go of the store before that can spill.
         unsafe {

@@ -7,7 +7,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, CustomScan, CustomScanState, List, Node, NodeTag, Oid, PlannedStmt, TargetEntry};
 
 use super::parts::{self, Parts};
-use super::{Emit, Meaning, Question, explain, portal, view};
+use super::{Meaning, Question, RowSink, explain, portal, view};
 use crate::pg::base::{list, session, text, version};
 use crate::pg::datum::tag::Tag;
 use crate::pg::tree::node::Query;
@@ -279,7 +279,7 @@ impl State {
                 .rows
                 .next_size(is_sorted)
                 .filter(|_| (in_parts || spec.may_stop) && spec.queries.len() == 1);
-            let mut find = |emit: Emit| {
+            let mut find = |emit: RowSink| {
                 let mut is_whole = true;
                 for (number, &query) in spec.queries.iter().enumerate() {
                     let text = &match spec.ordinary.is_null() {

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::amounts::Total;
 use super::picks::Pick;
-use super::sums::{Sum, SumKind, Summing};
+use super::sums::{LineageSum, SumKind, Summing};
 use crate::conflicts::WATCH;
 use crate::exec::Job;
 use crate::pg::base::watch;
@@ -40,7 +40,7 @@ struct Fold {
 
 /// One group's aggregate, as a function of the repair.
 pub(super) enum AggregateLineage {
-    Sum(Sum),
+    Sum(LineageSum),
     Pick(Pick),
 }
 
@@ -136,7 +136,7 @@ impl Fold {
         Ok(match &self.clean {
             Clean::Totals(summing, totals) => {
                 let clean = totals.get(group as usize).unwrap_or(&Total::EMPTY);
-                AggregateLineage::Sum(Sum::new(*summing, clean, terms.into_iter(), lineage)?)
+                AggregateLineage::Sum(LineageSum::new(*summing, clean, terms.into_iter(), lineage)?)
             }
             Clean::Firsts(order, firsts) => {
                 let clean = firsts.get(group as usize).cloned().into();

@@ -6,14 +6,14 @@ use crate::pg::{Column, Relation, RelationKind, Type};
 use crate::query::Source;
 use crate::query::algebra::{Obstacle, Table};
 use crate::query::rewriting::{Blocks, Constrained, equal};
-use crate::query::rule::{Term, Typed};
+use crate::query::rule::{RuleTerm, Typed};
 use crate::query::shape::{Dependency, ForeignKey, Shape};
 use crate::scope::{BoundConstraint, Read, Scope};
 
 /// The most foreign keys that a rewriting follows from one table.
 const MAX_PARENTS: usize = 32;
 
-fn sql(term: &Term) -> String {
+fn sql(term: &RuleTerm) -> String {
     term.render(|(_, name)| Source::column("t", name))
 }
 
@@ -63,7 +63,7 @@ impl<'a> Kept<'a> {
     fn add_dependency(&mut self, bound: &'a BoundConstraint, dependency: &'a Dependency, read: &Read) {
         if dependency.primary {
             let known = not_null(read);
-            let is_open = |term: &&Term| term.columns().any(|(_, name)| !known.contains(name));
+            let is_open = |term: &&RuleTerm| term.columns().any(|(_, name)| !known.contains(name));
             let open = dependency.left.iter().map(|(term, _)| term).filter(is_open);
             self.conditions.extend(open.map(|term| format!("{} IS NOT NULL", sql(term))));
         }

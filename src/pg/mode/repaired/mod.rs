@@ -22,7 +22,7 @@ pub(super) use filters::{Filters, Reach};
 pub(super) use plan::is_planned_in;
 pub use visibility::Visibility;
 
-use super::Emit;
+use super::RowSink;
 use super::caller::{self, Frame};
 use crate::pg::base::session;
 use crate::pg::run::statement::Statement;
@@ -68,10 +68,10 @@ pub trait RepairLookup {
 }
 
 /// Hands over all rows that a statement reads of a relation, under the constraints with which it started.
-pub type WholeRows = Box<dyn Fn(Emit)>;
+pub type WholeRows = Box<dyn Fn(RowSink)>;
 
 /// Runs a view's query in mode `repaired`, whatever the mode and the purpose of the statement around it.
-pub(super) fn run(text: &str, tree: Tree, arguments: &[Value], emit: Emit) {
+pub(super) fn run(text: &str, tree: Tree, arguments: &[Value], emit: RowSink) {
     session::with_settings(&[(c"cqa.mode", "repaired")], || {
         caller::within(Frame::Repaired, || {
             Statement::new(tree, text).plan(arguments).run(arguments, Stores::NONE, |row| {

@@ -101,7 +101,7 @@ unsafe fn replace_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: *mu
         };
         let whole = path(null_mut());
         if is_alone
-            && page::Page::of(root, rel, &Narrowed::new(query, rel, (*rel).baserestrictinfo))
+            && page::PushedPage::of(root, rel, &Narrowed::new(query, rel, (*rel).baserestrictinfo))
                 .is_some_and(|page| page.is_sorted)
         {
             whole.pathkeys = (*root).sort_pathkeys;
@@ -212,7 +212,7 @@ unsafe extern "C-unwind" fn make_plan(
         };
         let meaning = Meaning::of_number((*meaning.cast::<pg_sys::Integer>()).ival as usize);
         let narrowed = Narrowed::new(query.cast(), rel, clauses);
-        let page = page::Page::of(root, rel, &narrowed);
+        let page = page::PushedPage::of(root, rel, &narrowed);
         let queries = page.as_ref().map_or(vec![narrowed.query], |page| page.queries.clone());
         let column = |(number, column): (i16, crate::pg::Column)| {
             let var = tree::variable((*rel).relid as c_int, number, column.ty);

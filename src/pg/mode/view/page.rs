@@ -12,7 +12,7 @@ use crate::pg::tree::{self, as_node};
 use crate::pg::{Test, Type};
 
 /// The first rows of a view, which are all that the query around it will use.
-pub(super) struct Page {
+pub(super) struct PushedPage {
     /// The queries whose rows, one after the other, stand for the view's. Any limit is the last parameter.
     pub queries: Vec<*mut pg_sys::Query>,
     /// The outer query's expressions whose sum is that limit; none if only the order is moved.
@@ -26,7 +26,7 @@ pub(super) struct Page {
 /// A column, counted from zero, and how it is sorted.
 type Key = (usize, SortGroupClause);
 
-impl Page {
+impl PushedPage {
     /// The page that the query of `root` takes of `rel`, if it reads nothing else. Where it filters further or
     /// has no limit, the view can still give its rows in order, a part at a time.
     pub unsafe fn of(root: *mut PlannerInfo, rel: *mut RelOptInfo, view: &Narrowed) -> Option<Self> {

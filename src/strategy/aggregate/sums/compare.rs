@@ -5,7 +5,7 @@ use num_traits::{Signed, Zero};
 
 use super::cut::{self, Fraction};
 use super::rounding::Means;
-use super::{Sum, SumKind};
+use super::{LineageSum, SumKind};
 use crate::pg::base::watch;
 use crate::pg::{Kind, OwnedValue, Value};
 use crate::query::algebra::Obstacle;
@@ -16,7 +16,7 @@ use crate::strategy::aggregate::{AggregateValue, Cases, LineageDecider, Sign};
 /// With up to this many terms, it is cheap to ask whether some repair's sum is close to a value.
 const FEW_TERMS: usize = 16;
 
-impl Sum {
+impl LineageSum {
     /// The result for a sum, or a mean, of this size. The server rounds a quotient by the size and the
     /// places of its operands, so those of `like` are used wherever they can give the fraction.
     fn probe(&self, (weight, divisor): &Fraction, like: &AggregateValue) -> OwnedValue {

@@ -54,7 +54,7 @@ impl Summing {
 }
 
 /// A weighted sum of formulas.
-pub(super) struct Sum {
+pub(super) struct LineageSum {
     summing: Summing,
     /// The finite terms in units of the last of so many `places`, with the number of values in each.
     /// The first stands for all that are in every repair.
@@ -72,7 +72,7 @@ pub(super) struct Sum {
     filled: Formula,
 }
 
-impl Sum {
+impl LineageSum {
     /// The sum of `clean`, and of those `open` terms whose formulas hold.
     pub fn new(
         summing: Summing,
