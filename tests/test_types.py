@@ -150,10 +150,11 @@ def test_values_pass_through_every_strategy(db, type_):
         FROM pg_attribute WHERE attrelid = 'shape'::regclass
     """
     # Many types lack an order, a sum or an array.
-    queries = [query for query in CARRYING if outcome(db, query) == "00000"]
+    shape = "DROP VIEW IF EXISTS shape; CREATE VIEW shape AS {}; TABLE shape".format
+    queries = [query for query in CARRYING if outcome(db, shape(query)) == "00000"]
     assert len(queries) >= 3
     for query in queries:
-        db.execute(f"DROP VIEW IF EXISTS shape; CREATE VIEW shape AS {query}")
+        db.execute(shape(query))
         got = f"SELECT * FROM cqa_answers($q${query}$q$) a({value(db, columns)})"
         expected = " INTERSECT ".join(
             f"(WITH t AS (SELECT * FROM t WHERE id NOT IN {dropped}) {query})" for dropped in product((1, 3), (2, 4))
