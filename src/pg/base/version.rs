@@ -6,6 +6,9 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, Bitmapset, Node, Query, RangeTblEntry};
 
+/// Whether the planner drops columns from `GROUP BY` only by the indexes that its hook has left it.
+pub(in crate::pg) const SHRINKS_GROUPING_BY_INDEXES: bool = pg_sys::PG_MAJORVERSION_NUM >= 18;
+
 pub(in crate::pg) type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
 
 #[cfg(feature = "pg15")]

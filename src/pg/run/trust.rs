@@ -81,7 +81,7 @@ unsafe fn keep_grouping(level: Query) {
         if keys.len() < 2
             || level.has_grouping_sets()
             || !level.node().relations().into_iter().any(has_key)
-            || pg_sys::PG_MAJORVERSION_NUM >= 18
+            || version::SHRINKS_GROUPING_BY_INDEXES
         {
             return;
         }
