@@ -1,0 +1,1 @@
+upgrade/cqa_ext--0.2.0--0.3.0.sql

@@ -1,0 +1,1 @@
+\echo Use "ALTER EXTENSION cqa_ext UPDATE" to load this file. \quit
