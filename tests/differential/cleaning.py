@@ -104,7 +104,7 @@ def clean(trial: Trial) -> None:
     changeable = [t.name for t in instance.tables if t.layout not in (Layout.MATERIALIZED, Layout.UNION_VIEW)]
     if "copy" in trial.case.paths:
         return
-    # Cleaning a parent changes its children, which tests/test_clean.py looks at.
+    # Cleaning a parent changes its children, which tests/cleaning/test_clean.py looks at.
     parents = {key.parent for key in instance.constraints if isinstance(key, ForeignKey)}
     for table in sorted(set(changeable) - parents):
         stored = copies_of(instance.rows_of(table))
