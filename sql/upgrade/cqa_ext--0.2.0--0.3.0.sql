@@ -2,6 +2,59 @@
 
 -- The catalog
 
+-- Tools that compare the application's schema with its models would drop a table of ours there.
+CREATE SCHEMA _cqa;
+COMMENT ON SCHEMA _cqa IS 'internal: the tables of cqa_ext';
+GRANT USAGE ON SCHEMA _cqa TO PUBLIC;
+
+ALTER TABLE _cqa_catalog SET SCHEMA _cqa;
+ALTER TABLE _cqa._cqa_catalog
+    DROP CONSTRAINT _cqa_catalog_pkey, ADD PRIMARY KEY (name, relations, kind),
+    DROP CONSTRAINT _cqa_catalog_kind_check,
+    ADD CONSTRAINT _cqa_catalog_kind_check CHECK (kind IN (
+        'key', 'fd', 'denial', 'check', 'exclusion', 'foreign key', 'rank', 'order', 'majority',
+        'winners', 'losers', 'reference'));
+
+-- Dumps of 0.1.0 and 0.2.0 write to a table of this name in the extension's schema.
+CREATE VIEW _cqa_catalog WITH (security_invoker) AS SELECT *, NULL::text AS replication_role FROM _cqa._cqa_catalog;
+COMMENT ON VIEW _cqa_catalog IS 'internal: takes the entries in dumps of earlier versions';
+GRANT SELECT ON _cqa_catalog TO PUBLIC;
+
+-- A view's trigger cannot be ENABLE ALWAYS, so a restore under session_replication_role = replica would lose the rows
+-- in silence. The default of a column that no dump names lifts that setting for one row, and the trigger puts it back.
+CREATE FUNCTION _cqa_catalog_admit() RETURNS text LANGUAGE sql
+    RETURN CASE WHEN pg_catalog.current_setting('session_replication_role') OPERATOR(pg_catalog.=) 'replica'
+                THEN pg_catalog.set_config('session_replication_role', 'origin', true) END;
+ALTER VIEW _cqa_catalog ALTER replication_role SET DEFAULT _cqa_catalog_admit();
+
+CREATE FUNCTION _cqa_catalog_forward() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NEW.replication_role IS NOT NULL THEN
+        PERFORM set_config('session_replication_role', 'replica', true);
+    END IF;
+    INSERT INTO _cqa._cqa_catalog
+        VALUES (NEW.name, NEW.kind, NEW.relations, NEW.aliases, NEW.columns, NEW.dependents, NEW.expression,
+                NEW.schemas, NEW.session, NEW.callees, coalesce(NEW.modifiers, '{}'));
+    RETURN NEW;
+END
+$$;
+
+CREATE TRIGGER forward INSTEAD OF INSERT ON _cqa_catalog FOR EACH ROW EXECUTE FUNCTION _cqa_catalog_forward();
+
+CREATE OR REPLACE FUNCTION _cqa_guard_triggers() RETURNS event_trigger LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM pg_event_trigger_ddl_commands() command
+                      JOIN pg_trigger t ON (t.tableoid, t.oid) = (command.classid, command.objid)
+                      JOIN pg_class c ON c.oid = t.tgrelid
+                WHERE (c.relname = '_cqa_catalog' OR c.relnamespace = to_regnamespace('_cqa'))
+                  AND NOT pg_has_role(c.relowner, 'USAGE')) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = 'permission denied to put a trigger on a table of cqa_ext',
+            DETAIL = 'Only the extension writes to it.';
+    END IF;
+END
+$$;
+
 -- Constraints
 
 -- Live tables

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::ffi::CStr;
 use std::rc::Rc;
 
 use super::{Declaration, Entry, Expression, Modifier};
@@ -9,6 +10,14 @@ use crate::pg::base::cache;
 use crate::pg::schema::lookup;
 use crate::pg::schema::table::{self, OwnTable};
 use crate::pg::{Code, Error, Oid};
+
+const TABLE: &CStr = c"_cqa_catalog";
+
+/// The schema `_cqa`, which holds the extension's tables. Before `ALTER EXTENSION … UPDATE` there is none, and a
+/// schema of that name is somebody else's.
+pub fn own_schema() -> Option<Oid> {
+    lookup::member_schema(c"_cqa")
+}
 
 /// All constraints and preferences of this database.
 #[derive(Default)]
@@ -46,7 +55,7 @@ impl Catalog {
 
     fn load() -> Self {
         let schema = lookup::extension_schema();
-        let table = schema.and_then(|schema| OwnTable::find(schema, c"_cqa_catalog"));
+        let table = own_schema().or(schema).and_then(|schema| OwnTable::find(schema, TABLE));
         let mut stored = Vec::new();
         table.inspect(|table| table.scan(|row| stored.push(Entry::read(row))));
         // The scan may have seen a commit that made a relation, of which the caches must hear too.
@@ -95,7 +104,7 @@ impl Catalog {
     /// The table, for writing.
     pub(super) fn storage(&self) -> OwnTable {
         self.table.unwrap_or_else(|| {
-            Error::new(Code::ERRCODE_UNDEFINED_TABLE, "relation \"_cqa_catalog\" does not exist")
+            Error::new(Code::ERRCODE_UNDEFINED_TABLE, "relation \"_cqa._cqa_catalog\" does not exist")
                 .detail("Extension cqa_ext keeps its constraints there.")
                 .hint("If the table was renamed or moved, undo that.")
                 .raise()

@@ -246,10 +246,12 @@ def test_the_owner_of_any_of_a_denials_tables_can_drop_it(db, database, owned):
 
 
 def test_only_the_owner_changes_anything(db, database, owned):
-    db.execute("GRANT ALL ON ALL TABLES IN SCHEMA public TO reader")
-    assert error(db, "TRUNCATE _cqa_catalog").sqlstate == "42501"
-    writes = ["DELETE FROM _cqa_catalog", "UPDATE _cqa_catalog SET name = 'x'"]
-    writes += ["INSERT INTO _cqa_catalog VALUES ('k', 'key', '{public.t}', '{}', '{b}', '{}', '', '{}')"]
+    db.execute("GRANT ALL ON ALL TABLES IN SCHEMA public, _cqa TO reader")
+    assert error(db, "TRUNCATE _cqa._cqa_catalog").sqlstate == "42501"
+    writes = []
+    for table in ("_cqa_catalog", "_cqa._cqa_catalog"):
+        writes += [f"DELETE FROM {table}", f"UPDATE {table} SET name = 'x'"]
+        writes += ["INSERT INTO " + table + " VALUES ('k', 'key', '{public.t}', '{}', '{b}', '{}', '', '{}')"]
     with database.connect(user="reader") as reader:
         assert {error(reader, statement).sqlstate for statement in CHANGES + writes} == {"42501"}
     db.execute("ALTER TABLE mine OWNER TO owner")

@@ -101,6 +101,14 @@ def test_a_partial_dump_restores_the_entries_of_the_tables_that_it_has(source, m
         assert value(connection, "SELECT count(*) FROM _cqa_catalog") == 5
 
 
+def test_a_dump_of_one_schema_takes_the_entries_with_the_extension(db, database, make_database):
+    db.execute("CREATE SCHEMA app; CREATE TABLE app.t (a int); SELECT cqa_add_key('app.t', '{a}')")
+    target = make_database(extension=False)
+    target.psql(database.run("pg_dump", "--schema=app", "--extension=cqa_ext").stdout)
+    with target.connect() as connection:
+        assert stored(connection) == {"t_a_key": "app.t (a)"}
+
+
 def test_an_open_connection_sees_a_restore(db, database):
     db.execute("CREATE TABLE t (a int); SELECT cqa_add_key('t', '{a}')")
     db.execute("CREATE TEMPORARY TABLE scratch (a int); SELECT cqa_add_key('scratch', '{a}')")

@@ -7,7 +7,7 @@ import tomllib
 import pytest
 
 from harness import ROOT, Cluster, Installation
-from harness.checks import certain, column, error, rows
+from harness.checks import certain, column, error, rows, stored
 
 VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
 RELEASED = {script.stem.split("--")[1]: script for script in sorted(ROOT.glob("sql/released/*.sql"))}
@@ -128,15 +128,15 @@ def test_an_incomplete_upgrade_script_is_noticed(own_cluster, upgrade, missed):
     assert differences(own_cluster, VERSION, "next") == missed
 
 
-DUMP = (ROOT / "tests/dumps/0.1.0.sql").read_text()
+DUMPS = {dump.stem: dump.read_text() for dump in ROOT.glob("tests/dumps/*.sql")}
 
 
-def restored(cluster, version):
-    """A database with this version of the extension, and all that a dump of 0.1.0 holds."""
-    shutil.copy(RELEASED["0.1.0"], cluster.installation.extension_dir)
+def restored(cluster, version, dump="0.1.0"):
+    """A database with this version of the extension, and all that an old version's dump holds."""
+    shutil.copy(RELEASED[dump], cluster.installation.extension_dir)
     database = cluster.create_database(extension=False)
     database.execute(f"CREATE EXTENSION cqa_ext VERSION '{version}'")
-    database.psql(DUMP)
+    database.psql(DUMPS[dump])
     return database
 
 
@@ -158,6 +158,53 @@ def test_what_0_1_0_stored_opens_whole(own_cluster, version, upgrade):
         ]
         db.execute("CREATE FUNCTION too_high(int) RETURNS boolean IMMUTABLE RETURN false")
         assert rows(db, "SELECT conflicts FROM summary WHERE constraint_name = 'capped'") == [(1,)]
+
+
+OWN_TABLES = "SELECT relname::text FROM pg_class WHERE relnamespace = 'public'::regnamespace AND relkind = 'r'"
+
+
+@pytest.mark.parametrize(("version", "upgrade"), [("0.2.0", False), ("0.2.0", True), (VERSION, False)])
+def test_what_0_2_0_stored_opens_whole(own_cluster, version, upgrade):
+    with restored(own_cluster, version, dump="0.2.0").connect() as db:
+        if upgrade:
+            db.execute("ALTER EXTENSION cqa_ext UPDATE")
+        assert ("_cqa_catalog" in column(db, OWN_TABLES)) == (version == "0.2.0" and not upgrade)
+        # What the library of 0.2.0 returned.
+        assert sorted(column(db, "TABLE live")) == [2, 3, 4]
+        assert sorted(column(db, "TABLE sure")) == [10, 11]
+        assert rows(db, "TABLE summary") == [
+            ("stay_guest_fkey", 1, 1, 6),
+            ("stay_room_during_excl", 1, 2, 3),
+            ("stay_room_fd", 0, 0, 3),
+        ]
+        assert rows(db, "SELECT action, count FROM cqa_undo('account_log') ORDER BY 1") == [
+            ("repointed", 1),
+            ("restored", 1),
+        ]
+        assert rows(db, "SELECT id, buyer FROM sale ORDER BY id") == [(10, 1), (11, 2), (12, 3)]
+        assert column(db, "TABLE proposed") == [1]
+        db.execute("""
+            ALTER TABLE account RENAME email TO mail; SELECT cqa_drop_constraint('stay_room_fd');
+            SELECT cqa_add_constraint('ALTER TABLE stay ALTER floor SET NOT NULL', 'has_floor')""")
+        assert stored(db)["one_email"] == "account (lower(mail)) WHERE (gone IS NULL)"
+        assert rows(db, "SELECT conflicts FROM summary WHERE constraint_name = 'has_floor'") == [(1,)]
+
+
+@pytest.mark.parametrize("version", DUMPS)
+def test_an_old_dump_restores_with_triggers_off(make_database, version):
+    usual, replica = make_database(extension=False), make_database(extension=False)
+    usual.psql(DUMPS[version])
+    still_off = "DO $$ BEGIN ASSERT current_setting('session_replication_role') = 'replica'; END $$"
+    replica.psql(f"BEGIN; SET session_replication_role = replica;\n{DUMPS[version]}\n{still_off}; COMMIT")
+    with usual.connect() as one, replica.connect() as other:
+        assert len(stored(one)) == 7
+        assert stored(other) == stored(one)
+
+
+def test_a_schema_that_only_has_our_name_is_not_read(own_cluster):
+    with restored(own_cluster, "0.2.0", dump="0.2.0").connect() as db:
+        db.execute("CREATE SCHEMA _cqa; CREATE TABLE _cqa._cqa_catalog (a int); INSERT INTO _cqa._cqa_catalog VALUES (1)")
+        assert len(stored(db)) == 7
 
 
 def test_the_new_library_serves_the_old_version(own_cluster):

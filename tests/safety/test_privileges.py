@@ -365,10 +365,10 @@ def test_the_callers_search_path_does_not_choose_what_stored_code_calls(db, owne
 
 
 def test_the_privilege_trigger_does_not_open_the_catalog(db, reader):
-    db.execute("GRANT ALL ON ALL TABLES IN SCHEMA public TO reader")
+    db.execute("GRANT ALL ON ALL TABLES IN SCHEMA public, _cqa TO reader")
     reader.execute("CREATE FUNCTION pass() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN OLD; END'")
-    for name in ("guard", "mine"):
-        trigger = f"CREATE OR REPLACE TRIGGER {name} BEFORE DELETE ON _cqa_catalog EXECUTE FUNCTION pass()"
+    for name, table in (("guard", "_cqa._cqa_catalog"), ("mine", "_cqa._cqa_catalog"), ("forward", "_cqa_catalog")):
+        trigger = f"CREATE OR REPLACE TRIGGER {name} BEFORE DELETE ON {table} EXECUTE FUNCTION pass()"
         assert outcome(reader, trigger) == "42501"
     assert outcome(reader, "DELETE FROM _cqa_catalog") == "42501"
 

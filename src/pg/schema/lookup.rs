@@ -155,6 +155,17 @@ pub fn extension_schema() -> Option<Oid> {
     }
 }
 
+/// The schema of this name, if it is a member of the extension.
+pub fn member_schema(name: &std::ffi::CStr) -> Option<Oid> {
+    // SAFETY: both names are C strings, and each look-up returns zero for what it does not find.
+    unsafe {
+        let schema = pg_sys::get_namespace_oid(name.as_ptr(), true);
+        let extension = pg_sys::getExtensionOfObject(pg_sys::NamespaceRelationId, schema);
+        let is_ours = extension == pg_sys::get_extension_oid(c"cqa_ext".as_ptr(), true);
+        (extension != Oid::INVALID && is_ours).then_some(schema)
+    }
+}
+
 /// The extension's function of this name that takes so many arguments. Anyone who may create objects in
 /// its schema may have added others.
 pub fn own_function(name: &str, arguments: usize) -> Oid {
