@@ -21,6 +21,7 @@ mod catalog;
 mod conflicts;
 mod engine;
 mod exec;
+mod live;
 // Public for the examples in its docs. In the others, the compiler finds what nothing uses.
 pub mod pg;
 mod query;

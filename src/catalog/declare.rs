@@ -34,7 +34,10 @@ fn add(name: Option<String>, statement: ConstraintStatement) -> String {
                 &condition,
             )
         }
-        Declared::Check(condition) => with_condition(Entry::new(Declaration::Check, &[relation]), &condition),
+        Declared::Check(condition) => {
+            modifiers.push((Modifier::NotNull, label == "not_null"));
+            with_condition(Entry::new(Declaration::Check, &[relation]), &condition)
+        }
         Declared::ForeignKey { columns, parent, referenced, full } => {
             modifiers.push((Modifier::MatchFull, full && columns.len() > 1));
             foreign_key(&child, columns, &register::open_constrainable(parent), referenced)

@@ -57,7 +57,7 @@ impl Declaration {
     }
 }
 
-/// What changes the meaning of a constraint.
+/// What changes the meaning of a constraint, or how writes meet it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Modifier {
     /// It does not bind the tables that inherit from its relations. It still binds partitions.
@@ -71,18 +71,32 @@ pub enum Modifier {
     /// No stored row stands for two aliases.
     DistinctRows,
     MatchFull,
+    /// The check was declared as `SET NOT NULL`, which has an error of its own.
+    NotNull,
+    /// `cqa_enforce` is on.
+    Enforced,
+    /// `cqa_track` is on.
+    Tracked,
 }
 
 impl Modifier {
     /// Each with its word in the table.
-    const LABELS: [(Self, &str); 6] = [
+    const LABELS: [(Self, &str); 9] = [
         (Self::Only, "only"),
         (Self::Primary, "primary"),
         (Self::Partial, "partial"),
         (Self::IgnoreNulls, "ignore nulls"),
         (Self::DistinctRows, "distinct rows"),
         (Self::MatchFull, "match full"),
+        (Self::NotNull, "not null"),
+        (Self::Enforced, "enforced"),
+        (Self::Tracked, "tracked"),
     ];
+
+    /// Whether it bears on which rows violate the constraint.
+    pub(super) fn changes_meaning(self) -> bool {
+        !matches!(self, Self::NotNull | Self::Enforced | Self::Tracked)
+    }
 }
 
 /// A value of the type `_cqa_relation`. It is stored as text: an OID's digits, or a qualified name.

@@ -92,6 +92,25 @@ pub fn drop_constraint(name: &str) -> bool {
     entry.delete(catalog.storage())
 }
 
+/// Gives a constraint a modifier that leaves its meaning as it is, or takes that away.
+pub fn set_modifier(name: &str, modifier: Modifier, is_set: bool) {
+    assert!(!modifier.changes_meaning());
+    let catalog = Catalog::current();
+    let Some(stored) = constraint(&catalog, name) else { return };
+    let mut changed = stored.clone();
+    let differs =
+        if is_set { changed.modifiers.insert(modifier) } else { changed.modifiers.remove(&modifier) };
+    if differs && stored.delete(catalog.storage()) {
+        changed.insert(catalog.storage());
+    }
+}
+
+/// Excludes others who would change or drop a constraint, until the transaction ends.
+pub fn lock_constraint(name: &str) {
+    let catalog = Catalog::current();
+    constraint(&catalog, name).inspect(|entry| _ = entry.lock(catalog.storage(), true));
+}
+
 /// Ranks a relation's rows by a `Declaration::Rank` or `Order`; without its text, removes the preference.
 pub fn prefer(relation: Oid, kind: Declaration, text: Option<&str>) {
     let entry = Entry::new(kind, &[open_own(relation).oid]);
@@ -181,7 +200,7 @@ fn is_same_rule(one: &Entry, other: &Entry) -> bool {
             |oid| relation::kind(oid) != RelationKind::Partitioned && relation::descendants(oid).len() > 1;
         let matters =
             |modifier: &Modifier| *modifier != Modifier::Only || entry.oids().into_iter().any(has_heirs);
-        Vec::from_iter(entry.modifiers.iter().copied().filter(matters))
+        Vec::from_iter(entry.modifiers.iter().copied().filter(|m| m.changes_meaning()).filter(matters))
     };
     let same_tree = || {
         let (one, other) = (one.expression()?, other.expression()?);

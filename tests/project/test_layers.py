@@ -7,7 +7,7 @@ from harness import ROOT
 
 SOURCE = ROOT / "src"
 # Each may use those after it, apart from the exceptions below.
-FOLDERS = ["api", "engine", "strategy", "exec", "conflicts", "scope", "query", "catalog", "repair", "pg"]
+FOLDERS = ["api", "engine", "strategy", "exec", "conflicts", "live", "scope", "query", "catalog", "repair", "pg"]
 FORBIDDEN = {("repair", "pg"), ("query", "repair"), ("catalog", "repair")}
 
 
