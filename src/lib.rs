@@ -25,9 +25,10 @@ mod live;
 // Public for the examples in its docs. In the others, the compiler finds what nothing uses.
 pub mod pg;
 mod query;
-mod repair;
 mod scope;
 mod strategy;
+
+use cqa_core::repair;
 
 pgrx::pg_module_magic!();
 

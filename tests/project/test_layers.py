@@ -7,8 +7,8 @@ from harness import ROOT
 
 SOURCE = ROOT / "src"
 # Each may use those after it, apart from the exceptions below.
-FOLDERS = ["api", "engine", "strategy", "exec", "conflicts", "live", "scope", "query", "catalog", "repair", "pg"]
-FORBIDDEN = {("repair", "pg"), ("query", "repair"), ("catalog", "repair")}
+FOLDERS = ["api", "engine", "strategy", "exec", "conflicts", "live", "scope", "query", "catalog", "pg"]
+FORBIDDEN = {("query", "repair"), ("catalog", "repair")}
 
 
 def code(file):
@@ -28,7 +28,7 @@ def test_a_folder_uses_only_those_below_it():
         for used in re.findall(r"\bcrate::(\w+)::", code(file))
     }
     assert ("api", "engine", "queries.rs") in uses
-    assert [use for use in uses if FOLDERS.index(use[1]) < FOLDERS.index(use[0]) or use[:2] in FORBIDDEN] == []
+    assert [use for use in uses if use[1] in FOLDERS[: FOLDERS.index(use[0])] or use[:2] in FORBIDDEN] == []
 
 
 def test_only_pg_has_unsafe_code_or_names_pgrx():

@@ -14,7 +14,7 @@ pub struct Watch {
 const UNCHECKED_SORT: usize = 1 << 15;
 
 impl Watch {
-    #[cfg(test)]
+    /// For a host that never interrupts.
     pub const NEVER: Watch = Watch { check: || (), pending: || false };
 
     /// Unwinds if the computation should stop.
