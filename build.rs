@@ -5,7 +5,7 @@ use std::{env, fs, io};
 
 const PARTS: &str = "sql/install";
 
-/// C++'s `new` and `delete`, which src/pg/memory.rs replaces to count the solver's memory.
+/// C++'s `new` and `delete`, which crates/pg/src/base/memory.rs replaces to count the solver's memory.
 const WRAPPED: [&str; 7] =
     ["_Znwm", "_ZnwmRKSt9nothrow_t", "_Znam", "_ZdlPv", "_ZdaPv", "_ZdlPvm", "_ZdaPvm"];
 

@@ -21,20 +21,26 @@ mod catalog;
 mod conflicts;
 mod engine;
 mod exec;
+mod hooks;
 mod live;
-// Public for the examples in its docs. In the others, the compiler finds what nothing uses.
-pub mod pg;
+mod pg;
 mod query;
 mod scope;
+mod settings;
 mod strategy;
 
 use cqa_core::repair;
+use cqa_pg::sql_functions;
 
 pgrx::pg_module_magic!();
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn _PG_init() {
-    pg::init(&api::mode::POLICY);
+    pg::init();
+    pg::boundary(|| {
+        settings::define();
+        hooks::install();
+    });
 }
 
 // The install script, for `cargo pgrx package`; see build.rs.

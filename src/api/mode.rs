@@ -1,59 +1,19 @@
-//! The modes: what their hooks go by, and how they are turned on.
+//! The modes: how they are turned on.
 
 use crate::catalog::Catalog;
-use crate::engine::Prepared;
-use crate::exec::{Wanted, repaired, tables_behind};
+use crate::hooks;
 use crate::pg::base::{session, text};
-use crate::pg::mode::{self, Meaning, Policy, Question, Reply, RowSink};
 use crate::pg::run::command::{self, FIRST_SUPERUSER, PRELOAD};
 use crate::pg::run::store::Stores;
 use crate::pg::run::write;
 use crate::pg::schema::lookup;
-use crate::pg::{Call, Error, Oid, OwnedValue, Relation, Row, Sql, Tree, Type, Value};
-use crate::query::{checks, is_constrained};
+use crate::pg::{Call, Error, Oid, OwnedValue, Sql, Type, Value};
+use crate::query::certain_view::Meaning;
 
 crate::sql_functions! {
     cqa_set_mode => set_mode,
-    _cqa_in_repair_support => mode::repaired::estimate,
-    _cqa_repaired_rows => mode::repaired::rows,
-}
-
-/// What the server's hooks go by.
-pub static POLICY: Policy = Policy {
-    is_constrained,
-    tables_behind,
-    may_read_tables: checks::may_read_tables,
-    is_vouched_for: checks::is_vouched_for,
-    refuse_nested,
-    answer,
-    repairing: repaired::repairing,
-    lookup: repaired::lookup,
-    rows: repaired::rows,
-};
-
-fn refuse_nested(query: &Tree) -> ! {
-    let table = query.root().node().relations().into_iter().find(|&(oid, _)| is_constrained(oid));
-    let table = table.map_or("a table".into(), |(oid, _)| format!("\"{}\"", Relation::open(oid).name));
-    Error::unsupported("a function that a SELECT calls cannot read a constrained table in mode certain")
-        .detail(format!(
-            "The function reads {table}, and what is computed from certain answers need not be certain."
-        ))
-        .hint(
-            "Put the function's query into the SELECT, or into a view. \
-             To let the function read the stored rows, add it to cqa.trusted_functions.",
-        )
-        .raise()
-}
-
-fn answer(Question { meaning, text, tree, arguments, first }: Question, emit: RowSink) -> Reply {
-    let wanted = if meaning == Meaning::Certain { Wanted::Copies } else { Wanted::Certain };
-    let mut arguments = arguments.iter().map(Value::owned).collect();
-    let prepared = Prepared::for_any_key(text, tree, &mut arguments);
-    let (arguments, emit) = (&arguments, &mut |row: Row, _| emit(row));
-    let (strategy, is_whole) = first
-        .and_then(|count| prepared.first_answers(arguments, wanted, count, emit))
-        .unwrap_or_else(|| (prepared.answers(arguments, wanted, emit), true));
-    Reply { strategy: strategy.name(), is_whole }
+    _cqa_in_repair_support => hooks::repaired::estimate,
+    _cqa_repaired_rows => hooks::repaired::rows,
 }
 
 fn set_mode(call: &Call) -> OwnedValue {
@@ -65,7 +25,7 @@ fn set_mode(call: &Call) -> OwnedValue {
             .raise();
     }
     if mode == "repaired" {
-        mode::repaired::row_test();
+        hooks::repaired::row_test();
     }
     match call.argument(1).oid() {
         None => command::set(c"cqa.mode", &mode),

@@ -1,19 +1,20 @@
 //! Certain views.
 
 use crate::catalog::Catalog;
+use crate::hooks;
+use crate::hooks::view::definition;
 use crate::pg::base::text;
-use crate::pg::entry::certain_view;
-use crate::pg::mode::{self, Meaning};
 use crate::pg::run::command::{self, RelationName};
 use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup;
 use crate::pg::{Call, Column, Error, OwnedValue, Tree, Type, Value};
+use crate::query::certain_view::{self, Meaning};
 use crate::query::checks;
 
 crate::sql_functions! {
     cqa_create_view => create_view,
-    _cqa_view => |_| certain_view::misuse().raise(),
-    _cqa_view_support => certain_view::simplify,
+    _cqa_view => |_| definition::misuse().raise(),
+    _cqa_view_support => definition::simplify,
     _cqa_view_rows => rows,
 }
 
@@ -67,9 +68,9 @@ fn create_view(call: &Call) -> OwnedValue {
 
 /// Reads a view whose rows the query needs whole. Otherwise the planner has put a scan of ours in its place.
 fn rows(call: &Call) -> OwnedValue {
-    let (meaning, tree) = certain_view::query(call);
+    let (meaning, tree) = definition::query(call);
     let mut output = call.records(&tree.root().columns());
-    let question = mode::Question { meaning, text: &tree.sql(), tree, arguments: &[], first: None };
-    mode::answer(question, &mut |row| output.push(row));
+    let question = hooks::Question { meaning, text: &tree.sql(), tree, arguments: &[], first: None };
+    hooks::answer(question, &mut |row| output.push(row));
     Value::NULL
 }

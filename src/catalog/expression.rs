@@ -30,7 +30,10 @@ impl Expression {
     }
 
     fn check_callees(&self, tree: &Tree) -> Result<(), Error> {
-        let (Some(registered), now) = (&self.entry.callees, top(tree).signatures()) else { return Ok(()) };
+        let (Some(registered), now) = (&self.entry.callees, super::syntax::callees::signatures(top(tree)))
+        else {
+            return Ok(());
+        };
         let listed = |signatures: &[String]| {
             if signatures.is_empty() { "built-in ones".into() } else { signatures.join(", ") }
         };
@@ -94,7 +97,12 @@ impl Entry {
                 items.map(|(field, direction)| field + direction.sql()).collect::<Vec<_>>().join(", ")
             }
         };
-        Self { expression, schemas: node.schemas(), callees: Some(node.signatures()), ..self.clone() }
+        Self {
+            expression,
+            schemas: node.schemas(),
+            callees: Some(super::syntax::callees::signatures(node)),
+            ..self.clone()
+        }
     }
 }
 

@@ -200,7 +200,7 @@ fn retype(table: &str, columns: &[String]) {
         let Some(tree) = wider.expression().and_then(|expression| pg::attempt(|| expression.read())) else {
             continue;
         };
-        let callees = entry.callees.as_ref().map(|_| top(&tree).signatures());
+        let callees = entry.callees.as_ref().map(|_| super::syntax::callees::signatures(top(&tree)));
         if wider != *entry {
             Resolved { entry: entry.clone(), columns: Default::default(), tree: Some(tree) }.rewrite();
         } else if callees != entry.callees && entry.delete(catalog.storage()) {

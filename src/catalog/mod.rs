@@ -14,6 +14,7 @@ pub mod follow;
 mod model;
 mod pairing;
 pub mod register;
+pub mod syntax;
 
 pub use definition::IndexText;
 pub use entry::{Declaration, Entry, Modifier, Reference};

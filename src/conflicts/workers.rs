@@ -17,6 +17,7 @@ use crate::pg::run::store::Stores;
 use crate::pg::{Call, Oid, OwnedValue, RowBuffer, Sql, Type, Value, misuse};
 use crate::query::Address;
 use crate::scope::{Place, Read, Scope};
+use crate::settings;
 
 /// Below so many rows, starting a worker takes longer than it saves.
 const MIN_ROWS: f64 = 200_000.0;
@@ -135,7 +136,7 @@ impl Share {
         let mut layout: ScanLayout = serde_json::from_str(&text).unwrap_or_else(|_| misuse());
         let types = &call.base_types()[FIRST_COLUMN..];
         let full: Vec<Type> = types.iter().map(|&oid| Type::with_default_collation(oid)).collect();
-        let (budget, grouper) = (Budget::start(), |side: &mut SideColumns| {
+        let (budget, grouper) = (settings::budget(), |side: &mut SideColumns| {
             Grouper::new(side.with_types(&full).unwrap_or_else(|| misuse()), 0)
         });
         let groupers = layout.sides.iter_mut().map(grouper).collect();

@@ -8,7 +8,7 @@ use crate::exec::{Analysis, Job, Wanted};
 use crate::pg::base::settings::{self, OnUncertain};
 use crate::pg::base::watch;
 use crate::pg::datum::rows::Rows;
-use crate::pg::{Code, Error, OwnedValue, Row, RowBuffer, Value, mode};
+use crate::pg::{Code, Error, OwnedValue, Row, RowBuffer, Value};
 use crate::query::lower::Form;
 use crate::query::returns_one_row;
 use crate::strategy::{choose, page, plain};
@@ -154,7 +154,7 @@ fn report_omissions() {
         )
     };
     match settings::on_uncertain() {
-        OnUncertain::Notice if mode::is_first_notice() => {
+        OnUncertain::Notice if crate::exec::notices::is_first() => {
             message(Code::ERRCODE_SUCCESSFUL_COMPLETION, "rows that only some repairs return were left out")
                 .notice()
         }

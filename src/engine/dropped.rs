@@ -71,7 +71,7 @@ pub fn dropped(relation: &Relation, mut emit: impl FnMut(OwnedValue, OwnedValue,
     );
 
     let (records, mut buffer, mut scratch) =
-        (Records::of(relation), RowBuffer::default(), Context::default());
+        (Records::of(relation.row_type), RowBuffer::default(), Context::default());
     for loser in losers {
         watch::check();
         scratch.scratch(|| {

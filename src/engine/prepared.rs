@@ -4,15 +4,15 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::exec::Analysis;
+use crate::exec::nested::FunctionWatch;
 use crate::pg::base::cache::Cache;
 use crate::pg::base::session;
 use crate::pg::base::settings::{self, Forced, Path};
 use crate::pg::base::watch::Budget;
-use crate::pg::run::nested::FunctionWatch;
 use crate::pg::run::store::Stores;
 use crate::pg::run::trust::TrustGuard;
 use crate::pg::{Column, Oid, OwnedValue, Tree, Type};
-use crate::query::{checks, keys_of};
+use crate::query::{keys_of, literals};
 use crate::scope::Purpose;
 
 /// One call's handle on a query. While it lives, the call is held to `cqa.max_memory`.
@@ -41,7 +41,7 @@ impl Prepared {
     /// As `new`, where a lookup by a literal key shares its analysis with those by other keys. The key's values
     /// are added to `arguments`.
     pub fn for_any_key(text: &str, mut tree: Tree, arguments: &mut Vec<OwnedValue>) -> Self {
-        Self::new(&tree.lift_keys(text, keys_of, arguments), tree)
+        Self::new(&literals::lift_keys(&mut tree, text, keys_of, arguments), tree)
     }
 
     pub(super) fn for_purpose(text: &str, tree: Tree, purpose: Purpose) -> Self {
@@ -49,7 +49,7 @@ impl Prepared {
         thread_local! {
             static ANALYSES: Cache<Key, Rc<Analysis>> = Cache::default();
         }
-        let (budget, started) = (Budget::start(), Instant::now());
+        let (budget, started) = (settings::budget(), Instant::now());
         tree.check_privileges();
         let key = (
             text.to_owned(),
@@ -62,7 +62,7 @@ impl Prepared {
         let revive = |known: &Rc<Analysis>| known.revive(&tree);
         let analysis = ANALYSES
             .with(|cache| cache.fetch(key, revive, || Rc::new(Analysis::new(text, tree.clone(), purpose))));
-        let _watch = analysis.needs_watching.then(|| FunctionWatch::start(checks::check_nested));
+        let _watch = analysis.needs_watching.then(FunctionWatch::start);
         Self { _trust: analysis.scope.trust.enter(), _watch, analysis, budget, started }
     }
 

@@ -14,6 +14,7 @@ use crate::pg::{Code, Error, Oid, OwnedValue, Relation, RelationKind, RowBuffer,
 use crate::query::constraints_on;
 use crate::repair::{Conflict, RowId};
 use crate::scope::{BoundConstraint, Scope, bearing_on, is_readable, readable_columns, shown_rows};
+use crate::settings;
 
 /// About what an edge takes when it is held. A denial's group is listed only if its edges would fit in
 /// memory, so that a result which grows with the square of the table cannot fill the disk.
@@ -105,7 +106,7 @@ impl Survey {
         relation: Option<Oid>,
         reach: impl FnOnce(&Catalog, Vec<Rc<Constraint>>) -> Vec<Rc<Constraint>>,
     ) -> Self {
-        let (budget, catalog) = (Budget::start(), Catalog::current());
+        let (budget, catalog) = (settings::budget(), Catalog::current());
         let Some(oid) = relation else {
             let (open, closed): (Vec<_>, Vec<_>) =
                 catalog.constraints.iter().cloned().partition(|constraint| is_readable(constraint));

@@ -6,6 +6,8 @@ mod context;
 pub mod filter;
 pub mod findings;
 mod job;
+pub mod nested;
+pub mod notices;
 pub mod one_repair;
 pub mod paging;
 pub mod repaired;

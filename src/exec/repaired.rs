@@ -12,12 +12,9 @@ use crate::conflicts::ConflictDetector;
 use crate::pg::base::cache::Cache;
 use crate::pg::base::session;
 use crate::pg::base::settings::{self, Path};
-use crate::pg::base::watch::Budget;
-use crate::pg::mode::RowSink;
-use crate::pg::mode::repaired::{
-    DroppedRows, Kept, RepairLookup, Repairing, TableRead, Visibility, WholeRows,
-};
+use crate::pg::datum::row_addresses::RowAddresses;
 use crate::pg::run::store::Stores;
+use crate::pg::run::visibility::Visibility;
 use crate::pg::schema::relation;
 use crate::pg::{Context, Error, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Value};
 use crate::query::{Source, constraints_on};
@@ -36,6 +33,36 @@ const TRIAL_SHARE: f64 = 0.03;
 
 /// The largest list of dropped rows that a connection keeps for its next statement.
 const MAX_REMEMBERED: usize = 8 << 20;
+
+/// A query's use of a constrained relation.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct TableRead {
+    pub oid: Oid,
+    /// Whether it is read without its children.
+    pub only: bool,
+    /// The owner of the view that reads it, unless the caller's own rights apply.
+    pub role: Option<Oid>,
+}
+
+/// How a relation's dropped rows are kept out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Repairing {
+    /// By a condition on each row's address.
+    ByAddress,
+    /// By a function that returns the other rows, since those of a view or a foreign table have no address.
+    Whole,
+}
+
+/// What a `LazyRepair` says of a row.
+pub enum Kept {
+    /// Whether the repair keeps it.
+    Row(bool),
+    /// The answer for all rows, which had become cheaper than asking about each.
+    AllBut(RowAddresses),
+}
+
+/// Hands over all rows that a statement reads of a relation, under the constraints with which it started.
+pub type WholeRows = Box<dyn Fn(&mut dyn FnMut(Row))>;
 
 /// How the mode reads a relation, if a constraint binds its own rows.
 pub fn repairing(oid: Oid, only: bool) -> Option<Repairing> {
@@ -73,7 +100,7 @@ fn scope_of(table: TableRead) -> Rc<Scope> {
 }
 
 /// The rows that a scope's last scan dropped. They hold for each later statement that sees the same rows.
-struct LastScan(RefCell<Option<(Visibility, DroppedRows)>>);
+struct LastScan(RefCell<Option<(Visibility, RowAddresses)>>);
 
 impl LastScan {
     /// `None` if more than the snapshot decides the scope's rows, as for a view, a foreign table or a policy.
@@ -94,14 +121,14 @@ impl LastScan {
         })
     }
 
-    fn recall(scope: &Scope) -> Option<DroppedRows> {
+    fn recall(scope: &Scope) -> Option<RowAddresses> {
         let last = Self::of(scope);
         let mut last = Option::as_ref(&last)?.0.borrow_mut();
         last.take_if(|(seen, _)| Visibility::current().as_ref() != Some(seen));
         last.as_ref().map(|(_, dropped)| dropped.clone())
     }
 
-    fn remember(scope: &Scope, dropped: &DroppedRows) {
+    fn remember(scope: &Scope, dropped: &RowAddresses) {
         if let Some(last) = &*Self::of(scope)
             && dropped.bytes() <= MAX_REMEMBERED
         {
@@ -110,8 +137,9 @@ impl LastScan {
     }
 }
 
-/// Decides rows as a scan asks about them.
-struct LazyRepair {
+/// Decides rows as a scan asks about them. It holds none of the server's resources between calls, so it can be
+/// dropped at any time.
+pub struct LazyRepair {
     scope: Rc<Scope>,
     /// The rows that have been decided, and whether they are kept.
     known: HashMap<Place, bool>,
@@ -120,7 +148,7 @@ struct LazyRepair {
 }
 
 /// Gets ready to be asked about so many rows of a table, unless none can be dropped.
-pub fn lookup(table: TableRead, rows: f64) -> Option<Box<dyn RepairLookup>> {
+pub fn lookup(table: TableRead, rows: f64) -> Option<LazyRepair> {
     #[derive(PartialEq)]
     struct ReadFromCopy(bool);
     // The plan was made before copies were forced, and goes by the rows' own addresses.
@@ -144,7 +172,7 @@ pub fn lookup(table: TableRead, rows: f64) -> Option<Box<dyn RepairLookup>> {
         () => scan_time.mul_f64(TRIAL_SHARE),
     };
     let has_conflicts = !scope.constraints.is_empty();
-    has_conflicts.then(|| Box::new(LazyRepair { scope, known: HashMap::new(), patience }) as _)
+    has_conflicts.then(|| LazyRepair { scope, known: HashMap::new(), patience })
 }
 
 /// Each row that the detector has numbered, and whether the repair keeps it.
@@ -154,24 +182,23 @@ fn decide(detector: &mut ConflictDetector) -> impl Iterator<Item = (Place, bool)
 }
 
 impl LazyRepair {
-    fn all_dropped(&self, mut detector: ConflictDetector) -> DroppedRows {
+    fn all_dropped(&self, mut detector: ConflictDetector) -> RowAddresses {
         detector.scan_all();
         let dropped = decide(&mut detector).filter(|&(_, kept)| !kept);
-        let dropped = DroppedRows::new(
+        let dropped = RowAddresses::new(
             dropped.map(|(place, _)| (self.scope.table_of(place), place.position())).collect(),
         );
         LastScan::remember(&self.scope, &dropped);
         dropped
     }
-}
 
-impl RepairLookup for LazyRepair {
-    fn constraints(&self) -> Vec<&str> {
+    /// The names of the constraints that it goes by.
+    pub fn constraints(&self) -> Vec<&str> {
         self.scope.constraints.iter().map(|bound| bound.constraint.name.as_str()).collect()
     }
 
     /// Each row gets a detector of its own, which holds pins and files that must not outlast this call.
-    fn ask(&mut self, table: Oid, tid: u64) -> Kept {
+    pub fn ask(&mut self, table: Oid, tid: u64) -> Kept {
         let Some(place) = self.scope.place(table, tid) else { return Kept::Row(true) };
         if let Some(&kept) = self.known.get(&place) {
             return Kept::Row(kept);
@@ -179,7 +206,7 @@ impl RepairLookup for LazyRepair {
         if self.patience.is_zero() {
             return Kept::AllBut(self.dropped());
         }
-        let (_budget, started) = (Budget::start(), Instant::now());
+        let (_budget, started) = (settings::budget(), Instant::now());
         Context::default().run(|| {
             let mut detector = ConflictDetector::new(self.scope.clone());
             detector.probe_within(1.0);
@@ -204,9 +231,10 @@ impl RepairLookup for LazyRepair {
         })
     }
 
-    fn dropped(&mut self) -> DroppedRows {
+    /// All rows that the repair drops.
+    pub fn dropped(&mut self) -> RowAddresses {
         LastScan::recall(&self.scope).unwrap_or_else(|| {
-            let _budget = Budget::start();
+            let _budget = settings::budget();
             Context::default().run(|| self.all_dropped(ConflictDetector::new(self.scope.clone())))
         })
     }
@@ -219,8 +247,8 @@ pub fn rows(table: TableRead, is_repaired: bool) -> WholeRows {
 }
 
 /// A column that the caller may not read is NULL; the server has checked that the query uses none such.
-fn emit_rows(table: TableRead, scope: Option<&Rc<Scope>>, emit: RowSink) {
-    let (_budget, read) = (Budget::start(), read_of(table));
+fn emit_rows(table: TableRead, scope: Option<&Rc<Scope>>, emit: &mut dyn FnMut(Row)) {
+    let (_budget, read) = (settings::budget(), read_of(table));
     let mut list: Vec<String> = read.columns.iter().map(|name| Source::column("t", name)).collect();
     let places: Vec<Option<usize>> = read
         .relation

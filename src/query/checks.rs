@@ -1,6 +1,6 @@
 //! What no strategy can answer: a query whose result is not a function of the repair.
 
-use crate::pg::base::{patterns, settings, watch};
+use crate::pg::base::watch;
 use crate::pg::schema::lookup::{self, Function, Volatility};
 use crate::pg::tree::inspect::View;
 use crate::pg::tree::node::{
@@ -8,6 +8,7 @@ use crate::pg::tree::node::{
     SetOperator,
 };
 use crate::pg::{Error, Oid, Relation};
+use crate::settings::{self, patterns};
 
 /// Refuses a query that writes, locks rows or calls a volatile function, itself or in any view. Returns whether
 /// it calls a function that may read tables, which `check_nested` must then watch.
@@ -44,7 +45,7 @@ fn check_once(query: Query, seen: &mut Vec<Oid>) -> bool {
             }
             if !seen.contains(&oid) {
                 seen.push(oid);
-                let view = View::get(oid).filter(|view| !view.is_certain());
+                let view = View::get(oid).filter(|view| !super::certain_view::is_certain(view));
                 needs_watching |= view.is_some_and(|view| check_once(view.tree.root(), seen));
             }
         }

@@ -1,9 +1,11 @@
 //! From an analysed query to a small algebra, and from the algebra back to SQL.
 
 pub mod algebra;
+pub mod certain_view;
 pub mod checks;
 mod columns;
 pub mod groups;
+pub mod literals;
 pub mod lower;
 pub mod measure;
 mod one_row;
@@ -15,5 +17,5 @@ mod source;
 pub mod witness;
 
 pub use one_row::returns_one_row;
-pub use reach::{constraints_on, expand_views, is_constrained, keys_of};
+pub use reach::{constraints_on, expand_views, is_constrained, keys_of, refuse_double_constraints};
 pub use source::{Address, Source, TableOf};

@@ -46,7 +46,9 @@ pub fn is_constrained(oid: Oid) -> bool {
     let catalog = Catalog::current();
     let find = || {
         !constraints_on(&catalog, oid, false).is_empty()
-            || View::get(oid).is_some_and(|view| constrained_under(&view).is_some() && !view.is_certain())
+            || View::get(oid).is_some_and(|view| {
+                constrained_under(&view).is_some() && !super::certain_view::is_certain(&view)
+            })
     };
     !catalog.constraints.is_empty() && KNOWN.with(|known| known.fetch(oid, |_| true, find))
 }
@@ -56,18 +58,13 @@ fn constrained_under(view: &View) -> Option<Oid> {
     view.tree.root().node().relations().into_iter().map(|(oid, _)| oid).find(|&oid| is_constrained(oid))
 }
 
-impl View {
-    /// Refuses a view that has constraints of its own, if its tables have some too.
-    pub fn refuse_double_constraints(&self, view: &Relation) {
-        if let Some(table) = constrained_under(self) {
-            Error::unsupported(format!("view \"{}\" and its tables both have constraints", view.name))
-                .detail(format!(
-                    "The view reads \"{}\", which is constrained too.",
-                    Relation::open(table).name
-                ))
-                .hint("Drop the constraints of the view, or those of its tables.")
-                .raise();
-        }
+/// Refuses a view that has constraints of its own, if its tables have some too.
+pub fn refuse_double_constraints(definition: &View, view: &Relation) {
+    if let Some(table) = constrained_under(definition) {
+        Error::unsupported(format!("view \"{}\" and its tables both have constraints", view.name))
+            .detail(format!("The view reads \"{}\", which is constrained too.", Relation::open(table).name))
+            .hint("Drop the constraints of the view, or those of its tables.")
+            .raise();
     }
 }
 

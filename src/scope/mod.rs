@@ -350,7 +350,7 @@ fn bind(constraint: Rc<Constraint>, access: &Access, needs_watching: &mut bool) 
             (read.only, read.leaves) = (true, vec![relation.oid]);
         }
         if let Some(view) = View::get(relation.oid) {
-            view.refuse_double_constraints(relation);
+            crate::query::refuse_double_constraints(&view, relation);
             *needs_watching |= crate::query::checks::check(view.tree.root());
         }
         read

@@ -21,9 +21,10 @@ use log::Log;
 use table::ChangedTable;
 pub use undo::undo;
 
-use crate::pg::base::watch::{self, Budget};
+use crate::pg::base::watch;
 use crate::pg::schema::table::require_writable;
 use crate::pg::{Oid, Relation};
+use crate::settings;
 
 /// What was done to rows, or left undone.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -70,7 +71,7 @@ impl OutcomeCounts {
 /// out. `log` names the table that gets every row as it was.
 pub fn clean(relation: Oid, log: &str, break_ties: bool) -> OutcomeCounts {
     require_writable(c"cqa_clean()");
-    let (_budget, relation) = (Budget::start(), guard::open_to_change(relation));
+    let (_budget, relation) = (settings::budget(), guard::open_to_change(relation));
     let parts = ChangedTable::parts_of(&relation);
     parts.iter().for_each(|part| part.require_changeable());
     let referrers = Referrer::all(&relation);

@@ -6,12 +6,13 @@ use super::log::Log;
 use super::table::{ChangedTable, alone, printed, read_latest, store, with_exact_text};
 use super::{Outcome, OutcomeCounts, guard, quoted};
 use crate::pg::base::text;
-use crate::pg::base::watch::{self, Budget};
+use crate::pg::base::watch;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::lookup;
 use crate::pg::schema::table::require_writable;
 use crate::pg::{Code, Column, Error, Oid, Type, Value, in_context};
 use crate::query::Source;
+use crate::settings;
 
 const BREAKS_A_CONSTRAINT: &str =
     "A row that cqa_undo() would put back breaks this constraint. Drop the constraint, and call again.";
@@ -28,7 +29,7 @@ struct LoggedStep {
 /// Puts back all that a log holds, and empties it.
 pub fn undo(log: Oid) -> OutcomeCounts {
     require_writable(c"cqa_undo()");
-    let (_budget, log) = (Budget::start(), Log::open(log));
+    let (_budget, log) = (settings::budget(), Log::open(log));
     let (steps, mut counts) = (steps_of(&log), OutcomeCounts::default());
     let cleaned = steps.iter().filter(|step| step.is_deletion).map(|step| step.table.relation.owner);
     let trusted: Vec<Oid> = cleaned.chain([log.table.relation.owner]).collect();

@@ -12,13 +12,14 @@ use encoded::{ColumnEncoder, EncodedColumn};
 
 use super::survey::open_readable;
 use crate::pg::base::text;
-use crate::pg::base::watch::{self, Budget};
+use crate::pg::base::watch;
 use crate::pg::datum::keys::Normaliser;
 use crate::pg::run::store::Stores;
 use crate::pg::run::trust::Trust;
 use crate::pg::schema::lookup;
 use crate::pg::{Column, Oid, Relation, Sql, Type, Value};
 use crate::query::Source;
+use crate::settings;
 
 /// One line of `cqa_suggest`.
 pub struct Suggestion {
@@ -35,7 +36,7 @@ pub struct Suggestion {
 
 /// The suggestions for the columns of a relation that the caller may read, likeliest first.
 pub fn suggest(relation: Oid, max_columns: usize) -> Vec<Suggestion> {
-    let (_budget, relation) = (Budget::start(), open_readable(relation));
+    let (_budget, relation) = (settings::budget(), open_readable(relation));
     let is_usable =
         |column: &&Column| column.ty.equality().is_some() && relation.is_readable(Some(&column.name));
     let columns: Vec<&Column> = relation.columns().filter(is_usable).collect();

@@ -1,0 +1,201 @@
+//! Grouping sets, windows and `DISTINCT ON`. Each names expressions by their positions in `Query::targets`.
+
+use std::ffi::c_int;
+
+use pgrx::pg_sys::{self, NodeTag, Oid};
+
+use super::{Node, Query, nodes, optional};
+use crate::base::list;
+use crate::datum::sort::SortKey;
+use crate::tree::as_node;
+use crate::tree::tag;
+
+unsafe extern "C-unwind" {
+    fn expand_grouping_sets(sets: *mut pg_sys::List, distinct: bool, limit: c_int) -> *mut pg_sys::List;
+}
+
+/// How far a window's result for a row can depend on others in one direction, beyond that row's peers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FrameReach {
+    /// To the end of the partition.
+    All,
+    /// Over so many rows.
+    Rows(u64),
+    /// Over so many groups of peers.
+    Groups(u64),
+    /// Over those whose key is within the frame's offset.
+    Range,
+}
+
+pub struct WindowCall<'a> {
+    pub function: Oid,
+    pub is_aggregate: bool,
+    pub arguments: Vec<Node<'a>>,
+    pub filter: Option<Node<'a>>,
+    pub partition: Vec<usize>,
+    pub order: Vec<SortKey>,
+    /// How far the frame reaches back, and forward.
+    pub reach: [FrameReach; 2],
+    /// Whether the frame is the whole partition.
+    pub is_whole: bool,
+    /// Whether the frame's offsets are the same for all rows of the statement.
+    pub is_fixed: bool,
+}
+
+impl<'a> Query<'a> {
+    fn position_of(self, reference: u32) -> usize {
+        // SAFETY: each clause of a query refers to an entry of its select list.
+        unsafe { (*pg_sys::get_sortgroupref_tle(reference, self.get().targetList)).resno as usize - 1 }
+    }
+
+    /// # Safety
+    /// `clauses` is one of this query's lists of `SortGroupClause`s.
+    unsafe fn keys(self, clauses: *mut pg_sys::List) -> Vec<SortKey> {
+        // SAFETY: the caller's promise.
+        let clauses =
+            unsafe { list::pointers::<pg_sys::SortGroupClause>(clauses).into_iter().map(|raw| *raw) };
+        let key = |clause: pg_sys::SortGroupClause| SortKey {
+            column: self.position_of(clause.tleSortGroupRef),
+            operator: clause.sortop,
+            nulls_first: clause.nulls_first,
+        };
+        clauses.map(key).collect()
+    }
+
+    /// # Safety
+    /// `references` is a list of integers that refer to this query's select list.
+    unsafe fn positions(self, references: *mut pg_sys::List) -> Vec<usize> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            list::cells(references).iter().map(|cell| self.position_of(cell.int_value as u32)).collect()
+        }
+    }
+
+    /// What `DISTINCT` or `DISTINCT ON` compares.
+    pub fn distinct_keys(self) -> Vec<usize> {
+        // SAFETY: that is such a list.
+        unsafe { self.keys(self.get().distinctClause) }.into_iter().map(|key| key.column).collect()
+    }
+
+    /// The grouping sets, with `ROLLUP` and `CUBE` written out.
+    pub fn grouping_sets(self) -> Vec<Vec<usize>> {
+        let query = self.get();
+        // SAFETY: the result is a list of lists of references. The parser has checked that they are few.
+        unsafe {
+            let sets = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                expand_grouping_sets(query.groupingSets, query.groupDistinct, -1)
+            });
+            list::pointers(sets).into_iter().map(|set| self.positions(set)).collect()
+        }
+    }
+
+    /// The arguments of one of this level's `GROUPING(…)`s.
+    pub fn grouping_arguments(self, call: Node) -> Vec<usize> {
+        // SAFETY: the tag is checked.
+        unsafe {
+            assert_eq!(tag(call.raw), Some(NodeTag::T_GroupingFunc));
+            self.positions((*call.raw.cast::<pg_sys::GroupingFunc>()).refs)
+        }
+    }
+
+    /// Whether it uses columns that it does not group by, because it groups by their table's primary key.
+    pub fn has_dependent_columns(self) -> bool {
+        !self.get().constraintDeps.is_null()
+    }
+
+    pub(crate) fn window_clause(self, call: Node) -> *mut pg_sys::WindowClause {
+        // SAFETY: the tag is checked, and a level has a clause for each of its window functions.
+        unsafe {
+            assert_eq!(tag(call.raw), Some(NodeTag::T_WindowFunc));
+            let wanted = (*call.raw.cast::<pg_sys::WindowFunc>()).winref;
+            let clauses = list::pointers::<pg_sys::WindowClause>(self.get().windowClause);
+            clauses.into_iter().find(|&clause| (*clause).winref == wanted).expect("a window has a clause")
+        }
+    }
+
+    /// One of this level's window functions.
+    pub fn window(self, call: Node<'a>) -> WindowCall<'a> {
+        // SAFETY: `window_clause` checks the tag.
+        let (clause, function) =
+            unsafe { (&*self.window_clause(call), &*call.raw.cast::<pg_sys::WindowFunc>()) };
+        let has = |option: u32| clause.frameOptions as u32 & option != 0;
+        let offsets = [clause.startOffset, clause.endOffset].map(optional);
+        let reach = |unbounded, outward, offset: Option<Node>| match () {
+            () if has(unbounded) => FrameReach::All,
+            () if !has(outward) => FrameReach::Rows(0),
+            () if has(pg_sys::FRAMEOPTION_RANGE) => FrameReach::Range,
+            () => {
+                let unit = if has(pg_sys::FRAMEOPTION_ROWS) { FrameReach::Rows } else { FrameReach::Groups };
+                offset
+                    .and_then(|offset| offset.constant()?.int8()?.try_into().ok())
+                    .map_or(FrameReach::All, unit)
+            }
+        };
+        let (from_first, to_last) =
+            (pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING, pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING);
+        let are_all_peers = clause.orderClause.is_null()
+            && !has(pg_sys::FRAMEOPTION_ROWS
+                | pg_sys::FRAMEOPTION_START_OFFSET
+                | pg_sys::FRAMEOPTION_END_OFFSET);
+        // SAFETY: those are such lists.
+        let (partition, order) =
+            unsafe { (self.keys(clause.partitionClause), self.keys(clause.orderClause)) };
+        WindowCall {
+            function: function.winfnoid,
+            is_aggregate: function.winagg,
+            arguments: nodes(function.args),
+            filter: optional(function.aggfilter),
+            partition: partition.into_iter().map(|key| key.column).collect(),
+            order,
+            reach: [
+                reach(from_first, pg_sys::FRAMEOPTION_START_OFFSET_PRECEDING, offsets[0]),
+                reach(to_last, pg_sys::FRAMEOPTION_END_OFFSET_FOLLOWING, offsets[1]),
+            ],
+            is_whole: (are_all_peers || has(from_first) && has(to_last))
+                && !has(pg_sys::FRAMEOPTION_EXCLUSION),
+            is_fixed: offsets
+                .into_iter()
+                .flatten()
+                .all(|offset| !offset.uses_outer_levels() && offset.queries().is_empty()),
+        }
+    }
+}
+
+impl<'a> Node<'a> {
+    /// Whether it uses a column of a query around it. For an expression, those of its own level count.
+    pub fn uses_outer_levels(self) -> bool {
+        self.contains(|part, depth| matches!(part.kind(), super::NodeKind::Column(up, ..) if up >= depth))
+    }
+
+    /// Whether it compares a row with the one row of a subquery.
+    pub fn compares_row_with_subquery(self) -> bool {
+        // SAFETY: the node is part of a live tree.
+        let link = unsafe { as_node::<pg_sys::SubLink>(self.raw) };
+        link.is_some_and(|link| link.subLinkType == pg_sys::SubLinkType::ROWCOMPARE_SUBLINK)
+    }
+
+    /// For an aggregate: the arguments before `WITHIN GROUP`, and whether it sorts its input.
+    pub fn aggregate_order(self) -> (Vec<Self>, bool) {
+        // SAFETY: the tag is checked.
+        let call = unsafe {
+            assert_eq!(tag(self.raw), Some(NodeTag::T_Aggref));
+            &*self.raw.cast::<pg_sys::Aggref>()
+        };
+        (nodes(call.aggdirectargs), !call.aggorder.is_null())
+    }
+}
+
+impl<'a> super::Entry<'a> {
+    /// The expression that it calls, if it is one function without `WITH ORDINALITY`.
+    pub fn only_call(self) -> Option<Node<'a>> {
+        let entry = self.get();
+        if entry.rtekind != pg_sys::RTEKind::RTE_FUNCTION || entry.funcordinality {
+            return None;
+        }
+        // SAFETY: such an entry has a list of these nodes.
+        unsafe {
+            let [only] = list::pointers::<pg_sys::RangeTblFunction>(entry.functions)[..] else { return None };
+            Some(Node::new((*only).funcexpr))
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! What users declare and we store: the statement of a constraint, its expressions, and the functions that those call.
+
+pub mod callees;
+pub mod declared;
+pub mod expression;

@@ -1,5 +1,0 @@
-//! What users declare and we store: the statement of a constraint, its expressions, and the functions that those call.
-
-mod callees;
-pub mod declared;
-pub mod expression;
