@@ -20,7 +20,7 @@ pub(super) fn relation(call: &Call) -> Oid {
 }
 
 /// The items of an array, or a text that lists columns. A text may also be how an array is written.
-fn column_names(call: &Call, index: usize, argument: &str) -> Vec<String> {
+pub(super) fn column_names(call: &Call, index: usize, argument: &str) -> Vec<String> {
     let mut list = call.required(index, argument);
     if call.argument_type(index).element().is_none() {
         let text = call.text(index, argument);
@@ -77,13 +77,13 @@ fn drop_constraint(call: &Call) -> OwnedValue {
     // A script that may find nothing must not drop a constraint with a similar name.
     let name = register::meant(&name).filter(|_| !if_exists).unwrap_or(name);
     let found = register::drop_constraint(&name);
-    let missing = format!("constraint \"{name}\" does not exist");
     match (found, if_exists) {
         (true, _) => {}
-        (false, true) => Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, missing + ", skipping").notice(),
-        (false, false) => Error::new(Code::ERRCODE_UNDEFINED_OBJECT, missing)
-            .hint("The view cqa_constraints lists the names.")
-            .raise(),
+        (false, true) => {
+            let message = format!("constraint \"{name}\" does not exist, skipping");
+            Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message).notice();
+        }
+        (false, false) => register::refuse_unknown(&name),
     }
     found.into()
 }

@@ -7,6 +7,7 @@ mod lineage;
 pub mod mode;
 mod preferences;
 mod queries;
+mod rules;
 mod scans;
 mod storage;
 mod views;

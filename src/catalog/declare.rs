@@ -8,7 +8,7 @@ use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::tree::stored::declared::{self, ALIASES, ConstraintStatement, Declared};
 use crate::pg::tree::stored::expression::ExpressionUse;
-use crate::pg::{self, Code, Column, Error, Oid, Relation, Sql, Tree};
+use crate::pg::{self, Code, Error, Oid, Relation, Sql, Tree};
 
 /// Adds the constraint that a statement declares, and returns its name.
 pub fn constraint(statement: &str, name: Option<String>) -> String {
@@ -48,26 +48,29 @@ fn add(name: Option<String>, statement: ConstraintStatement) -> String {
     register::add(entry, name, Some((words, label)))
 }
 
-fn foreign_key(
-    child: &Relation,
-    columns: Vec<String>,
-    parent: &Relation,
-    mut referenced: Vec<String>,
-) -> Entry {
-    if referenced.is_empty() {
-        referenced = primary_key(parent);
+fn foreign_key(child: &Relation, columns: Vec<String>, parent: &Relation, referenced: Vec<String>) -> Entry {
+    columns.iter().for_each(|name| _ = child.require_column(name));
+    let referenced = referenced_columns(parent, referenced, columns.len());
+    for (column, key) in columns.iter().zip(&referenced) {
+        let (column, key) = (child.require_column(column).1, parent.require_column(key).1);
+        column.compared_with_key(key).unwrap_or_else(|error| error.raise());
     }
-    let named = |relation: &Relation, names: &[String]| -> Vec<Column> {
-        names.iter().map(|name| relation.require_column(name).1.clone()).collect()
-    };
-    let (own, theirs) = (named(child, &columns), named(parent, &referenced));
+    let entry = Entry::new(Declaration::ForeignKey, &[child.oid, parent.oid]);
+    register::refuse_mixed_persistence(&entry);
+    Entry { columns, dependents: referenced, ..entry }
+}
+
+/// The parent's columns that so many of a child's refer to: those that are `listed`, or else its primary key.
+pub(super) fn referenced_columns(parent: &Relation, listed: Vec<String>, count: usize) -> Vec<String> {
+    let referenced = if listed.is_empty() { primary_key(parent) } else { listed };
+    referenced.iter().for_each(|name| _ = parent.require_column(name));
     if let Some(closed) = referenced.iter().find(|name| !parent.is_readable(Some(name))) {
         Error::denied(format!("permission denied for table {}", parent.name))
             .detail(format!("A foreign key reads its column \"{closed}\"."))
             .hint("Ask for the SELECT privilege on that column.")
             .raise();
     }
-    if own.len() != theirs.len() {
+    if referenced.len() != count {
         let message = "number of referencing and referenced columns for foreign key disagree";
         Error::new(Code::ERRCODE_INVALID_FOREIGN_KEY, message).raise();
     }
@@ -75,12 +78,7 @@ fn foreign_key(
         let message = "foreign key referenced-columns list must not contain duplicates";
         Error::new(Code::ERRCODE_INVALID_FOREIGN_KEY, message).raise();
     }
-    for (column, key) in own.iter().zip(&theirs) {
-        column.compared_with_key(key).unwrap_or_else(|error| error.raise());
-    }
-    let entry = Entry::new(Declaration::ForeignKey, &[child.oid, parent.oid]);
-    register::refuse_mixed_persistence(&entry);
-    Entry { columns, dependents: referenced, ..entry }
+    referenced
 }
 
 /// The columns of the primary key that the relation enforces, or else of the one that is registered.

@@ -62,8 +62,6 @@ impl Expression {
 impl Entry {
     /// A constraint in words, with its relations named as the search path allows.
     pub fn definition(&self) -> String {
-        let list =
-            |names: &[String]| names.iter().map(|name| text::identifier(name)).collect::<Vec<_>>().join(", ");
         let name = |variable: &RangeVariable| {
             Value::from(variable.relation).print(Type::REGCLASS).unwrap_or_default()
         };
@@ -102,6 +100,22 @@ impl Entry {
         })
     }
 
+    /// A rule in words.
+    pub fn rule_definition(&self) -> String {
+        if self.kind != Declaration::Reference {
+            let moves = self.modifiers.contains(&Modifier::MoveChildren);
+            return format!("{}{}", self.expression, if moves { " MOVE CHILDREN" } else { "" });
+        }
+        let parent = Value::from(self.oids()[1]).print(Type::REGCLASS).unwrap_or_default();
+        let filter = if self.expression.is_empty() { "" } else { " WHERE " };
+        format!(
+            "({}) REFERENCES {parent} ({}){filter}{}",
+            list(&self.columns),
+            list(&self.dependents),
+            self.expression
+        )
+    }
+
     /// `None` if the stored condition can no longer be read.
     fn index_definition(&self) -> Option<String> {
         let IndexText { elements, nulls_agree, filter } =
@@ -114,6 +128,10 @@ impl Entry {
         let nulls = if nulls_agree { " NULLS NOT DISTINCT" } else { "" };
         Some(format!("{}({items}){nulls}{filter}", if is_key { "" } else { "EXCLUDE " }))
     }
+}
+
+fn list(names: &[String]) -> String {
+    names.iter().map(|name| text::identifier(name)).collect::<Vec<_>>().join(", ")
 }
 
 /// The deparser puts parentheses around all but a name, a call or a cast.

@@ -21,10 +21,13 @@ pub enum Declaration {
     Rank,
     Order,
     Majority,
+    Winners,
+    Losers,
+    Reference,
 }
 
 impl Declaration {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 12] = [
         Self::Key,
         Self::Dependency,
         Self::Denial,
@@ -34,6 +37,9 @@ impl Declaration {
         Self::Rank,
         Self::Order,
         Self::Majority,
+        Self::Winners,
+        Self::Losers,
+        Self::Reference,
     ];
 
     /// The word for it in the table and in the views.
@@ -48,12 +54,20 @@ impl Declaration {
             Self::Rank => "rank",
             Self::Order => "order",
             Self::Majority => "majority",
+            Self::Winners => "winners",
+            Self::Losers => "losers",
+            Self::Reference => "reference",
         }
     }
 
     /// Whether it is a preference, not a constraint.
     pub fn is_preference(self) -> bool {
         matches!(self, Self::Rank | Self::Order | Self::Majority)
+    }
+
+    /// Whether it is a rule for cleaning.
+    pub fn is_rule(self) -> bool {
+        matches!(self, Self::Winners | Self::Losers | Self::Reference)
     }
 }
 
@@ -77,11 +91,13 @@ pub enum Modifier {
     Enforced,
     /// `cqa_track` is on.
     Tracked,
+    /// The children of a loser go to its winner, though it stays.
+    MoveChildren,
 }
 
 impl Modifier {
     /// Each with its word in the table.
-    const LABELS: [(Self, &str); 9] = [
+    const LABELS: [(Self, &str); 10] = [
         (Self::Only, "only"),
         (Self::Primary, "primary"),
         (Self::Partial, "partial"),
@@ -91,6 +107,7 @@ impl Modifier {
         (Self::NotNull, "not null"),
         (Self::Enforced, "enforced"),
         (Self::Tracked, "tracked"),
+        (Self::MoveChildren, "move children"),
     ];
 
     /// Whether it bears on which rows violate the constraint.
@@ -148,7 +165,7 @@ impl Reference {
     }
 }
 
-/// A constraint or a preference, with the fields that the install script describes.
+/// A constraint, a preference or a rule, with the fields that the install script describes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub name: String,
@@ -253,14 +270,18 @@ impl Entry {
         found
     }
 
-    /// Whether both have one primary key.
+    /// Whether one would replace the other.
     pub(super) fn is_same_row(&self, other: &Self) -> bool {
+        if self.kind.is_rule() || other.kind.is_rule() {
+            return (self.kind, &self.name, self.relations.first())
+                == (other.kind, &other.name, other.relations.first());
+        }
         self.name == other.name && self.relations == other.relations
     }
 
-    /// Excludes other writers of this constraint's name, or of this relation's preference.
+    /// Excludes other writers of this name, or of this relation's preference and its rule for winners.
     pub(super) fn lock(&self, table: OwnTable, wait: bool) -> bool {
-        let subject = self.kind.is_preference().then_some(&self.relations);
+        let subject = self.relations.first().filter(|_| self.name.is_empty());
         table.lock_key((&self.name, subject, self.session), wait)
     }
 
@@ -292,18 +313,35 @@ impl Entry {
 
     /// Its relations, with their aliases.
     pub fn variables(&self) -> Vec<RangeVariable> {
+        if self.kind.is_rule() {
+            return self.oids().first().map(|&relation| self.rule_variables(relation)).unwrap_or_default();
+        }
         let variable =
             |(index, relation)| RangeVariable { relation, alias: self.aliases.get(index).cloned() };
         self.oids().into_iter().enumerate().map(variable).collect()
     }
 
-    /// Its condition or rank.
+    /// A rule's text knows its table by that table's name, and a loser's winner as `kept`.
+    fn rule_variables(&self, relation: Oid) -> Vec<RangeVariable> {
+        let aliased = |alias: &str| RangeVariable { relation, alias: Some(alias.to_owned()) };
+        let own = RangeVariable { relation, alias: None };
+        match self.kind {
+            Declaration::Losers if own.name() == "kept" => vec![aliased("loser"), aliased("kept")],
+            Declaration::Losers => vec![own, aliased("kept")],
+            _ => vec![own],
+        }
+    }
+
+    /// Its condition, rank or `SET` list.
     pub(super) fn expression(&self) -> Option<Expression> {
         let purpose = match self.kind {
             Declaration::Denial | Declaration::Check | Declaration::Exclusion => ExpressionUse::Condition,
             Declaration::Key if !self.aliases.is_empty() => ExpressionUse::Condition,
             Declaration::Rank => ExpressionUse::Rank,
             Declaration::Order => ExpressionUse::Order,
+            Declaration::Winners => ExpressionUse::Winners,
+            Declaration::Losers => ExpressionUse::Losers,
+            Declaration::Reference if !self.expression.is_empty() => ExpressionUse::Filter,
             _ => return None,
         };
         Some(Expression { entry: self.clone(), purpose })
@@ -311,16 +349,25 @@ impl Entry {
 
     /// What messages call it.
     pub(super) fn title(&self) -> String {
-        match self.variables().first() {
-            Some(variable) if self.kind.is_preference() => {
-                format!("the preference of \"{}\"", variable.name())
-            }
+        self.title_on(&self.variables().first().map(RangeVariable::name).unwrap_or_default())
+    }
+
+    /// The same, given the name of its first relation.
+    pub(super) fn title_on(&self, table: &str) -> String {
+        match self.kind {
+            kind if kind.is_preference() => format!("the preference of \"{table}\""),
+            Declaration::Winners => format!("the rule for the winners of \"{table}\""),
+            Declaration::Losers => format!("the rule for the losers of \"{}\"", self.name),
+            Declaration::Reference if self.name.is_empty() => "the reference".to_owned(),
+            Declaration::Reference => format!("reference \"{}\"", self.name),
             _ => format!("constraint \"{}\"", self.name),
         }
     }
 
-    /// Whether the caller owns each of its relations or may read from it.
+    /// Whether the caller owns each of its relations or may read from it. A table's owner sees all its rules.
     pub fn is_visible(&self) -> bool {
-        self.oids().into_iter().all(|oid| session::is_owner(oid) || session::may_read_some(oid))
+        let is_own_rule = self.kind.is_rule() && session::is_owner(self.oids()[0]);
+        is_own_rule
+            || self.oids().into_iter().all(|oid| session::is_owner(oid) || session::may_read_some(oid))
     }
 }

@@ -1,5 +1,6 @@
 //! Stored conditions and ranks, and what they must be.
 
+use super::syntax::{assignments, callees};
 use super::{Declaration, Entry};
 use crate::pg::base::session;
 use crate::pg::datum::sort::Direction;
@@ -23,6 +24,11 @@ impl Expression {
                 ExpressionUse::Condition => "Remove it with cqa_drop_constraint(), and add it again.",
                 ExpressionUse::Rank => "Set it again with cqa_prefer().",
                 ExpressionUse::Order => "Set it again with cqa_prefer_first().",
+                ExpressionUse::Winners => "Set it again with cqa_set_winners().",
+                ExpressionUse::Losers => "Set it again with cqa_set_losers().",
+                ExpressionUse::Filter | ExpressionUse::Weight => {
+                    "Remove it with cqa_drop_reference(), and add it again."
+                }
             };
             error.within(&format!("{} no longer fits", self.entry.title())).hint(hint).raise();
         }
@@ -30,8 +36,7 @@ impl Expression {
     }
 
     fn check_callees(&self, tree: &Tree) -> Result<(), Error> {
-        let (Some(registered), now) = (&self.entry.callees, super::syntax::callees::signatures(top(tree)))
-        else {
+        let (Some(registered), now) = (&self.entry.callees, callees::signatures(top(tree))) else {
             return Ok(());
         };
         let listed = |signatures: &[String]| {
@@ -89,6 +94,9 @@ impl Entry {
     pub(super) fn with_expression(&self, tree: &Tree) -> Self {
         let (node, variables) = (top(tree), self.variables());
         let expression = match node.row_fields().filter(|_| self.kind == Declaration::Order) {
+            None if matches!(self.kind, Declaration::Winners | Declaration::Losers) => {
+                assignments::deparse(tree)
+            }
             None => expression::deparse(&variables, tree, &[node]).concat(),
             Some(fields) => {
                 let items = expression::deparse(&variables, tree, &fields)
@@ -97,21 +105,20 @@ impl Entry {
                 items.map(|(field, direction)| field + direction.sql()).collect::<Vec<_>>().join(", ")
             }
         };
-        Self {
-            expression,
-            schemas: node.schemas(),
-            callees: Some(super::syntax::callees::signatures(node)),
-            ..self.clone()
-        }
+        Self { expression, schemas: node.schemas(), callees: Some(callees::signatures(node)), ..self.clone() }
     }
 }
 
 /// Checks what the analyser does not: that the value depends on the rows alone, and that a rank sorts.
 pub(super) fn check(tree: &Tree, purpose: ExpressionUse) -> Result<(), Error> {
     let (node, noun) = (top(tree), purpose.noun());
-    if node.contains(|part, _| matches!(part.kind(), NodeKind::Column(_, _, number) if number < 0)) {
-        return Err(Error::unsupported(format!("a system column is not supported in a {noun}"))
+    let is_system_column = |part: Node, depth| matches!(part.kind(), NodeKind::Column(up, _, number) if up == depth && number < 0);
+    if node.contains(is_system_column) {
+        return Err(Error::unsupported(format!("a system column is not supported in the {noun}"))
             .hint("Use the table's own columns."));
+    }
+    if !purpose.is_pure() {
+        return check_impure(node, purpose);
     }
     if let Some(culprit) = mutable_part(node) {
         let mutable = |function: &Function| function.volatility != Volatility::Immutable;
@@ -124,6 +131,18 @@ pub(super) fn check(tree: &Tree, purpose: ExpressionUse) -> Result<(), Error> {
             .hint("Use only functions, operators and casts that an index could use."));
     }
     if purpose != ExpressionUse::Condition { check_order(node) } else { Ok(()) }
+}
+
+/// What chooses or weighs rows may be evaluated more than once for a row.
+fn check_impure(node: Node, purpose: ExpressionUse) -> Result<(), Error> {
+    if node.contains(|part, depth| matches!(part.kind(), NodeKind::Grouping(up) if up == depth)) {
+        return Err(Error::new(Code::ERRCODE_GROUPING_ERROR, "GROUPING is not allowed in a SET list"));
+    }
+    if !purpose.is_set_list() && node.is_volatile() {
+        return Err(Error::argument(format!("the {} must not be volatile", purpose.noun()))
+            .detail("It must give the same value each time that a call reads a row."));
+    }
+    Ok(())
 }
 
 /// The expression, or a default argument in it, if that is not immutable.

@@ -9,7 +9,8 @@ use std::mem::ManuallyDrop;
 
 use super::expression::top;
 use super::register::has_same_code;
-use super::{Catalog, Entry, Expression, Reference};
+use super::syntax::callees;
+use super::{Catalog, Declaration, Entry, Expression, Reference, rules};
 use crate::pg::base::{cache, session};
 use crate::pg::entry::ddl::{Change, Dropped, Event, Moment};
 use crate::pg::schema::table::OwnTable;
@@ -98,12 +99,14 @@ fn resolve_affected(event: &Event, change: &Change) -> Vec<Resolved> {
         Change::Drop(names) => !entry.schemas.is_empty() || names.iter().any(|name| mentions(entry, name)),
         _ => !entry.expression.is_empty(),
     };
-    Catalog::current().entries.iter().filter(|entry| is_affected(entry)).filter_map(Resolved::new).collect()
+    Catalog::current().in_force().filter(|entry| is_affected(entry)).filter_map(Resolved::new).collect()
 }
 
 /// The relations of an entry's `columns` and of its `dependents`, which differ for a foreign key.
 fn ends(entry: &Entry) -> [Option<&Reference>; 2] {
-    [entry.relations.first(), entry.relations.last()]
+    let last =
+        if entry.kind == Declaration::Reference { entry.relations.get(1) } else { entry.relations.last() };
+    [entry.relations.first(), last]
 }
 
 fn column_names(entry: &Entry) -> Option<[Vec<Option<String>>; 2]> {
@@ -116,7 +119,7 @@ fn column_names(entry: &Entry) -> Option<[Vec<Option<String>>; 2]> {
 
 /// The entry as it is stored now.
 fn latest(entry: &Entry) -> Option<Entry> {
-    Catalog::current().entries.iter().find(|other| other.is_same_row(entry)).cloned()
+    Catalog::current().in_force().find(|other| other.is_same_row(entry)).cloned()
 }
 
 impl Resolved {
@@ -132,9 +135,6 @@ impl Resolved {
     }
 
     fn renamed(&self) -> Option<Entry> {
-        if let Some(tree) = &self.tree {
-            return pg::attempt(|| self.entry.with_expression(tree));
-        }
         let now = column_names(&self.entry)?;
         let follow = |end: usize, name: &String| {
             let number = self.columns[end].iter().position(|column| column.as_ref() == Some(name));
@@ -144,7 +144,11 @@ impl Resolved {
             self.entry.columns.iter().map(|name| follow(0, name)).collect(),
             self.entry.dependents.iter().map(|name| follow(1, name)).collect(),
         );
-        Some(Entry { columns, dependents, ..self.entry.clone() })
+        let entry = Entry { columns, dependents, ..self.entry.clone() };
+        match &self.tree {
+            Some(tree) => pg::attempt(|| entry.with_expression(tree)),
+            None => Some(entry),
+        }
     }
 
     fn rewrite(&self) {
@@ -177,7 +181,7 @@ impl Resolved {
             let message = format!("cannot drop a function or operator that {} uses", self.entry.title());
             Error::new(Code::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST, message)
                 .detail("Another of the same name would take its place.")
-                .hint("Remove the constraint or the preference first.")
+                .hint("Remove the constraint, the preference or the rule first.")
                 .raise();
         }
     }
@@ -191,7 +195,7 @@ fn retype(table: &str, columns: &[String]) {
         family.into_iter().any(|class| class.name == table)
     };
     let catalog = Catalog::current();
-    for entry in catalog.entries.iter().filter(|entry| columns.iter().any(|name| mentions(entry, name))) {
+    for entry in catalog.in_force().filter(|entry| columns.iter().any(|name| mentions(entry, name))) {
         let mut wider = entry.clone();
         for relation in entry.oids().into_iter().filter(is_altered).map(Relation::open) {
             let types = columns.iter().filter_map(|name| relation.column(name)).map(|column| column.ty);
@@ -200,7 +204,7 @@ fn retype(table: &str, columns: &[String]) {
         let Some(tree) = wider.expression().and_then(|expression| pg::attempt(|| expression.read())) else {
             continue;
         };
-        let callees = entry.callees.as_ref().map(|_| super::syntax::callees::signatures(top(&tree)));
+        let callees = entry.callees.as_ref().map(|_| callees::signatures(top(&tree)));
         if wider != *entry {
             Resolved { entry: entry.clone(), columns: Default::default(), tree: Some(tree) }.rewrite();
         } else if callees != entry.callees && entry.delete(catalog.storage()) {
@@ -224,32 +228,40 @@ fn uses_column(entry: &Entry, relation: Oid, column: &String) -> bool {
     let read =
         |stored: Expression| pg::attempt(|| expression::column_references(stored.text(), stored.purpose));
     let references = || entry.expression().and_then(read).unwrap_or_default();
+    // Only the analyser can tell whose column a name in a subquery was.
+    let is_in_expression = || match entry.expression().filter(|_| entry.kind.is_rule()) {
+        Some(stored) => entry.is_in_force() && pg::attempt(|| stored.read()).is_none(),
+        None => references().iter().any(is_it),
+    };
     let [first, last] = ends(entry);
     (first == Some(&Reference::Oid(relation)) && entry.columns.contains(column))
         || (last == Some(&Reference::Oid(relation)) && entry.dependents.contains(column))
-        || (mentions(entry, column) && references().iter().any(is_it))
+        || (mentions(entry, column) && is_in_expression())
 }
 
 fn remove_dropped(event: &Event) {
     let catalog = Catalog::current();
-    if catalog.entries.is_empty() && catalog.idle.is_empty() {
+    if catalog.in_force().next().is_none() && catalog.idle.is_empty() {
         return;
     }
     let dropped = event.dropped();
-    for entry in catalog.entries.iter().chain(&catalog.idle) {
+    for entry in catalog.in_force().chain(&catalog.idle) {
         let relations = entry.oids();
         let is_hit = |Dropped { relation, column, .. }: &&Dropped| {
             relations.contains(relation)
                 && column.as_ref().is_none_or(|name| uses_column(entry, *relation, name))
         };
-        if dropped.iter().any(|gone| is_hit(&gone)) && entry.delete(catalog.storage()) {
-            let table = dropped.iter().find(is_hit).map(|gone| gone.name.as_str()).unwrap_or_default();
-            let what = match entry.kind.is_preference() {
-                true => format!("the preference of \"{table}\""),
-                false => format!("constraint \"{}\" on \"{table}\"", entry.name),
-            };
-            Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, format!("cqa_ext drops {what} too")).notice();
+        let Some(gone) = dropped.iter().find(is_hit) else { continue };
+        if !entry.delete(catalog.storage()) {
+            continue;
         }
+        let own = relations.first().and_then(|&oid| lookup::relation_class(oid));
+        let mut what = entry.title_on(own.as_ref().map_or(&gone.name, |class| &class.name));
+        if !entry.kind.is_preference() && !entry.kind.is_rule() {
+            rules::register::forget_losers(entry);
+            what += &format!(" on \"{}\"", gone.name);
+        }
+        Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, format!("cqa_ext drops {what} too")).notice();
     }
 }
 

@@ -1,4 +1,4 @@
-//! The stored constraints and preferences.
+//! The stored constraints, preferences and `rules`.
 //!
 //! Each is an `entry`, a row of the table `_cqa._cqa_catalog`, which `pg_dump` dumps. Relations are kept by
 //! OID; columns and expressions are kept as text, because no other form survives a restore and an
@@ -14,6 +14,7 @@ pub mod follow;
 mod model;
 mod pairing;
 pub mod register;
+pub mod rules;
 pub mod syntax;
 
 pub use definition::IndexText;

@@ -29,6 +29,8 @@ pub struct Catalog {
     pub preferences: Vec<Rc<Preference>>,
     /// Both, as they are stored.
     pub entries: Vec<Entry>,
+    /// The rules for cleaning, as they are stored. `rules` reads them.
+    pub rules: Vec<Entry>,
     /// The stored entries that do not apply in this connection.
     pub(super) idle: Vec<Entry>,
     pub(super) table: Option<OwnTable>,
@@ -66,7 +68,22 @@ impl Catalog {
         });
         let mut catalog = Self { schema, table, idle, ..Self::default() };
         entries.into_iter().for_each(|entry| catalog.add(entry));
+        // A partial restore may bring a rule for losers without its constraint.
+        let has_constraint = |rule: &Entry| {
+            catalog.entries.iter().any(|entry| entry.name == rule.name && entry.oids()[0] == rule.oids()[0])
+        };
+        let (rules, strays): (_, Vec<_>) = catalog
+            .rules
+            .into_iter()
+            .partition(|rule| rule.kind != Declaration::Losers || has_constraint(rule));
+        catalog.rules = rules;
+        catalog.idle.extend(strays);
         catalog
+    }
+
+    /// All entries that apply in this connection.
+    pub(super) fn in_force(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().chain(&self.rules)
     }
 
     fn add(&mut self, entry: Entry) {
@@ -85,6 +102,9 @@ impl Catalog {
                 entry.expression().map(Rule::Denial)
             }
             Declaration::Rank | Declaration::Order | Declaration::Majority => None,
+            Declaration::Winners | Declaration::Losers | Declaration::Reference => {
+                return self.rules.push(entry);
+            }
         };
         match rule {
             Some(rule) => self.constraints.push(Rc::new(Constraint {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use super::columns::{repeated, resolve, unquoted};
 use super::expression::{check, top};
-use super::{Catalog, Declaration, Entry, Modifier, pairing};
+use super::{Catalog, Declaration, Entry, Modifier, pairing, rules};
 use crate::pg::base::session::is_owner;
 use crate::pg::schema::{lookup, names, relation};
 use crate::pg::tree::inspect::View;
@@ -89,7 +89,15 @@ pub fn drop_constraint(name: &str) -> bool {
     let Some(entry) = constraint(&catalog, name) else { return false };
     let relations = entry.bound_oids();
     require_owner(relations.iter().copied().find(|&oid| is_owner(oid)).unwrap_or(relations[0]));
-    entry.delete(catalog.storage())
+    let found = entry.delete(catalog.storage());
+    rules::register::forget_losers(entry);
+    found
+}
+
+pub fn refuse_unknown(name: &str) -> ! {
+    Error::new(Code::ERRCODE_UNDEFINED_OBJECT, format!("constraint \"{name}\" does not exist"))
+        .hint("The view cqa_constraints lists the names.")
+        .raise()
 }
 
 /// Gives a constraint a modifier that leaves its meaning as it is, or takes that away.
@@ -127,10 +135,10 @@ pub fn prefer_majority(relation: Oid) {
     replace(&Entry::new(Declaration::Majority, &[open_own(relation).oid]));
 }
 
-fn require_owner(relation: Oid) {
+pub(super) fn require_owner(relation: Oid) {
     if let Some(class) = lookup::relation_class(relation).filter(|_| !is_owner(relation)) {
         Error::denied(format!("must be owner of relation {}", class.name))
-            .detail("Only a relation's owner may change its constraints and its preference.")
+            .detail("Only a relation's owner may change its constraints, its preference and its rules.")
             .raise();
     }
 }
@@ -163,7 +171,7 @@ pub(super) fn open_constrainable(oid: Oid) -> Relation {
 /// Stores an expression that was resolved as the user, and makes sure that it can be read back.
 pub(super) fn with_tree(entry: &Entry, tree: &Tree, purpose: ExpressionUse) -> Entry {
     check(tree, purpose).unwrap_or_else(|error| error.raise());
-    if purpose != ExpressionUse::Condition
+    if matches!(purpose, ExpressionUse::Rank | ExpressionUse::Order)
         && !top(tree).contains(|part, _| matches!(part.kind(), NodeKind::Column(..)))
     {
         Error::new(Code::ERRCODE_WARNING, format!("the {} is the same for every row", purpose.noun()))
@@ -186,7 +194,7 @@ pub(super) fn has_same_code(one: &Tree, other: &Tree) -> bool {
     top(one).functions() == top(other).functions()
 }
 
-fn constraint<'a>(catalog: &'a Catalog, name: &str) -> Option<&'a Entry> {
+pub(super) fn constraint<'a>(catalog: &'a Catalog, name: &str) -> Option<&'a Entry> {
     catalog.entries.iter().find(|entry| !entry.kind.is_preference() && entry.name == name)
 }
 
@@ -224,13 +232,17 @@ fn is_same_rule(one: &Entry, other: &Entry) -> bool {
         }
 }
 
-/// Without a `name`, one is made up of these words and a label, or else of the columns and the kind.
-pub(super) fn add(mut entry: Entry, name: Option<String>, parts: Option<(Vec<String>, &str)>) -> String {
-    if name.as_ref().is_some_and(|name| !(1..=MAX_NAME).contains(&name.chars().count())) {
+pub(super) fn check_name(name: Option<&str>) {
+    if name.is_some_and(|name| !(1..=MAX_NAME).contains(&name.chars().count())) {
         Error::argument(format!("a constraint's name must have from 1 to {MAX_NAME} characters"))
             .hint("Pass NULL to have one made up.")
             .raise();
     }
+}
+
+/// Without a `name`, one is made up of these words and a label, or else of the columns and the kind.
+pub(super) fn add(mut entry: Entry, name: Option<String>, parts: Option<(Vec<String>, &str)>) -> String {
+    check_name(name.as_deref());
     let table = Catalog::current().storage();
     // Whoever adds the same constraint at the same time waits here, and then finds ours.
     table.lock_key(&entry.relations, true);
@@ -274,11 +286,12 @@ pub(super) fn add(mut entry: Entry, name: Option<String>, parts: Option<(Vec<Str
         }
     }
     remove_orphans(&catalog);
+    rules::register::forget_losers(&entry);
     entry.insert(table);
     entry.name
 }
 
-fn replace(entry: &Entry) {
+pub(super) fn replace(entry: &Entry) {
     let catalog = Catalog::current();
     remove_orphans(&catalog);
     entry.delete(catalog.storage());

@@ -40,6 +40,11 @@ unsafe fn candidates(node: *mut RawNode) -> Option<(Vec<Callee>, Vec<*mut RawNod
     // SAFETY: each cast follows the node's tag, and the operators are a linked list.
     unsafe {
         if let Some(call) = as_node::<pg_sys::FuncCall>(node) {
+            // `Callee` cannot write these clauses. Such a call is read by its name, and its function is checked.
+            let has_clause = !(call.agg_order.is_null() && call.agg_filter.is_null() && call.over.is_null());
+            if has_clause || call.agg_distinct || call.agg_star {
+                return None;
+            }
             let callee = |function| Callee { function, operator: None, takes_array: call.func_variadic };
             return Some((
                 lookup::functions_named(call.funcname).into_iter().map(callee).collect(),

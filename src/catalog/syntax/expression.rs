@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::callees;
+use super::{assignments, callees};
 use crate::pg::base::error::{Code, in_query};
 use crate::pg::base::{list, session, text, version};
 use crate::pg::datum::sort::Direction;
@@ -101,13 +101,32 @@ pub enum ExpressionUse {
     Rank,
     /// A preference's list as `ORDER BY` takes it, which is analysed as one `ROW(…)`.
     Order,
+    /// A condition that chooses rows, and may have subqueries.
+    Filter,
+    /// A number for each row, which may have subqueries too.
+    Weight,
+    /// A `SET` list, which may have subqueries and aggregates. See `assignments`.
+    Winners,
+    /// The same without aggregates.
+    Losers,
 }
 
 impl ExpressionUse {
+    pub fn is_set_list(self) -> bool {
+        matches!(self, Self::Winners | Self::Losers)
+    }
+
+    /// Whether its value must depend on the rows at hand alone.
+    pub fn is_pure(self) -> bool {
+        matches!(self, Self::Condition | Self::Rank | Self::Order)
+    }
+
     /// What messages call such an expression.
     pub fn noun(self) -> &'static str {
         match self {
-            Self::Condition => "condition",
+            Self::Condition | Self::Filter => "condition",
+            Self::Weight => "weight",
+            Self::Winners | Self::Losers => "SET list",
             Self::Rank => "rank",
             Self::Order => "order",
         }
@@ -130,7 +149,11 @@ unsafe fn sort_items<'a>(sql: *const std::ffi::c_char) -> Option<Vec<&'a pg_sys:
 
 /// The text that the parser is given.
 fn source(expression: &str, purpose: ExpressionUse) -> *mut std::ffi::c_char {
-    let prefix = if purpose == ExpressionUse::Order { "SELECT ORDER BY " } else { "" };
+    let prefix = match purpose {
+        ExpressionUse::Order => "SELECT ORDER BY ",
+        ExpressionUse::Winners | ExpressionUse::Losers => assignments::PREFIX,
+        _ => "",
+    };
     text::to_server(&format!("{prefix}{expression}"))
 }
 
@@ -153,6 +176,9 @@ pub fn directions(order: &str) -> Vec<Direction> {
 unsafe fn parse(sql: *const std::ffi::c_char, purpose: ExpressionUse) -> Option<*mut pg_sys::Node> {
     // SAFETY: the caller's promise; a select list is a list of targets.
     unsafe {
+        if purpose.is_set_list() {
+            return assignments::parse(sql);
+        }
         if purpose == ExpressionUse::Order {
             let row = tree::make::<pg_sys::RowExpr>();
             ((*row).args, (*row).location) =
@@ -185,7 +211,11 @@ pub fn analyse(
             callees::pin(raw, signatures, &mut deferred);
         }
         Deferred::install(state, (&raw mut deferred).cast());
-        let node = pg_sys::transformExpr(state, raw, pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET);
+        let node = if purpose.is_set_list() {
+            assignments::analyse(state, variables[0].relation, raw)
+        } else {
+            pg_sys::transformExpr(state, raw, pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET)
+        };
         refuse_constructs(&*state, purpose);
         let row = as_node::<pg_sys::RowExpr>(node);
         if let Some(row) = row.filter(|_| purpose == ExpressionUse::Order) {
@@ -202,6 +232,10 @@ pub fn analyse(
             (ExpressionUse::Condition, _) => {
                 pg_sys::coerce_to_boolean(state, node, c"cqa_add_denial".as_ptr())
             }
+            (ExpressionUse::Filter, _) => pg_sys::coerce_to_boolean(state, node, c"WHERE".as_ptr()),
+            (ExpressionUse::Weight, _) => {
+                pg_sys::coerce_to_specific_type(state, node, pg_sys::FLOAT8OID, c"weight".as_ptr())
+            }
             (_, pg_sys::UNKNOWNOID) => {
                 pg_sys::coerce_to_specific_type(state, node, Type::TEXT.oid, c"cqa_prefer".as_ptr())
             }
@@ -212,9 +246,19 @@ pub fn analyse(
 }
 
 fn refuse_form(purpose: ExpressionUse) -> ! {
-    let form = if purpose == ExpressionUse::Order { "a list of expressions" } else { "a single expression" };
+    let form = match purpose {
+        ExpressionUse::Order => "a list of expressions",
+        ExpressionUse::Winners | ExpressionUse::Losers => "a single list of assignments",
+        _ => "a single expression",
+    };
     let hint = match purpose {
-        ExpressionUse::Condition => "Write it as it would stand after WHERE, without other clauses.",
+        ExpressionUse::Condition | ExpressionUse::Filter => {
+            "Write it as it would stand after WHERE, without other clauses."
+        }
+        ExpressionUse::Weight => "Write a number, a column or an expression over the table's columns.",
+        ExpressionUse::Winners | ExpressionUse::Losers => {
+            "Write it as it would stand after UPDATE ... SET, without other clauses."
+        }
         ExpressionUse::Rank => {
             "Higher wins, so leave out DESC. For a list as ORDER BY takes it, use cqa_prefer_first()."
         }
@@ -267,13 +311,18 @@ pub(super) fn build(
 
 fn refuse_constructs(state: &pg_sys::ParseState, purpose: ExpressionUse) {
     let constructs = [
-        (state.p_hasSubLinks, "a subquery", Code::ERRCODE_FEATURE_NOT_SUPPORTED),
-        (state.p_hasAggs, "an aggregate function", Code::ERRCODE_GROUPING_ERROR),
+        (state.p_hasSubLinks && purpose.is_pure(), "a subquery", Code::ERRCODE_FEATURE_NOT_SUPPORTED),
+        (
+            state.p_hasAggs && purpose != ExpressionUse::Winners,
+            "an aggregate function",
+            Code::ERRCODE_GROUPING_ERROR,
+        ),
         (state.p_hasWindowFuncs, "a window function", Code::ERRCODE_WINDOWING_ERROR),
         (state.p_hasTargetSRFs, "a set-returning function", Code::ERRCODE_FEATURE_NOT_SUPPORTED),
     ];
     if let Some((_, construct, code)) = constructs.into_iter().find(|&(found, ..)| found) {
-        Error::new(code, format!("{construct} is not allowed in a {}", purpose.noun()))
+        let place = if purpose == ExpressionUse::Order { "an" } else { "a" };
+        Error::new(code, format!("{construct} is not allowed in {place} {}", purpose.noun()))
             .hint("Use only the columns of the rows at hand.")
             .raise();
     }

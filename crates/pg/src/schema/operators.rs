@@ -34,6 +34,12 @@ pub fn overlap(operator: Oid, ty: Type) -> Option<Overlap> {
 }
 
 impl Type {
+    /// Whether it is `text` or one of its kin.
+    pub fn is_string(self) -> bool {
+        // SAFETY: raises an error for an unknown type.
+        unsafe { pg_sys::TypeCategory(self.oid) as u8 == pg_sys::TYPCATEGORY_STRING }
+    }
+
     /// Whether `ARRAY[…]` takes its values.
     pub fn has_array(self) -> bool {
         // SAFETY: returns zero for a type without one.

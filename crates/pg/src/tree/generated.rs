@@ -105,6 +105,7 @@ unsafe fn build_call(call: &pg_sys::FuncCall) -> Option<Build> {
                 Box::new(move |state| {
                     let node = template.fill(&resolve::analysed(state, &parsed[1..]));
                     (*state).p_hasSubLinks |= pg_sys::checkExprHasSubLink(node);
+                    (*state).p_hasAggs |= pg_sys::contain_aggs_of_level(node, 0);
                     (*state).p_hasTargetSRFs |= pg_sys::expression_returns_set(node);
                     node
                 })

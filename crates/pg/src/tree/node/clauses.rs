@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use super::{Node, Query, nodes, optional};
 use crate::base::list;
-use crate::datum::sort::SortKey;
+use crate::datum::sort::{Direction, SortKey};
 use crate::tree::as_node;
 use crate::tree::tag;
 
@@ -182,6 +182,38 @@ impl<'a> Node<'a> {
             &*self.raw.cast::<pg_sys::Aggref>()
         };
         (nodes(call.aggdirectargs), !call.aggorder.is_null())
+    }
+
+    /// For an aggregate, what it sorts its input by. `None` stands for an operator of `USING`.
+    pub fn aggregate_sort(self) -> Vec<(Self, Option<Direction>)> {
+        // SAFETY: the tag is checked, and each clause refers to one of the call's arguments.
+        unsafe {
+            let Some(call) = as_node::<pg_sys::Aggref>(self.raw) else { return Vec::new() };
+            let clauses = if call.aggorder.is_null() { call.aggdistinct } else { call.aggorder };
+            let item = |clause: *mut pg_sys::SortGroupClause| {
+                let key = Self::new(pg_sys::get_sortgroupclause_expr(clause, call.args));
+                let (operator, ascending) = ((*clause).sortop, key.ty().ordering());
+                let descending = Some(operator) != ascending;
+                let is_own = !descending || Some(pg_sys::get_commutator(operator)) == ascending;
+                (key, is_own.then_some(Direction { descending, nulls_first: (*clause).nulls_first }))
+            };
+            list::pointers(clauses).into_iter().map(item).collect()
+        }
+    }
+
+    /// Whether it is the constant NULL, under any casts that the analyser has added.
+    pub fn is_null_constant(self) -> bool {
+        // SAFETY: the node is part of a live tree.
+        unsafe {
+            as_node::<pg_sys::Const>(pg_sys::strip_implicit_coercions(self.raw))
+                .is_some_and(|c| c.constisnull)
+        }
+    }
+
+    /// Whether it calls a volatile function.
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: the node is part of a live tree.
+        unsafe { pg_sys::contain_volatile_functions(self.raw) }
     }
 }
 
