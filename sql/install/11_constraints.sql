@@ -57,6 +57,10 @@ CREATE FUNCTION cqa_add_constraint(statement text, name text DEFAULT NULL) RETUR
 COMMENT ON FUNCTION cqa_add_constraint IS
     'declares the constraint of a CREATE UNIQUE INDEX or ALTER TABLE statement, without running it';
 
+CREATE FUNCTION cqa_add_constraints(script text) RETURNS SETOF text
+    LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_constraints IS 'declares every constraint of a migration, without running it';
+
 CREATE FUNCTION cqa_import(rel regclass DEFAULT NULL) RETURNS SETOF text
     LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_import IS

@@ -57,6 +57,10 @@ $$;
 
 -- Constraints
 
+CREATE FUNCTION cqa_add_constraints(script text) RETURNS SETOF text
+    LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_add_constraints IS 'declares every constraint of a migration, without running it';
+
 -- Rules for cleaning.
 
 CREATE FUNCTION cqa_set_winners(rel regclass, assignments text) RETURNS void

@@ -9,6 +9,7 @@ crate::sql_functions! {
     cqa_add_fd => add_fd,
     cqa_add_denial => add_denial,
     cqa_add_constraint => add_constraint,
+    cqa_add_constraints => add_constraints,
     cqa_import => import,
     cqa_drop_constraint => drop_constraint,
     _cqa_constraints => list,
@@ -62,6 +63,15 @@ fn add_denial(call: &Call) -> OwnedValue {
 fn add_constraint(call: &Call) -> OwnedValue {
     require_writable(c"cqa_add_constraint()");
     declare::constraint(&call.text(0, "statement"), call.argument(1).text()).as_str().into()
+}
+
+fn add_constraints(call: &Call) -> OwnedValue {
+    require_writable(c"cqa_add_constraints()");
+    let mut output = call.values(Type::TEXT);
+    declare::constraints(&call.text(0, "script"))
+        .iter()
+        .for_each(|name| output.push(&[name.as_str().into()]));
+    Value::NULL
 }
 
 fn import(call: &Call) -> OwnedValue {

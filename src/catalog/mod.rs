@@ -11,6 +11,7 @@ mod definition;
 mod entry;
 mod expression;
 pub mod follow;
+pub mod foreign_key;
 mod model;
 mod pairing;
 pub mod register;

@@ -3,6 +3,7 @@
 use super::algebra::Expr;
 use super::lower::whole_row;
 use super::shape::{Dependency, ForeignKey, ReferringColumn, Shape};
+use crate::catalog::foreign_key::{self, Comparison};
 use crate::catalog::{Constraint, Declaration, Expression, Modifier, Rule};
 use crate::pg::schema::relation;
 use crate::pg::tree::node::{Node, NodeKind};
@@ -59,10 +60,7 @@ impl ConstraintForm {
                 (Some(StoredTerm::of_node(node, &relations)), shape)
             }),
             Rule::ForeignKey(own, referenced) => {
-                let pair = |(own, referenced): (&String, &String)| {
-                    referring(constraint, &relations, [own, referenced])
-                };
-                let pairs = own.iter().zip(referenced).map(pair).collect();
+                let pairs = referring(constraint, &relations, own, referenced);
                 (
                     None,
                     Shape::ForeignKey(ForeignKey { pairs, match_full: constraint.has(Modifier::MatchFull) }),
@@ -93,14 +91,28 @@ impl ConstraintForm {
     }
 }
 
-fn referring(constraint: &Constraint, relations: &[Relation], names: [&String; 2]) -> ReferringColumn {
-    let columns = [0, 1].map(|side| column(constraint, &relations[side], names[side]));
-    let [own, key] = [0, 1].map(|side| relations[side].require_column(names[side]).1);
-    let (ty, operator) = own.compared_with_key(key).unwrap_or_else(|error| {
-        let error = error.within(&format!("constraint \"{}\" no longer fits", constraint.name));
-        error.hint("Drop the constraint with cqa_drop_constraint().").raise()
-    });
-    ReferringColumn { columns, ty, operator }
+fn referring(
+    constraint: &Constraint,
+    relations: &[Relation],
+    own: &[String],
+    referenced: &[String],
+) -> Vec<ReferringColumn> {
+    let typed = |(own, key): (&String, &String)| {
+        [column(constraint, &relations[0], own), column(constraint, &relations[1], key)]
+    };
+    let columns: Vec<[Typed; 2]> = own.iter().zip(referenced).map(typed).collect();
+    let comparisons =
+        foreign_key::comparisons(&relations[0], own, &relations[1], referenced).unwrap_or_else(|error| {
+            let error = error.within(&format!("constraint \"{}\" no longer fits", constraint.name));
+            error.hint("Drop the constraint with cqa_drop_constraint().").raise()
+        });
+    let pair = |(columns, Comparison { ty, operator, is_by_own_equality })| ReferringColumn {
+        columns,
+        ty,
+        operator,
+        is_by_own_equality,
+    };
+    columns.into_iter().zip(comparisons).map(pair).collect()
 }
 
 fn column(constraint: &Constraint, relation: &Relation, name: &str) -> Typed {

@@ -92,6 +92,8 @@ pub struct ReferringColumn {
     pub ty: Type,
     /// An `=` that takes the parent's and the child's value as they are, and that the parent's index knows.
     pub operator: Option<Oid>,
+    /// Whether parents that are equal by their column's own type have the same children.
+    pub is_by_own_equality: bool,
 }
 
 impl ReferringColumn {

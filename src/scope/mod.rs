@@ -96,7 +96,7 @@ impl BoundConstraint {
             return false;
         };
         let is_on_the_left = |column| dependency.left.contains(column);
-        key.pairs.iter().all(|pair| is_on_the_left(&pair.columns[1]))
+        key.pairs.iter().all(|pair| pair.is_by_own_equality && is_on_the_left(&pair.columns[1]))
             && self.reads[0].leaves.iter().all(|leaf| other.reads[1].leaves.contains(leaf))
     }
 

@@ -92,6 +92,11 @@ pub fn losers(constraint: &str) -> Option<Losers> {
     named(&Catalog::current(), Declaration::Losers, constraint).map(Losers::of)
 }
 
+/// Whether there is one.
+pub fn has_losers(constraint: &str) -> bool {
+    named(&Catalog::current(), Declaration::Losers, constraint).is_some()
+}
+
 /// The references to exactly this table, by name.
 pub fn references(parent: Oid) -> Vec<Reference> {
     let catalog = Catalog::current();

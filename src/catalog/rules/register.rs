@@ -6,7 +6,7 @@ use crate::catalog::expression::top;
 use crate::catalog::register::{self, open_own};
 use crate::catalog::syntax::assignments;
 use crate::catalog::syntax::expression::{self, ExpressionUse};
-use crate::catalog::{self, Catalog, Declaration, Entry, Modifier, declare};
+use crate::catalog::{self, Catalog, Declaration, Entry, Modifier, foreign_key};
 use crate::pg::datum::store::Stores;
 use crate::pg::schema::{lookup, names, other_role};
 use crate::pg::tree::generated::relation_sql;
@@ -88,7 +88,7 @@ pub fn add_reference(new: NewReference) -> String {
     require_table(&parent);
     let columns = resolve(&child, &new.columns, Some("columns"));
     let dependents =
-        declare::referenced_columns(&parent, resolve(&parent, &new.parent_columns, None), columns.len());
+        foreign_key::referenced_columns(&parent, resolve(&parent, &new.parent_columns, None), columns.len());
     let mut entry =
         Entry { columns, dependents, ..Entry::new(Declaration::Reference, &[child.oid, parent.oid]) };
     register::refuse_mixed_persistence(&entry);

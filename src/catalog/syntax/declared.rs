@@ -6,12 +6,12 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, ConstrType, NodeTag, Oid, ParseExprKind};
 
 use super::expression::{self, RangeVariable};
-use crate::pg::base::error::{Code, in_query};
+use crate::pg::base::error::Code;
 use crate::pg::base::{list, text, version};
 use crate::pg::schema::operators;
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::tree::resolve::name_parts;
-use crate::pg::tree::{self, Tree, tag};
+use crate::pg::tree::{self, Tree};
 use crate::pg::{Column, Error, Relation, Type};
 
 unsafe extern "C-unwind" {
@@ -49,6 +49,8 @@ pub enum Declared {
         /// Its columns; none for those of its primary key.
         referenced: Vec<String>,
         full: bool,
+        /// The `SET` list that stands for its `ON DELETE`, if that keeps the child.
+        on_delete: Option<String>,
     },
 }
 
@@ -59,90 +61,53 @@ pub struct ConstraintStatement {
     pub name: Option<String>,
     /// What the server would put after the relation's name to make one up: some words, and a label.
     pub name_parts: (Vec<String>, &'static str),
-    /// Whether it also binds the tables that inherit from the relation. It always binds partitions.
+    /// Whether it also binds the tables that inherit from the relation. It always binds partitions. Of a primary
+    /// key, they inherit only `NOT NULL`.
     pub inherited: bool,
     pub declared: Declared,
 }
 
-fn refuse(message: &str) -> ! {
-    Error::argument(message)
-        .detail(
-            "The forms are CREATE UNIQUE INDEX; ALTER TABLE ... ADD with UNIQUE, PRIMARY KEY, CHECK, EXCLUDE or \
-             FOREIGN KEY; and ALTER TABLE ... ALTER COLUMN ... SET NOT NULL.",
-        )
-        .hint("Pass one statement with one constraint to each call.")
-        .raise()
-}
-
-fn optional_name(name: *const c_char) -> Option<String> {
+pub(super) fn optional_name(name: *const c_char) -> Option<String> {
     // SAFETY: callers pass the names of a parsed statement, which are C strings or NULL.
     (!name.is_null()).then(|| unsafe { text::from_server(name) })
 }
 
 /// # Safety
 /// `name` is part of a parsed statement.
-unsafe fn lock(name: *mut pg_sys::RangeVar) -> Oid {
+pub(super) unsafe fn lock(name: *mut pg_sys::RangeVar) -> Oid {
     // SAFETY: the caller's promise.
     unsafe { pg_sys::RangeVarGetRelidExtended(name, pg_sys::AccessShareLock as i32, 0, None, null_mut()) }
-}
-
-/// Reads a statement under the current settings. `open` is given its relation before any expression is
-/// analysed, and may refuse it.
-pub fn read(statement: &str, open: impl Fn(Oid) -> Relation) -> ConstraintStatement {
-    let sql = text::to_server(statement);
-    // SAFETY: the text is a C string, and each cast follows the node's tag.
-    in_query(sql, || unsafe {
-        let statements = pg_sys::raw_parser(sql, pg_sys::RawParseMode::RAW_PARSE_DEFAULT);
-        let statement = match list::pointers::<pg_sys::RawStmt>(statements)[..] {
-            [only] => (*only).stmt,
-            [] => refuse("the statement is empty"),
-            _ => refuse("there is more than one statement"),
-        };
-        match tag(statement) {
-            Some(NodeTag::T_IndexStmt) if (*statement.cast::<pg_sys::IndexStmt>()).unique => {
-                let index = &*statement.cast::<pg_sys::IndexStmt>();
-                let reader = StatementReader { sql, relation: open(lock(index.relation)) };
-                let elements = list::pointers(index.indexParams).into_iter().map(|element| (element, None));
-                let (declared, words) =
-                    reader.pairs(elements.collect(), index.whereClause, index.nulls_not_distinct);
-                reader.finish(index.idxname, (words, "idx"), declared)
-            }
-            Some(NodeTag::T_AlterTableStmt) => {
-                let alter = &*statement.cast::<pg_sys::AlterTableStmt>();
-                let [step] = list::pointers::<pg_sys::AlterTableCmd>(alter.cmds)[..] else {
-                    refuse("the statement alters more than one thing")
-                };
-                let reader = || StatementReader { sql, relation: open(lock(alter.relation)) };
-                let found = match (*step).subtype {
-                    pg_sys::AlterTableType::AT_AddConstraint => reader().constraint(&*(*step).def.cast()),
-                    pg_sys::AlterTableType::AT_SetNotNull => {
-                        reader().not_null(null_mut(), text::from_server((*step).name))
-                    }
-                    _ => refuse("the statement does not declare a constraint"),
-                };
-                ConstraintStatement { inherited: found.inherited && (*alter.relation).inh, ..found }
-            }
-            _ => refuse("the statement does not declare a constraint"),
-        }
-    })
 }
 
 /// An element of an index, and for `EXCLUDE` the name of its operator.
 type IndexElement = (*mut pg_sys::IndexElem, Option<*mut pg_sys::List>);
 
-struct StatementReader {
-    sql: *const c_char,
-    relation: Relation,
+/// Reads the constraints that parsed statements declare on one relation.
+pub(super) struct StatementReader {
+    /// The text that they were parsed from.
+    pub sql: *const c_char,
+    pub relation: Relation,
 }
 
 impl StatementReader {
+    /// # Safety
+    /// `index` is a parsed `CREATE UNIQUE INDEX`.
+    pub unsafe fn index(&self, index: &pg_sys::IndexStmt) -> ConstraintStatement {
+        // SAFETY: the caller's promise.
+        let (declared, words) = unsafe {
+            let elements = list::pointers(index.indexParams).into_iter().map(|element| (element, None));
+            self.pairs(elements.collect(), index.whereClause, index.nulls_not_distinct)
+        };
+        self.finish(index.idxname, (words, "idx"), declared)
+    }
+
     fn finish(
         &self,
         name: *const c_char,
         name_parts: (Vec<String>, &'static str),
         declared: Declared,
     ) -> ConstraintStatement {
-        let inherited = matches!(declared, Declared::Check(_));
+        let inherited = matches!(declared, Declared::Check(_) | Declared::Key { primary: true, .. });
         ConstraintStatement {
             relation: self.relation.oid,
             name: optional_name(name),
@@ -158,7 +123,7 @@ impl StatementReader {
 
     /// # Safety
     /// `constraint` is part of the parsed statement.
-    unsafe fn constraint(&self, constraint: &pg_sys::Constraint) -> ConstraintStatement {
+    pub unsafe fn constraint(&self, constraint: &pg_sys::Constraint) -> ConstraintStatement {
         if version::has_period(constraint) {
             Error::unsupported("WITHOUT OVERLAPS and PERIOD are not supported")
                 .hint("For a key, write EXCLUDE (id WITH =, during WITH &&).")
@@ -189,13 +154,14 @@ impl StatementReader {
                     let (columns, referenced) =
                         (name_parts(constraint.fk_attrs), name_parts(constraint.pk_attrs));
                     let (parent, full) = (lock(constraint.pktable), constraint.fk_matchtype as u8 == b'f');
+                    let on_delete = on_delete(constraint);
                     self.finish(
                         name,
                         (columns.clone(), "fkey"),
-                        Declared::ForeignKey { columns, parent, referenced, full },
+                        Declared::ForeignKey { columns, parent, referenced, full, on_delete },
                     )
                 }
-                _ => refuse("the statement does not declare a constraint"),
+                _ => unreachable!("a table has no other kind of constraint"),
             }
         }
     }
@@ -203,11 +169,6 @@ impl StatementReader {
     /// # Safety
     /// `constraint` is a `UNIQUE` or `PRIMARY KEY` of the parsed statement.
     unsafe fn key(&self, constraint: &pg_sys::Constraint) -> ConstraintStatement {
-        if !constraint.indexname.is_null() {
-            Error::unsupported("USING INDEX is not supported")
-                .hint("Pass the index's own definition, which pg_get_indexdef() prints, or list the columns.")
-                .raise();
-        }
         // SAFETY: the caller's promise; the elements are made here, with a name and nothing else.
         let (declared, words) = unsafe {
             let element = |name: String| {
@@ -283,7 +244,7 @@ impl StatementReader {
         )
     }
 
-    fn not_null(&self, name: *const c_char, column: String) -> ConstraintStatement {
+    pub fn not_null(&self, name: *const c_char, column: String) -> ConstraintStatement {
         let condition = self.violation(|| tree::is_not_null(self.column(&column)));
         self.finish(name, (vec![column], "not_null"), Declared::Check(condition))
     }
@@ -379,6 +340,31 @@ impl StatementReader {
         let column = self.relation.attributes[number as usize - 1].as_ref()?;
         (column.ty.equality() == Some(operator)).then(|| column.name.clone())
     }
+}
+
+/// # Safety
+/// `key` is a parsed foreign key.
+unsafe fn on_delete(key: &pg_sys::Constraint) -> Option<String> {
+    let value = match key.fk_del_action as u8 {
+        b'n' => "NULL",
+        b'd' => "DEFAULT",
+        _ => return None,
+    };
+    // SAFETY: both are lists of names.
+    let columns =
+        unsafe { name_parts(if key.fk_del_set_cols.is_null() { key.fk_attrs } else { key.fk_del_set_cols }) };
+    Some(
+        columns
+            .iter()
+            .map(|name| format!("{} = {value}", text::identifier(name)))
+            .collect::<Vec<_>>()
+            .join(", "),
+    )
+}
+
+/// What `ALTER TABLE … SET NOT NULL` declares.
+pub fn not_null(relation: Relation, column: String) -> ConstraintStatement {
+    StatementReader { sql: c"".as_ptr(), relation }.not_null(null_mut(), column)
 }
 
 fn negation(condition: *mut pg_sys::Node) -> *mut pg_sys::Node {

@@ -4,3 +4,5 @@ pub mod assignments;
 pub mod callees;
 pub mod declared;
 pub mod expression;
+mod pending;
+pub mod script;

@@ -290,6 +290,21 @@ pub fn with_hint<T>(hint: &str, body: impl FnOnce() -> T) -> T {
         .unwrap_or_else(|payload| resume_unwind(payload))
 }
 
+unsafe extern "C-unwind" fn add_syntax_hint(hint: *mut c_void) {
+    // SAFETY: called while an error is being raised, with the string that `with_syntax_hint` registered.
+    unsafe {
+        if geterrcode() == Code::ERRCODE_SYNTAX_ERROR as c_int {
+            errhint(c"%s".as_ptr(), hint);
+        }
+    }
+}
+
+/// The same for its syntax errors.
+pub fn with_syntax_hint<T>(hint: &str, body: impl FnOnce() -> T) -> T {
+    with_callback(add_syntax_hint, text::to_server(hint).cast(), body)
+        .unwrap_or_else(|payload| resume_unwind(payload))
+}
+
 /// Runs `body` in a subtransaction, and returns `None` if it fails for a reason of its own. An error
 /// that the moment causes, such as a cancel, a timeout or a deadlock, passes through.
 pub fn attempt<T>(body: impl FnOnce() -> T) -> Option<T> {

@@ -60,8 +60,18 @@ pub fn name(operator: Oid) -> String {
 }
 
 impl Column {
+    /// The type whose own equality is this `operator` on the column's values, if there is one.
+    pub fn type_under(&self, operator: Oid) -> Option<Type> {
+        let (mut input, mut other) = (Oid::INVALID, Oid::INVALID);
+        // SAFETY: raises an error for an unknown operator.
+        unsafe { pg_sys::op_input_types(operator, &mut input, &mut other) };
+        let declared = Type { collation: self.ty.collation, ..Type::of(input) };
+        [self.ty, declared].into_iter().find(|ty| ty.equality() == Some(operator))
+    }
+
     /// The type in which a foreign key compares this column with the `key` that it refers to, as the server
-    /// chooses it. Also the operator, where the key's index has one for two different types.
+    /// chooses it. Also the operator, where the key's index has one for two different types. The key has the type
+    /// of its index's operator class.
     pub fn compared_with_key(&self, key: &Column) -> Result<(Type, Option<Oid>), Error> {
         let (own, entry) = (self.ty.base(), key.ty.entry(pg_sys::TYPECACHE_BTREE_OPFAMILY));
         let (family, input) = (entry.btree_opf, entry.btree_opintype);
@@ -82,6 +92,8 @@ impl Column {
         };
         let found = match across {
             _ if own == key.ty.base() => key.ty.equality().map(|_| (typed(own), None)),
+            // `UNION` would resolve these two to `name`, which cuts a long text.
+            Some(_) if input == pg_sys::NAMEOID => Some((typed(own), across)),
             Some(_) => Type::common(&[typed(input), typed(own)]).map(|common| (typed(common.oid), across)),
             None => is_implicit.then(|| (typed(input), None)),
         };

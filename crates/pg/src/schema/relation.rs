@@ -319,6 +319,28 @@ impl Relation {
         keys.into_iter().flatten().filter_map(name).collect()
     }
 
+    /// The `=` of each of these columns in the unique index that the server would take for a foreign key to them.
+    pub fn referenced_equalities(&self, columns: &[String]) -> Option<Vec<Oid>> {
+        let numbers: Vec<i16> = columns.iter().map(|name| self.require_column(name).0).collect();
+        // SAFETY: an open index has its pg_index row, and a family and an input type for each key.
+        let candidates = self.read_indexes(|index| unsafe {
+            let form = &*index.rd_index;
+            let keys = form.indkey.values.as_slice(form.indnkeyatts as usize);
+            let fits =
+                form.indisunique && form.indisvalid && form.indimmediate && keys.len() == numbers.len();
+            if !fits || !pg_sys::RelationGetIndexPredicate(index).is_null() {
+                return None;
+            }
+            let equality = |number: &i16| {
+                let key = keys.iter().position(|key| key == number)?;
+                let (family, input) = (*index.rd_opfamily.add(key), *index.rd_opcintype.add(key));
+                Some(pg_sys::get_opfamily_member(family, input, input, pg_sys::BTEqualStrategyNumber as i16))
+            };
+            Some((form.indisprimary, numbers.iter().map(equality).collect::<Option<Vec<_>>>()?))
+        });
+        candidates.into_iter().min_by_key(|(is_primary, _)| !is_primary).map(|(_, operators)| operators)
+    }
+
     fn read_indexes<T>(&self, read: impl Fn(&mut pg_sys::RelationData) -> Option<T>) -> Vec<T> {
         // SAFETY: the relation is open, and the list is a copy.
         let oids = with_open(self.oid, |table| unsafe { list::oids(pg_sys::RelationGetIndexList(table)) });
