@@ -121,7 +121,11 @@ pub(super) fn join(
         addresses.push(source.address_of(&format!("t{alias}")).select(&mut list));
         from.push(format!("{} t{alias}", source.from));
     }
-    conditions.extend(bound.form.condition.iter().map(|condition| render(&condition.term, 0)));
+    let joins_all_rows = conditions.is_empty();
+    for conjunct in &bound.form.conjuncts {
+        let is_hashed = joins_all_rows && conjunct.is_join_key;
+        conditions.push(render(if is_hashed { &conjunct.written } else { &conjunct.guarded }, 0));
+    }
     if let Shape::General(implied) = &bound.form.shape {
         conditions.extend(implied.iter().map(|term| render(term, 0)));
     }

@@ -5,6 +5,7 @@ pub mod certain_view;
 pub mod checks;
 mod columns;
 pub mod groups;
+pub mod guards;
 pub mod literals;
 pub mod lower;
 pub mod measure;

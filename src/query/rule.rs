@@ -1,6 +1,7 @@
 //! Constraints and ranks as expressions over their relations.
 
 use super::algebra::Expr;
+use super::guards::{self, Conjunct};
 use super::lower::whole_row;
 use super::shape::{Dependency, ForeignKey, ReferringColumn, Shape};
 use crate::catalog::foreign_key::{self, Comparison};
@@ -30,6 +31,8 @@ pub struct ConstraintForm {
     pub relations: Vec<Relation>,
     /// Its condition, unless it only names columns.
     pub condition: Option<StoredTerm>,
+    /// The parts of that, for a `WHERE`.
+    pub conjuncts: Vec<Conjunct>,
     pub shape: Shape,
 }
 
@@ -39,6 +42,7 @@ impl ConstraintForm {
         let relations: Vec<Relation> = constraint.relations.iter().copied().map(Relation::open).collect();
         let columns =
             |names: &[String]| names.iter().map(|name| column(constraint, &relations[0], name)).collect();
+        let mut conjuncts = Vec::new();
         let (condition, shape) = match &constraint.rule {
             Rule::Key(left) => {
                 let primary = constraint.has(Modifier::Primary);
@@ -53,8 +57,10 @@ impl ConstraintForm {
                 (None, Shape::Dependency(Dependency { left, right, ignore_nulls, ..Dependency::default() }))
             }
             Rule::UniqueIndex(condition) | Rule::Denial(condition) => with_node(condition, |node| {
+                let nodes = node.conjuncts();
+                conjuncts = guards::conjuncts(&nodes, &relations);
                 let shape = match recognise || constraint.kind == Declaration::Key {
-                    true => Shape::of_denial(node, &relations, constraint.has(Modifier::DistinctRows)),
+                    true => Shape::of_denial(&nodes, &conjuncts, &relations, constraint.has(Modifier::DistinctRows)),
                     false => Shape::General(Vec::new()),
                 };
                 (Some(StoredTerm::of_node(node, &relations)), shape)
@@ -67,7 +73,7 @@ impl ConstraintForm {
                 )
             }
         };
-        Self { relations, condition, shape }
+        Self { relations, condition, conjuncts, shape }
     }
 
     /// The columns that it reads, by alias, with repeats.

@@ -1,6 +1,7 @@
 //! The shapes of constraint whose conflicts can be found without a join, and how a denial is recognised as one.
 
 use super::algebra::Expr;
+use super::guards::{self, Conjunct, aliases_of};
 use super::lower::comparison;
 use super::rule::{RuleTerm, Typed, term};
 use crate::pg::schema::lookup::{self, Function};
@@ -25,8 +26,12 @@ pub enum Shape {
 /// Rows that agree on `left` conflict unless they agree on `right` too. All terms use alias zero.
 #[derive(Clone, Default)]
 pub struct Dependency {
-    /// The conditions that a row must meet to take part.
+    /// The conditions that a row must meet to take part, in forms that may be evaluated in any order.
     pub filters: Vec<RuleTerm>,
+    /// The same as they were written, to be evaluated in their order.
+    pub predicate: Vec<RuleTerm>,
+    /// Whether the planner might compare the left sides of rows that fail the filters, and raise an error.
+    pub left_needs_guard: bool,
     /// A row with a NULL here takes no part, but see `nulls_agree` and `primary`.
     pub left: Vec<Typed>,
     /// The positions in `left` at which NULL is a value like any other.
@@ -42,7 +47,7 @@ pub struct Dependency {
 /// A denial over two aliases that compares the values of one with those of the other.
 #[derive(Clone, Default)]
 pub struct Inequalities {
-    /// For each alias, the conditions that its rows must meet.
+    /// For each alias, the conditions that its rows must meet, in forms that may be evaluated in any order.
     pub filters: [Vec<RuleTerm>; 2],
     /// The tests, each of the first alias's terms against the second one's.
     pub tests: Vec<PairTest>,
@@ -58,6 +63,8 @@ pub struct PairTest {
     pub ty: Type,
     /// For each alias its operands, over alias zero.
     pub terms: [Vec<RuleTerm>; 2],
+    /// Whether evaluating them may raise an error.
+    may_fail: bool,
 }
 
 /// The comparisons that can be made by hashing or sorting.
@@ -113,12 +120,13 @@ impl Inequalities {
     }
 
     /// The groups that these tests stand for, if they are a key or a dependency of one relation's rows.
-    fn as_dependency(&self, distinct_rows: bool) -> Option<Dependency> {
+    fn as_dependency(&self, predicate: Vec<RuleTerm>, distinct_rows: bool) -> Option<Dependency> {
         use PairTestKind::{Different, Same, Strict};
         let (equal, other): (Vec<&PairTest>, Vec<_>) = self.tests.iter().partition(|test| test.is_equality());
         let typed = |test: &PairTest| (test.terms[0][0].clone(), test.ty);
         let mut dependency = Dependency {
             filters: self.filters[0].clone(),
+            predicate,
             left: equal.iter().copied().map(typed).collect(),
             nulls_agree: (0..equal.len()).filter(|&at| equal[at].kind == Same).collect(),
             right: other.first().map(|test| vec![typed(test)]),
@@ -129,7 +137,13 @@ impl Inequalities {
             [Different] => {}
             // An edge is a set of rows, so < and > give the same edges as <>. None is true of a NULL.
             [Strict(Test::Unequal | Test::Less | Test::Greater)] => {
-                dependency.filters.push(typed(other[0]).0.between("(", " IS NOT NULL)"));
+                let value = typed(other[0]).0;
+                let has_value = value.between("(", " IS NOT NULL)");
+                dependency.filters.push(match other[0].may_fail && !dependency.predicate.is_empty() {
+                    true => guards::behind(dependency.predicate.iter(), has_value.clone()),
+                    false => has_value.clone(),
+                });
+                dependency.predicate.push(has_value);
             }
             _ => return None,
         }
@@ -142,11 +156,6 @@ impl PairTest {
     pub fn is_equality(&self) -> bool {
         matches!(self.kind, PairTestKind::Strict(Test::Equal) | PairTestKind::Same)
     }
-}
-
-/// The aliases that a term uses, ascending.
-fn aliases_of(term: &RuleTerm) -> Vec<usize> {
-    Vec::from_iter(term.columns().map(|column| column.0).collect::<std::collections::BTreeSet<_>>())
 }
 
 /// The same term over alias zero.
@@ -197,19 +206,19 @@ fn test_of(node: Node, relations: &[Relation]) -> Option<(PairTest, bool)> {
         }
         _ => return None,
     };
-    Some((PairTest { kind, ty, terms }, is_all))
+    Some((PairTest { kind, ty, terms, may_fail: guards::may_fail(node) }, is_all))
 }
 
 /// The test with the first alias's operands first, if each list of operands uses one alias.
-fn oriented(PairTest { kind, ty, terms }: PairTest) -> Option<PairTest> {
+fn oriented(PairTest { kind, ty, terms, may_fail }: PairTest) -> Option<PairTest> {
     let [first, second] = terms.each_ref().map(|terms| aliases_of(&RuleTerm::joined(terms.clone(), "")));
     let [one, other] = terms.map(|terms| terms.iter().map(over_first).collect());
     match (&first[..], &second[..], kind) {
-        ([0], [1], _) => Some(PairTest { kind, ty, terms: [one, other] }),
+        ([0], [1], _) => Some(PairTest { kind, ty, terms: [one, other], may_fail }),
         ([1], [0], PairTestKind::Strict(test)) => {
-            Some(PairTest { kind: PairTestKind::Strict(test.flipped()), ty, terms: [other, one] })
+            Some(PairTest { kind: PairTestKind::Strict(test.flipped()), ty, terms: [other, one], may_fail })
         }
-        ([1], [0], _) => Some(PairTest { kind, ty, terms: [other, one] }),
+        ([1], [0], _) => Some(PairTest { kind, ty, terms: [other, one], may_fail }),
         _ => None,
     }
 }
@@ -224,19 +233,23 @@ fn hashable(conjunct: Node, relations: &[Relation]) -> Option<RuleTerm> {
 }
 
 impl Shape {
-    /// The shape of a denial with this condition.
-    pub(super) fn of_denial(condition: Node, relations: &[Relation], distinct_rows: bool) -> Self {
-        let conjuncts = condition.conjuncts();
-        let general =
-            || Self::General(conjuncts.iter().filter_map(|&node| hashable(node, relations)).collect());
+    /// The shape of a denial whose condition has these conjuncts.
+    pub(super) fn of_denial(nodes: &[Node], conjuncts: &[Conjunct], relations: &[Relation], distinct_rows: bool) -> Self {
+        let general = || Self::General(nodes.iter().filter_map(|&node| hashable(node, relations)).collect());
         let [first, second] = relations else { return general() };
         let mut found = Inequalities::default();
-        for &node in &conjuncts {
-            let whole = term(node, relations);
-            match aliases_of(&whole)[..] {
-                [] => found.filters.iter_mut().for_each(|filters| filters.push(whole.clone())),
-                [alias] => found.filters[alias].push(over_first(&whole)),
+        let mut predicate = Vec::new();
+        let mut left_needs_guard = false;
+        for (&node, Conjunct { written, guarded, .. }) in nodes.iter().zip(conjuncts) {
+            let aliases = aliases_of(written);
+            if aliases.iter().all(|&alias| alias == 0) {
+                predicate.push(written.clone());
+            }
+            match aliases[..] {
+                [] => found.filters.iter_mut().for_each(|filters| filters.push(guarded.clone())),
+                [alias] => found.filters[alias].push(over_first(guarded)),
                 _ => {
+                    left_needs_guard |= guarded != written;
                     let test =
                         test_of(node, relations).and_then(|(test, is_all)| Some((oriented(test)?, is_all)));
                     found.has_more |= test.as_ref().is_none_or(|&(_, is_all)| !is_all);
@@ -244,8 +257,8 @@ impl Shape {
                 }
             }
         }
-        if let Some(dependency) = found.as_dependency(distinct_rows).filter(|_| first.oid == second.oid) {
-            return Self::Dependency(dependency);
+        if let Some(dependency) = found.as_dependency(predicate, distinct_rows).filter(|_| first.oid == second.oid) {
+            return Self::Dependency(Dependency { left_needs_guard, ..dependency });
         }
         let beats_a_join = |test: &PairTest| match test.kind {
             PairTestKind::Ranges | PairTestKind::Periods => true,

@@ -85,6 +85,7 @@ impl Filtering {
                 _ if skipped.contains(&node) => false,
                 Some(NodeTag::T_Query) => {
                     let level = node.cast::<pg_sys::Query>();
+                    definition::refuse_row_locks(level);
                     for entry in list::pointers::<RangeTblEntry>((*level).rtable) {
                         skipped.extend(
                             Some((*entry).securityQuals.cast()).filter(|quals: &*mut Node| !quals.is_null()),

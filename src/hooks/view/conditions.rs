@@ -149,13 +149,21 @@ impl Narrowed {
                 false => compares && collation == ty.collation,
             };
             let other_type = pg_sys::exprType(other);
-            if !is_movable || pg_sys::get_typtype(other_type) as u8 == b'p' || !is_outer(other, self.rel) {
+            // Two collations that conflict leave none, and the comparison then fails on the first row.
+            let lacks_collation = collation == Oid::INVALID && pg_sys::exprCollation(own) != Oid::INVALID;
+            if !is_movable || lacks_collation || pg_sys::get_typtype(other_type) as u8 == b'p' || !is_outer(other, self.rel) {
                 return false;
             }
             self.arguments.push(other);
             let number = self.arguments.len() as i32;
-            cells[1 - side].ptr_value =
-                tree::parameter(number as usize, Type::with_default_collation(other_type)).cast();
+            let parameter_type = Type::with_default_collation(other_type);
+            let parameter = tree::parameter(number as usize, parameter_type);
+            cells[side].ptr_value = under_collation(own, collation).cast();
+            // The default collation gives way to the column's.
+            cells[1 - side].ptr_value = match parameter_type.collation {
+                Oid::INVALID | pg_sys::DEFAULT_COLLATION_OID => parameter.cast(),
+                _ => tree::collate(parameter, collation).cast(),
+            };
             true
         }
     }
@@ -169,6 +177,30 @@ impl Narrowed {
             column_of(list::pointers(call.args)[0], self.rel)
                 .filter(|&column| self.types[column].has_one_spelling())
         }
+    }
+}
+
+/// An operand that `comparison` accepts, with `COLLATE` wherever its column's own collation is not the one to use.
+/// The planner has taken those clauses out, and our statements derive their collations anew.
+///
+/// # Safety
+/// `node` is such an operand, and may be changed.
+unsafe fn under_collation(node: *mut Node, collation: Oid) -> *mut Node {
+    // SAFETY: each cast follows the node's tag, and the function has one argument.
+    unsafe {
+        let derived = if let Some(call) = as_node::<pg_sys::FuncExpr>(node) {
+            let argument = &mut list::cells(call.args)[0].ptr_value;
+            *argument = under_collation(argument.cast(), call.inputcollid).cast();
+            call.inputcollid
+        } else {
+            let mut column = node;
+            while let Some(relabel) = as_node::<pg_sys::RelabelType>(column) {
+                column = relabel.arg.cast();
+            }
+            pg_sys::exprCollation(column)
+        };
+        let is_natural = collation == Oid::INVALID || collation == derived;
+        if is_natural { node } else { tree::collate(node, collation) }
     }
 }
 

@@ -117,6 +117,42 @@ pub(in crate::hooks) unsafe fn may_have_repaired(query: *mut pg_sys::Query) -> b
     }
 }
 
+fn row_locks_refusal() -> Error {
+    Error::unsupported("FOR UPDATE and FOR SHARE are not supported on a view with mode repaired")
+        .detail("The server would lock no row of the view's tables.")
+        .hint("Lock the table's own rows in mode repaired, or name the other tables after FOR UPDATE OF.")
+}
+
+/// The subqueries and views whose rows a level locks. The server passes the lock on to their tables, and passes over a call.
+///
+/// # Safety
+/// `level` is a rewritten query.
+unsafe fn locked_subqueries(level: *mut pg_sys::Query) -> Vec<*mut RangeTblEntry> {
+    // SAFETY: the caller's promise; each mark has the number of an entry.
+    unsafe {
+        let entry = |mark: *mut pg_sys::RowMarkClause| Query::new(level).entry((*mark).rti as usize).raw();
+        let entries = list::pointers((*level).rowMarks).into_iter().map(entry);
+        entries.filter(|&entry| (*entry).rtekind == RTEKind::RTE_SUBQUERY).collect()
+    }
+}
+
+/// Refuses a level that would lock the rows of a view with mode `repaired`.
+///
+/// # Safety
+/// `level` is a rewritten query, in whose subqueries no such view has been inlined.
+pub(in crate::hooks) unsafe fn refuse_row_locks(level: *mut pg_sys::Query) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        for locked in locked_subqueries(level) {
+            let entries = list::pointers((*(*locked).subquery).rtable).into_iter();
+            let mut calls = entries.filter_map(|entry| view_call(call_in(entry)?));
+            if calls.any(|call| call.meaning == Meaning::Repaired) {
+                row_locks_refusal().raise();
+            }
+        }
+    }
+}
+
 /// Whether a query has neither parameters nor references to the queries around it.
 pub(in crate::hooks) fn stands_alone(query: Query) -> bool {
     let reaches_out = |node: Node, depth: u32| match node.kind() {
@@ -145,7 +181,13 @@ pub fn simplify(call: &Call) -> OwnedValue {
         }
         let view = view_call((*request).fcall.cast()).filter(|view| stands_alone(view.query));
         let ViewCall { query, meaning } = view.unwrap_or_else(|| misuse().raise());
-        HAS_MET_REPAIRED.fetch_or(meaning == Meaning::Repaired, Relaxed);
+        let is_first = meaning == Meaning::Repaired && !HAS_MET_REPAIRED.swap(true, Relaxed);
+        // Until now nobody has looked for such a view inside an expression, and the planner has since merged it.
+        let levels = std::iter::successors((*request).root.as_ref(), |level| level.parent_root.as_ref());
+        let mut inner_levels = levels.filter(|level| !level.parent_root.is_null());
+        if is_first && inner_levels.any(|level| !locked_subqueries(level.parse).is_empty()) {
+            row_locks_refusal().raise();
+        }
         let tree = std::ffi::CStr::from_ptr(pg_sys::nodeToString(written::restore(query.raw()).cast()));
         let encoded = [&[meaning as u8], tree.to_bytes_with_nul()].concat();
         let encoded = pg_sys::cstring_to_text_with_len(encoded.as_ptr().cast(), encoded.len() as i32);

@@ -164,12 +164,14 @@ fn blocks(read: &Read, all: &[&Dependency]) -> Result<(Blocks, Vec<String>), Obs
     }
     let right: Option<Vec<&Vec<Typed>>> = all.iter().map(|dependency| dependency.right.as_ref()).collect();
     let right: Option<Vec<&Typed>> = right.map(|lists| lists.into_iter().flatten().collect());
-    let mut guards: Vec<String> = first.filters.iter().map(|filter| format!("({})", sql(filter))).collect();
+    let mut guards: Vec<String> = first.predicate.iter().map(|filter| format!("({})", sql(filter))).collect();
     match right.as_deref() {
         Some([(only, _)]) if first.ignore_nulls => guards.push(format!("{} IS NOT NULL", sql(only))),
         _ if first.ignore_nulls => return Err(refusal("ignore_nulls over several columns of", read)),
         _ => {}
     }
+    // `AND` goes on after a NULL, where an index's predicate does not.
+    guards.iter_mut().rev().skip(1).for_each(|guard| *guard = format!("({guard}) IS TRUE"));
     let mut added = Added { relation: &read.relation, guard: guards.join(" AND "), list: Vec::new() };
     let mut left = Vec::from_iter((!guards.is_empty()).then(|| added.add("true", Type::BOOL)));
     for (at, typed @ (term, ty)) in first.left.iter().enumerate() {

@@ -54,6 +54,16 @@ impl Type {
     }
 }
 
+/// Whether some kind of index can search by an operator.
+pub fn is_in_a_family(operator: Oid) -> bool {
+    const PG_AMOP: u32 = 2602;
+    const BY_OPERATOR: u32 = 2654;
+    const OPERATOR_COLUMN: i16 = 7;
+    let mut is_found = false;
+    lookup::scan(PG_AMOP.into(), Some(BY_OPERATOR.into()), OPERATOR_COLUMN, operator, |_| is_found = true);
+    is_found
+}
+
 /// An operator's name, without its schema.
 pub fn name(operator: Oid) -> String {
     qualified_name(operator).1
