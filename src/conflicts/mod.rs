@@ -1,5 +1,8 @@
-//! Finding the conflicts of a scope: all at once by scans, or one row's at a time by probes.
+//! The one source of conflicts. It finds all of a cluster's at once by a `scan`, or one row's at a time by a `probe`.
+//! Callers say which rows they care about, and `cost` chooses.
 
+mod advice;
+pub mod cost;
 mod cycle;
 mod groups;
 mod ids;
@@ -8,32 +11,30 @@ mod ranks;
 mod references;
 mod repeats;
 mod scan;
-mod sweep;
+mod visit;
 mod whole;
-pub mod workers;
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+pub use cost::Demand;
 use ids::RowIds;
 use probe::{Probe, Prober};
+pub use scan::workers;
 pub use whole::WholeGroups;
 
-use crate::pg::base::settings::{self, Path};
-use crate::pg::base::{session, watch};
+use crate::pg::base::watch;
+use crate::pg::datum::store::Stores;
 use crate::pg::run::statement::Plan;
-use crate::pg::run::store::Stores;
 use crate::pg::run::trust::Trust;
-use crate::pg::schema::relation;
-use crate::pg::{Oid, Row, Sql, Type, Value, in_context};
+use crate::pg::schema::other_role;
+use crate::pg::{Oid, in_context};
 use crate::query::Source;
 use crate::query::rule::RuleTerm;
 use crate::repair::{Conflicts, Decider, Effort, Hypergraph, RowId, Watch};
-use crate::scope::{BoundConstraint, Cluster, Place, Purpose, Read, Scope};
-
-/// Below this cost, a scan is as quick as a few probes.
-const SMALL_SCAN: f64 = 20.0;
+use crate::scope::{BoundConstraint, Place, Purpose, Scope};
+use crate::settings::{self, Path};
 
 /// How the theory's long computations notice a cancel and the memory limit.
 pub const WATCH: Watch = Watch { check: watch::check, pending: watch::pending };
@@ -46,6 +47,14 @@ enum Known {
     All,
 }
 
+/// What has been found of one cluster.
+struct Progress {
+    known: Known,
+    conflicts: Conflicts,
+    /// Whether the caller has announced so few rows that a scan calls for advice.
+    deserves_probes: bool,
+}
+
 /// The conflicts of one call, as far as it has needed them.
 pub struct ConflictDetector {
     pub scope: Rc<Scope>,
@@ -54,7 +63,7 @@ pub struct ConflictDetector {
     pub time: Duration,
     pub probes: u64,
     ids: RowIds,
-    clusters: Vec<(Known, Conflicts)>,
+    clusters: Vec<Progress>,
 }
 
 /// SQL for a term, whose aliases are `t0`, `t1`, … from `first` on.
@@ -86,7 +95,7 @@ impl BoundConstraint {
 /// Runs `body` as `runner`, if there is one.
 fn run_as<T>(runner: Option<Oid>, body: impl FnOnce() -> T) -> T {
     match runner {
-        Some(role) => session::as_role(role, body),
+        Some(role) => other_role::as_role(role, body),
         None => body(),
     }
 }
@@ -97,71 +106,90 @@ impl ConflictDetector {
         let started = Instant::now();
         scope.require_rows();
         let stores = Rc::new(scope.copies.make());
-        let clusters = scope.clusters.iter().map(|_| (Known::Nothing, Conflicts::default())).collect();
+        let nothing =
+            |_| Progress { known: Known::Nothing, conflicts: Conflicts::default(), deserves_probes: false };
+        let clusters = scope.clusters.iter().map(nothing).collect();
         Self { scope, stores, time: started.elapsed(), probes: 0, ids: RowIds::default(), clusters }
     }
 
-    /// Gets ready to be asked about each row of `plan`: scans each cluster, unless probes look cheaper.
-    /// Estimates can be wrong, so the probes have a budget, after which the cluster is scanned all the same.
-    pub fn expect(&mut self, plan: &Plan) {
-        self.prepare(plan, false);
-    }
-
-    /// The same where far fewer rows may be asked about, as when many witnesses have few answers, each
-    /// settled by its first clean one. Probes always get a try: the smaller, the more rows there are.
-    pub fn expect_some(&mut self, plan: &Plan) {
-        self.prepare(plan, true);
-    }
-
-    fn prepare(&mut self, plan: &Plan, tries: bool) {
-        self.probe_or_scan(|probes, scan_cost| {
-            let expected = plan.rows() * probes.iter().map(Probe::cost).sum::<f64>();
-            match plan.cost() < scan_cost && expected < 3.0 * scan_cost {
-                true => Some(3.0 * scan_cost),
-                false => (tries || expected < scan_cost).then(|| scan_cost * (scan_cost / expected).min(1.0)),
-            }
-        });
-    }
-
-    /// Gets ready to be asked about an unknown number of rows: probes until they have cost so many scans.
-    pub fn probe_within(&mut self, scans: f64) {
-        self.probe_or_scan(|_, scan_cost| Some(scans * scan_cost));
-    }
-
-    /// Gives each cluster's probes their `budget`, for the cost of its scan, or else scans it now.
-    fn probe_or_scan(&mut self, budget: impl Fn(&[Probe], f64) -> Option<f64>) {
-        let (scope, paths) = (self.scope.clone(), settings::paths());
-        for (number, &Cluster { scan_cost, .. }) in scope.clusters.iter().enumerate() {
-            let budget = |probes: &[Probe]| match () {
-                () if paths.contains(&Path::Probe) => Some(f64::INFINITY),
-                () if paths.contains(&Path::Scan) || scan_cost <= SMALL_SCAN => None,
-                () => budget(probes, scan_cost),
-            };
-            if matches!(self.clusters[number].0, Known::Nothing) {
-                let probes = scope.memo.get(number, || Probe::all(&scope, number));
-                match Option::clone(&probes).and_then(|probes| Some(Prober::new(budget(&probes)?, probes))) {
-                    Some(prober) => self.clusters[number].0 = Known::Some(Box::new(prober)),
-                    None => self.scan(number),
-                }
+    /// Gets ready to be asked about some rows. A cluster that is not worth probing is scanned now.
+    pub fn expect(&mut self, demand: Demand) {
+        self.expect_later(demand);
+        for number in 0..self.clusters.len() {
+            if matches!(self.clusters[number].known, Known::Nothing) {
+                self.scan(number);
             }
         }
+    }
+
+    /// The same, but a scan waits for the first row that needs it.
+    pub fn expect_later(&mut self, demand: Demand) {
+        for (number, cluster) in self.clusters.iter_mut().enumerate() {
+            if !matches!(cluster.known, Known::Nothing) {
+                continue;
+            }
+            let scan_cost = self.scope.clusters[number].scan_cost;
+            cluster.deserves_probes = demand.is_dwarfed_by(scan_cost);
+            if demand.probe_budget(0.0, scan_cost).is_some()
+                && let Some(probes) = Probe::all(&self.scope, number)
+                && let Some(budget) = demand.probe_budget(probes.iter().map(Probe::cost).sum(), scan_cost)
+            {
+                cluster.known = Known::Some(Box::new(Prober::new(budget, probes)));
+            }
+        }
+    }
+
+    /// What probing for so many `rows` is likely to save, beside the scans.
+    pub fn saving(&mut self, rows: f64) -> f64 {
+        let _trust = self.scope.trust.enter();
+        let mut saving = 0.0;
+        for (progress, cluster) in self.clusters.iter_mut().zip(&self.scope.clusters) {
+            let Known::Some(prober) = &mut progress.known else { return 0.0 };
+            saving += cluster.scan_cost - rows * prober.planned_cost(&self.scope);
+        }
+        saving.max(0.0)
+    }
+
+    /// Finds all conflicts if that adds little to running `plan`. Returns whether all are known.
+    pub fn find_all_beside(&mut self, plan: &Plan) -> bool {
+        if cost::outweighs_scans(plan, self.scope.clusters.iter().map(|cluster| cluster.scan_cost).sum()) {
+            self.scan_all();
+        }
+        self.is_complete()
+    }
+
+    fn probers(&mut self) -> impl Iterator<Item = &mut Prober> {
+        self.clusters.iter_mut().filter_map(|cluster| match &mut cluster.known {
+            Known::Some(prober) => Some(&mut **prober),
+            Known::Nothing | Known::All => None,
+        })
     }
 
     /// Lets go of what the probes hold open. Whoever starts or ends a subtransaction must, since that owns it.
     pub fn release(&mut self) {
-        for (known, _) in &mut self.clusters {
-            if let Known::Some(prober) = known {
-                prober.close();
-            }
-        }
+        self.probers().for_each(Prober::close);
     }
 
+    /// Forgets the conflicts and the numbers of their rows, for a caller that has decided them all. A cluster
+    /// that was scanned is not scanned again, and the probes go on with what is left of their budget.
+    pub fn forget(&mut self) {
+        self.ids = RowIds::default();
+        for cluster in &mut self.clusters {
+            cluster.conflicts = Conflicts::default();
+        }
+        self.probers().for_each(Prober::forget);
+    }
+
+    /// Finds all conflicts.
     pub fn scan_all(&mut self) {
         (0..self.clusters.len()).for_each(|number| self.scan(number));
     }
 
     fn scan(&mut self, number: usize) {
-        if !matches!(self.clusters[number].0, Known::All) {
+        if !matches!(self.clusters[number].known, Known::All) {
+            if self.clusters[number].deserves_probes {
+                advice::warn_of_scan(&self.scope, number);
+            }
             watch::enter_phase("conflicts");
             let started = Instant::now();
             // What shows or settles the conflicts themselves reads the tables, whatever their indexes claim.
@@ -176,7 +204,7 @@ impl ConflictDetector {
                     .into_iter()
                     .for_each(|id| self.scope.constraints[id as usize].warn_of_corrupt_index());
             }
-            self.clusters[number] = (Known::All, conflicts);
+            self.clusters[number] = Progress { known: Known::All, conflicts, deserves_probes: false };
             self.scope.families.confirm();
             self.time += started.elapsed();
             watch::enter_phase("query");
@@ -184,7 +212,7 @@ impl ConflictDetector {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.clusters.iter().all(|(known, _)| matches!(known, Known::All))
+        self.clusters.iter().all(|cluster| matches!(cluster.known, Known::All))
     }
 
     /// The number of rows that are known to be in a conflict.
@@ -198,7 +226,7 @@ impl ConflictDetector {
 
     /// The conflicts that are known, cluster by cluster.
     pub fn conflicts(&self) -> Vec<&Conflicts> {
-        self.clusters.iter().map(|(_, conflicts)| conflicts).collect()
+        self.clusters.iter().map(|cluster| &cluster.conflicts).collect()
     }
 
     /// The row's number if it is in a conflict, or a repair may lack its parents. All that bears on it is then
@@ -206,7 +234,7 @@ impl ConflictDetector {
     #[inline]
     pub fn lookup(&mut self, place: Place) -> Option<RowId> {
         let number = self.scope.cluster_of(place);
-        if !matches!(self.clusters[number].0, Known::All) {
+        if !matches!(self.clusters[number].known, Known::All) {
             self.explore(number, place);
         }
         self.ids.get(place)
@@ -215,12 +243,18 @@ impl ConflictDetector {
     #[cold]
     fn explore(&mut self, number: usize, place: Place) {
         let (started, _trust) = (Instant::now(), self.scope.trust.enter());
-        let within_budget = match &mut self.clusters[number] {
-            (Known::Some(prober), conflicts) => {
-                prober.explore(&self.scope, place, conflicts, &mut self.ids, &mut self.probes)
+        let cluster = &mut self.clusters[number];
+        let mut within_budget = false;
+        if let Known::Some(prober) = &mut cluster.known {
+            let spent = prober.spent();
+            within_budget =
+                prober.explore(&self.scope, place, &mut cluster.conflicts, &mut self.ids, &mut self.probes);
+            // Without an index, a probe reads the table too.
+            if cluster.deserves_probes && prober.spent() - spent > self.scope.clusters[number].scan_cost / 4.0
+            {
+                advice::warn_of_scan(&self.scope, number);
             }
-            _ => false,
-        };
+        }
         self.scope.families.confirm();
         self.time += started.elapsed();
         if !within_budget {
@@ -228,8 +262,10 @@ impl ConflictDetector {
         }
     }
 
-    /// A decider for the conflicts that are known.
+    /// A decider for the conflicts that are known. It is charged to the probes, since a scan would make it the last.
     pub fn decider(&mut self) -> Decider {
+        let charge = cost::DECIDER + cost::ROW * self.rows() as f64;
+        self.probers().for_each(|prober| prober.spend(charge));
         let started = Instant::now();
         let ranks = ranks::of(self);
         self.time += started.elapsed();
@@ -240,76 +276,5 @@ impl ConflictDetector {
         };
         let graph = Hypergraph::try_new(self.rows(), &self.conflicts(), ranks.as_deref(), WATCH);
         Decider::new(graph.unwrap_or_else(|cycle| self.refuse(cycle)), effort, WATCH)
-    }
-
-    /// Evaluates `terms` on those rows of `read` that are `wanted`, as `runner` if there is one.
-    pub fn visit(
-        &self,
-        (read, runner): (&Read, Option<Oid>),
-        terms: &[RuleTerm],
-        wanted: impl Fn(RowId) -> bool,
-        mut visit: impl FnMut(RowId, Row),
-    ) {
-        let leaves: hashbrown::HashSet<&Oid> = read.leaves.iter().collect();
-        let is_here = |&(number, &place): &(u32, &Place)| {
-            wanted(RowId(number)) && leaves.contains(&self.scope.table_of(place))
-        };
-        let places: Vec<Place> =
-            (0..).zip(&self.ids.places).filter(is_here).map(|(_, &place)| place).collect();
-        if places.is_empty() {
-            return;
-        }
-        let stored: f64 = read.leaves.iter().map(|&leaf| relation::estimated_rows(leaf)).sum();
-        let are_few = (places.len() as f64) * 20.0 < stored;
-        let source = self.scope.source_for(read, runner);
-        let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
-        let address = source.address_of("t0");
-        let positions = address.select(&mut list);
-        let (mut conditions, mut parameters, mut arguments) = (Vec::new(), Vec::new(), Vec::new());
-        if are_few {
-            conditions.push(format!("{} = ANY ($1)", address.tid));
-            parameters.push(Type::TID_ARRAY);
-            arguments.push(Value::array(Type::TID, places.iter().map(|place| place.tid())));
-        }
-        let text = select(&list, &[format!("{} t0", source.from)], &conditions);
-        run_as(runner, || {
-            Sql { parameters, ..Sql::new(text) }.scan(&arguments, &self.stores, |row| {
-                let id = self.scope.place_in(row, &positions).and_then(|place| self.ids.get(place));
-                if let Some(id) = id.filter(|&id| wanted(id)) {
-                    visit(id, &row[0..terms.len()]);
-                }
-            });
-        });
-        self.scope.families.confirm();
-    }
-
-    /// Hands over each `wanted` row once, with the columns that the caller may read, as a row of the
-    /// constrained relation that comes first by name. `prepare` is told of each relation first.
-    pub fn visit_rows<S>(
-        &self,
-        wanted: impl Fn(RowId) -> bool,
-        mut prepare: impl FnMut(&Read, &[crate::pg::Column]) -> S,
-        mut visit: impl FnMut(&S, RowId, Row),
-    ) {
-        let mut reads: Vec<&Read> = self.scope.constraints.iter().flat_map(|bound| &bound.reads).collect();
-        reads.sort_by_key(|read| (std::cmp::Reverse(read.leaves.len()), &read.relation.sql));
-        reads.dedup_by_key(|read| read.relation.oid);
-        let done = vec![std::cell::Cell::new(false); self.rows()];
-        for read in reads {
-            let names = read.readable_columns();
-            let columns: Vec<_> =
-                read.relation.columns().filter(|column| names.contains(&column.name)).cloned().collect();
-            let terms: Vec<RuleTerm> = names.into_iter().map(|name| RuleTerm::column((0, name))).collect();
-            let state = prepare(read, &columns);
-            self.visit(
-                (read, None),
-                &terms,
-                |id| !done[id.index()].get() && wanted(id),
-                |id, row| {
-                    done[id.index()].set(true);
-                    visit(&state, id, row);
-                },
-            );
-        }
     }
 }

@@ -1,10 +1,11 @@
 //! What is known of a query before it runs, and kept between calls.
 
+use std::cell::OnceCell;
 use std::rc::Rc;
 
 use super::findings::Occurrences;
 use super::paging::Paging;
-use crate::pg::base::cache::Memo;
+use crate::pg::base::cache::Identity;
 use crate::pg::schema::relation;
 use crate::pg::tree::node::{EntryKind, Query};
 use crate::pg::{Column, Oid, Relation, Sql, Tree, Type};
@@ -28,11 +29,14 @@ pub struct Analysis {
     pub paging: Paging,
     /// Whether it calls a function that may read a constrained table.
     pub needs_watching: bool,
-    /// What strategies have made of it.
-    pub memo: Memo,
+    /// The key under which strategies keep what they have made of it.
+    pub id: Identity,
     /// Its tree as it was written.
     pub original: Tree,
     relations: Vec<Oid>,
+    /// By `Form`.
+    lowered: [OnceCell<Result<Rc<Algebra>, Obstacle>>; 2],
+    needs_real_repairs: OnceCell<bool>,
 }
 
 impl Analysis {
@@ -54,7 +58,9 @@ impl Analysis {
             paging: Paging::of(&expanded),
 
             relations: root.node().relations().into_iter().map(|(oid, _)| oid).collect(),
-            memo: Memo::default(),
+            id: Identity::fresh(),
+            lowered: Default::default(),
+            needs_real_repairs: OnceCell::new(),
             expanded,
             original,
         }
@@ -80,7 +86,12 @@ impl Analysis {
 
     pub fn lowered(&self, form: Form) -> Result<Rc<Algebra>, Obstacle> {
         let lower = || lower::lower(&self.expanded, form, &|oid, only| self.scope.is_tracked(oid, only));
-        Result::clone(&self.memo.get(form as usize, || lower().map(Rc::new)))
+        self.lowered[form as usize].get_or_init(|| lower().map(Rc::new)).clone()
+    }
+
+    /// `checks::needs_real_repairs` of the query.
+    pub fn needs_real_repairs(&self) -> bool {
+        *self.needs_real_repairs.get_or_init(|| checks::needs_real_repairs(self.expanded.root()))
     }
 
     /// An empty collection for the rows of a form.

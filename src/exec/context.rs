@@ -212,11 +212,6 @@ impl ExecContext {
         (&mut self.decider.get_or_insert_with(|| (self.detector.decider(), rows)).0, &mut self.lineage)
     }
 
-    /// Whether `decider` would have to make a new one.
-    pub fn has_grown(&self) -> bool {
-        self.decider.as_ref().is_none_or(|(_, known)| *known != self.detector.rows())
-    }
-
     /// What the decider has done, if there is one.
     pub fn stats(&self) -> crate::repair::Stats {
         self.decider.as_ref().map(|(decider, _)| decider.stats()).unwrap_or_default()

@@ -4,9 +4,6 @@ use super::ExecContext;
 use crate::pg::{Error, Oid};
 use crate::repair::{Decider, RepairEnumerator, RowId, TooMany};
 
-/// After so many deciders for ever more probed conflicts, all conflicts are found at once.
-const MAX_DECIDERS: u32 = 16;
-
 /// What `_cqa_kept` answers for a row in a conflict.
 pub enum RepairFilter {
     /// Nothing: such a row must not come up.
@@ -23,7 +20,6 @@ pub enum RepairFilter {
 pub struct Enumeration {
     enumerator: RepairEnumerator,
     refusal: Error,
-    deciders: u32,
     has_choice: bool,
 }
 
@@ -63,10 +59,6 @@ impl ExecContext {
         else {
             return false;
         };
-        enumeration.deciders += u32::from(self.has_grown());
-        if enumeration.deciders > MAX_DECIDERS {
-            self.detector.scan_all();
-        }
         let result = step(&mut enumeration, self.decider().0)
             .unwrap_or_else(|TooMany| enumeration.refusal.clone().raise());
         self.filter = RepairFilter::Enumerated(enumeration);
@@ -76,7 +68,7 @@ impl ExecContext {
     /// Starts going through the repairs. Past `limit` of them, `refusal` is raised.
     pub fn start_enumeration(&mut self, limit: u64, refusal: Error) {
         let enumeration =
-            Enumeration { enumerator: RepairEnumerator::new(limit), refusal, deciders: 0, has_choice: false };
+            Enumeration { enumerator: RepairEnumerator::new(limit), refusal, has_choice: false };
         self.filter = RepairFilter::Enumerated(Box::new(enumeration));
     }
 

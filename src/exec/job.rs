@@ -12,7 +12,6 @@ use crate::conflicts::ConflictDetector;
 use crate::pg::Row;
 use crate::pg::base::settings::{self, OnUncertain};
 use crate::query::algebra::Obstacle;
-use crate::query::checks;
 use crate::query::lower::Form;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,8 +99,7 @@ impl<'a> Job<'a> {
 
     /// `checks::needs_real_repairs` of the query: a strategy must not bring rows together that no repair has.
     pub fn needs_real_repairs(&self) -> bool {
-        struct IsNeeded(bool);
-        self.analysis.memo.get(0, || IsNeeded(checks::needs_real_repairs(self.analysis.expanded.root()))).0
+        self.analysis.needs_real_repairs()
     }
 
     /// Whether the answers are sorted by something that they do not show.

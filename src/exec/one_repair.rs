@@ -4,73 +4,141 @@
 //! row's own bytes. So it depends neither on where rows are stored, nor on which relation is asked for,
 //! nor on which other conflicts are known.
 
-use std::cell::RefCell;
+use std::ops::Range;
 
-use crate::conflicts::ConflictDetector;
+use crate::conflicts::{ConflictDetector, WATCH};
+use crate::pg::base::bytes::Blobs;
 use crate::pg::base::watch;
+use crate::pg::datum::keys::RowSet;
 use crate::pg::datum::rows::Rows;
-use crate::pg::datum::sort::{self, SortKey};
-use crate::pg::{Column, Relation, RowBuffer, Type};
+use crate::pg::datum::sort::{self, Direction};
+use crate::pg::{Column, Type};
+use crate::query::rule::RuleTerm;
 use crate::repair::{Decider, RowId};
+use crate::scope::Read;
+
+/// How many of a row's bytes are held at first. Few rows that differ agree so far.
+const FIRST_BYTES: usize = 256;
 
 /// For each row that `detector` has numbered, whether the repair keeps it. `decider` is the detector's,
 /// and the scope is one for whole rows.
 pub fn kept_rows(detector: &ConflictDetector, decider: &Decider) -> Vec<bool> {
-    let relations: RefCell<Vec<Tied>> = RefCell::default();
-    detector.visit_rows(
-        |row| decider.settled(row).is_none(),
-        |read, columns| {
-            relations.borrow_mut().push(Tied::new(&read.relation, columns));
-            relations.borrow().len() - 1
-        },
-        |&number, id, row| {
-            let Tied { contents, rows, .. } = &mut relations.borrow_mut()[number];
-            rows.push((contents.push(row), id));
-        },
-    );
-    let mut relations = relations.into_inner();
-    relations.sort_by(|a, b| a.name.cmp(&b.name));
-    decider.repair(&relations.into_iter().flat_map(|tied| tied.in_order(detector)).collect::<Vec<_>>())
+    let mut relations = detector.by_relation(|row| decider.settled(row).is_none());
+    relations.sort_by_key(|(read, _)| &read.relation.sql);
+    let mut order = Vec::new();
+    for (read, rows) in relations {
+        let mut ordering = Ordering { detector, read, ties: vec![0..rows.len(); 1], rows };
+        ordering.by_primary_key();
+        ordering.by_contents();
+        order.extend(ordering.by_places());
+    }
+    decider.repair(&order)
 }
 
-/// One relation's rows that some repairs keep and others drop.
-struct Tied {
-    name: String,
-    types: Vec<Type>,
-    primary_key: Vec<SortKey>,
-    contents: Rows,
-    /// Each with its position in `contents`.
-    rows: Vec<(u32, RowId)>,
+/// The first columns of a relation's primary key that decide ties. The order of a column that the caller may not
+/// read is secret too.
+pub fn deciding_key(read: &Read) -> Vec<Column> {
+    let usable = |name: String| {
+        let column = read.relation.column(&name)?;
+        let is_readable = read.relation.is_readable_by(read.role(), Some(&name));
+        (is_readable && column.ty.ordering().is_some()).then(|| column.clone())
+    };
+    read.relation.primary_key().into_iter().map_while(usable).collect()
 }
 
-impl Tied {
-    /// `columns` are those that the caller may read. The order of a key that it may not read is secret too.
-    fn new(relation: &Relation, columns: &[Column]) -> Self {
-        let key = |name: String| {
-            let position = columns.iter().position(|column| column.name == name)?;
-            SortKey::ascending(position, columns[position].ty)
-        };
+/// One relation's rows that some repairs keep and others drop, on their way to the order in which they win. Each
+/// step reads only the rows that the steps before it have left tied.
+struct Ordering<'a> {
+    detector: &'a ConflictDetector,
+    read: &'a Read,
+    rows: Vec<RowId>,
+    /// The stretches of `rows` whose order is still open.
+    ties: Vec<Range<usize>>,
+}
+
+impl Ordering<'_> {
+    /// For each tied row, by its number, what `keep` makes of these columns of it.
+    fn read_tied(&self, columns: &[Column], mut keep: impl FnMut(crate::pg::Row) -> u32) -> Vec<u32> {
+        let mut is_tied = vec![false; self.detector.rows()];
+        for row in self.ties.iter().flat_map(|tie| &self.rows[tie.clone()]) {
+            is_tied[row.index()] = true;
+        }
+        let terms: Vec<RuleTerm> =
+            columns.iter().map(|column| RuleTerm::column((0, column.name.clone()))).collect();
+        let mut kept = vec![0; is_tied.len()];
+        self.detector.visit(
+            (self.read, None),
+            &terms,
+            |id| is_tied[id.index()],
+            |id, row| kept[id.index()] = keep(row),
+        );
+        kept
+    }
+
+    /// Sorts each tie by `key`, and leaves the rows with equal keys tied.
+    fn refine<K: Ord>(&mut self, key: impl Fn(RowId) -> K) {
+        for tie in std::mem::take(&mut self.ties) {
+            WATCH.sort_by_key(&mut self.rows[tie.clone()], |&row| key(row));
+            let mut start = tie.start;
+            for equal in self.rows[tie].chunk_by(|&one, &other| key(one) == key(other)) {
+                if equal.len() > 1 {
+                    self.ties.push(start..start + equal.len());
+                }
+                start += equal.len();
+            }
+        }
+    }
+
+    fn by_primary_key(&mut self) {
+        let columns = deciding_key(self.read);
+        if columns.is_empty() {
+            return;
+        }
         let types: Vec<Type> = columns.iter().map(|column| column.ty).collect();
-        Self {
-            name: relation.sql.clone(),
-            primary_key: relation.primary_key().into_iter().map_while(key).collect(),
-            contents: Rows::new(&types),
-            types,
-            rows: Vec::new(),
+        let mut keys = RowSet::by_equality(&types);
+        let numbers = self.read_tied(&columns, |row| keys.intern(row).0);
+        let places =
+            sort::places(&keys, &Vec::from_iter(types.iter().map(|&ty| (ty, Direction::LOWEST_FIRST))));
+        self.refine(|row| places[numbers[row.index()] as usize]);
+    }
+
+    /// Compares the rows' bytes a window at a time, so that wide rows need not fit into memory together.
+    fn by_contents(&mut self) {
+        if self.ties.is_empty() {
+            return;
+        }
+        let names = self.read.readable_columns();
+        let columns: Vec<Column> =
+            self.read.relation.columns().filter(|column| names.contains(&column.name)).cloned().collect();
+        let codec = Rows::new(&Vec::from_iter(columns.iter().map(|column| column.ty)));
+        let mut window = 0..FIRST_BYTES;
+        while !self.ties.is_empty() {
+            let mut parts = Blobs::default();
+            let mut bytes = Vec::new();
+            let mut is_cut = false;
+            let positions = self.read_tied(&columns, |row| {
+                bytes.clear();
+                codec.encode(row, &mut bytes);
+                is_cut |= bytes.len() > window.end;
+                parts.push_with(|out| {
+                    out.extend(&bytes[window.start.min(bytes.len())..window.end.min(bytes.len())])
+                })
+            });
+            self.refine(|row| parts.get(positions[row.index()]));
+            if !is_cut {
+                return;
+            }
+            drop(parts);
+            let tied: usize = self.ties.iter().map(Range::len).sum();
+            let width = (watch::headroom() / 8 / tied.max(1)).max(FIRST_BYTES);
+            window = window.end..window.end.saturating_add(width);
         }
     }
 
     /// The rows, winners first. Identical ones go by their places, so that every statement picks the same.
-    fn in_order(mut self, detector: &ConflictDetector) -> Vec<RowId> {
-        self.rows.sort_unstable_by_key(|&(position, id)| {
-            watch::check();
-            (self.contents.bytes(position), detector.place_of(id))
-        });
-        let (mut order, mut buffer): (Vec<u32>, _) =
-            ((0..self.rows.len() as u32).collect(), RowBuffer::default());
-        sort::sort(&mut order, &self.types, &self.primary_key, |item, put| {
-            put(self.contents.get(self.rows[item as usize].0, &mut buffer))
-        });
-        order.into_iter().map(|item| self.rows[item as usize].1).collect()
+    fn by_places(mut self) -> Vec<RowId> {
+        let detector = self.detector;
+        self.refine(|row| detector.place_of(row));
+        self.rows
     }
 }

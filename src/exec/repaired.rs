@@ -2,15 +2,14 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 
 use super::one_repair::kept_rows;
 use crate::catalog::Catalog;
-use crate::conflicts::ConflictDetector;
-use crate::pg::base::cache::Cache;
-use crate::pg::base::session;
+use crate::conflicts::{ConflictDetector, Demand};
+use crate::pg::base::cache::{self, Cache};
+use crate::pg::base::session::{self, Formats};
 use crate::pg::base::settings::{self, Path};
 use crate::pg::datum::row_addresses::RowAddresses;
 use crate::pg::run::store::Stores;
@@ -19,17 +18,7 @@ use crate::pg::schema::relation;
 use crate::pg::{Context, Error, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Value};
 use crate::query::{Source, constraints_on};
 use crate::repair::RowId;
-use crate::scope::{Place, Purpose, Read, Scope};
-
-/// About how long a scan for conflicts takes, for each unit of its cost.
-const SCAN_TIME: Duration = Duration::from_micros(6);
-
-/// About how long it takes to find that one row is in no conflict.
-const PROBE_TIME: Duration = Duration::from_micros(5);
-
-/// Where a scan is expected to be needed, probes still get this share of its time, in case the client
-/// stops after the first rows.
-const TRIAL_SHARE: f64 = 0.03;
+use crate::scope::{Place, Purpose, Read, Scope, ScopeId, Sensitivity};
 
 /// The largest list of dropped rows that a connection keeps for its next statement.
 const MAX_REMEMBERED: usize = 8 << 20;
@@ -78,7 +67,7 @@ pub fn repairing(oid: Oid, only: bool) -> Option<Repairing> {
             family.all(|kind| matches!(kind, RelationKind::Stored | RelationKind::Partitioned));
         Some(if has_addresses { Repairing::ByAddress } else { Repairing::Whole })
     };
-    let way = KNOWN.with(|known| known.fetch((oid, only), |_| true, find))?;
+    let way = KNOWN.with(|known| known.get((oid, only), find))?;
     Some(if settings::forces(Path::Copy) { Repairing::Whole } else { way })
 }
 
@@ -99,80 +88,126 @@ fn scope_of(table: TableRead) -> Rc<Scope> {
     SCOPES.with(|scopes| scopes.fetch(key, |scope| scope.revive(), build))
 }
 
-/// The rows that a scope's last scan dropped. They hold for each later statement that sees the same rows.
-struct LastScan(RefCell<Option<(Visibility, RowAddresses)>>);
+/// What the dropped rows of a scope depend on, besides the catalogs.
+#[derive(PartialEq)]
+struct Circumstances {
+    visibility: Visibility,
+    formats: Option<Formats>,
+    all_settings: Option<Vec<u8>>,
+}
+
+impl Circumstances {
+    fn current(scope: &Scope) -> Option<Self> {
+        let sensitivity = scope.sensitivity();
+        Some(Self {
+            visibility: Visibility::current()?,
+            formats: (sensitivity != Sensitivity::None).then(Formats::current),
+            all_settings: (sensitivity == Sensitivity::AnySetting).then(session::all_settings),
+        })
+    }
+}
+
+/// The rows that a scope's last scan dropped. They hold for each later statement in the same circumstances.
+#[derive(Default)]
+struct LastScan(RefCell<Option<(Circumstances, RowAddresses)>>);
 
 impl LastScan {
     /// `None` if more than the snapshot decides the scope's rows, as for a view, a foreign table or a policy.
-    fn of(scope: &Scope) -> Rc<Option<Self>> {
-        scope.memo.get(0, || {
-            let ranks = scope
-                .clusters
-                .iter()
-                .flat_map(|cluster| &cluster.rankings)
-                .flat_map(|it| it.ranks())
-                .map(|rank| &rank.read);
+    fn of(scope: &Scope) -> Option<Rc<Self>> {
+        thread_local! {
+            static KNOWN: Cache<ScopeId, Option<Rc<LastScan>>> = Cache::default();
+        }
+        let build = || {
+            let rankings = scope.clusters.iter().flat_map(|cluster| &cluster.rankings);
+            let ranks = rankings.flat_map(|ranking| ranking.ranks()).map(|rank| &rank.read);
             let mut reads = scope.constraints.iter().flat_map(|bound| &bound.reads).chain(ranks);
             let is_stored = |read: &Read| {
                 !read.relation.row_security
                     && read.leaves.iter().all(|&leaf| relation::kind(leaf) == RelationKind::Stored)
             };
-            reads.all(is_stored).then(|| Self(RefCell::new(None)))
-        })
+            reads.all(is_stored).then(Rc::default)
+        };
+        KNOWN.with(|known| known.get(scope.id, build))
     }
 
     fn recall(scope: &Scope) -> Option<RowAddresses> {
-        let last = Self::of(scope);
-        let mut last = Option::as_ref(&last)?.0.borrow_mut();
-        last.take_if(|(seen, _)| Visibility::current().as_ref() != Some(seen));
+        let last = Self::of(scope)?;
+        let mut last = last.0.borrow_mut();
+        last.take_if(|(then, _)| Circumstances::current(scope).as_ref() != Some(then));
         last.as_ref().map(|(_, dropped)| dropped.clone())
     }
 
     fn remember(scope: &Scope, dropped: &RowAddresses) {
-        if let Some(last) = &*Self::of(scope)
+        if let Some(last) = Self::of(scope)
             && dropped.bytes() <= MAX_REMEMBERED
         {
-            last.0.replace(Visibility::current().map(|seen| (seen, dropped.clone())));
+            last.0.replace(Circumstances::current(scope).map(|now| (now, dropped.clone())));
         }
+    }
+}
+
+/// A scope with the settings under which its statement started. A cursor may be read much later.
+struct Started {
+    scope: Rc<Scope>,
+    formats: Option<Formats>,
+}
+
+impl Started {
+    fn now(scope: Rc<Scope>) -> Self {
+        Self { formats: (scope.sensitivity() != Sensitivity::None).then(Formats::current), scope }
+    }
+
+    /// Runs `body` under those settings and within `cqa.max_memory`, and frees what it leaves in the server's memory.
+    fn resume<T>(&self, body: impl FnOnce() -> T) -> T {
+        let _budget = settings::budget();
+        Context::default().run(|| {
+            self.scope.require_same_meaning();
+            match &self.formats {
+                Some(formats) => formats.apply(body),
+                None => body(),
+            }
+        })
     }
 }
 
 /// Decides rows as a scan asks about them. It holds none of the server's resources between calls, so it can be
 /// dropped at any time.
 pub struct LazyRepair {
-    scope: Rc<Scope>,
+    start: Rc<Started>,
+    expected_rows: f64,
     /// The rows that have been decided, and whether they are kept.
     known: HashMap<Place, bool>,
-    /// How much longer probes may take before all conflicts are found at once.
-    patience: Duration,
+    /// All dropped rows, if an earlier statement has found them.
+    recalled: Option<RowAddresses>,
+    /// With the generation of the catalogs that its probes were made in. It is taken out while it works, so that an
+    /// error drops it.
+    detector: Option<(ConflictDetector, u64)>,
 }
 
 /// Gets ready to be asked about so many rows of a table, unless none can be dropped.
 pub fn lookup(table: TableRead, rows: f64) -> Option<LazyRepair> {
-    #[derive(PartialEq)]
-    struct ReadFromCopy(bool);
     // The plan was made before copies were forced, and goes by the rows' own addresses.
     let scope = match settings::forces(Path::Copy) {
         true => session::with_settings(&[(c"cqa.debug_paths", "")], || scope_of(table)),
         false => scope_of(table),
     };
-    if *scope.memo.get(0, || ReadFromCopy(scope.copies.replaces(&read_of(table)))) == ReadFromCopy(true) {
+    if !scope.copies.is_empty() && scope.copies.replaces(&read_of(table)) {
         let name = Relation::open(table.oid).name;
         Error::unsupported(format!("mode repaired cannot read \"{name}\""))
             .detail("One of its children has another parent, which is constrained and has foreign rows.")
             .hint("Register the constraints on the table that queries name.")
             .raise();
     }
-    let scan_cost: f64 = scope.clusters.iter().map(|cluster| cluster.scan_cost).sum();
-    let scan_time = SCAN_TIME.mul_f64(scan_cost);
-    let patience = match () {
-        () if settings::forces(Path::Probe) => Duration::MAX,
-        () if settings::forces(Path::Scan) || LastScan::recall(&scope).is_some() => Duration::ZERO,
-        () if PROBE_TIME.mul_f64(rows) < scan_time => scan_time,
-        () => scan_time.mul_f64(TRIAL_SHARE),
-    };
-    let has_conflicts = !scope.constraints.is_empty();
-    has_conflicts.then(|| LazyRepair { scope, known: HashMap::new(), patience })
+    if scope.constraints.is_empty() {
+        return None;
+    }
+    Some(LazyRepair {
+        recalled: if settings::forces(Path::Probe) { None } else { LastScan::recall(&scope) },
+        start: Rc::new(Started::now(scope)),
+        expected_rows: rows,
+        known: HashMap::new(),
+        detector: None,
+    })
 }
 
 /// Each row that the detector has numbered, and whether the repair keeps it.
@@ -182,72 +217,105 @@ fn decide(detector: &mut ConflictDetector) -> impl Iterator<Item = (Place, bool)
 }
 
 impl LazyRepair {
-    fn all_dropped(&self, mut detector: ConflictDetector) -> RowAddresses {
-        detector.scan_all();
-        let dropped = decide(&mut detector).filter(|&(_, kept)| !kept);
-        let dropped = RowAddresses::new(
-            dropped.map(|(place, _)| (self.scope.table_of(place), place.position())).collect(),
-        );
-        LastScan::remember(&self.scope, &dropped);
-        dropped
-    }
-
     /// The names of the constraints that it goes by.
     pub fn constraints(&self) -> Vec<&str> {
-        self.scope.constraints.iter().map(|bound| bound.constraint.name.as_str()).collect()
+        self.start.scope.constraints.iter().map(|bound| bound.constraint.name.as_str()).collect()
     }
 
-    /// Each row gets a detector of its own, which holds pins and files that must not outlast this call.
-    pub fn ask(&mut self, table: Oid, tid: u64) -> Kept {
-        let Some(place) = self.scope.place(table, tid) else { return Kept::Row(true) };
-        if let Some(&kept) = self.known.get(&place) {
-            return Kept::Row(kept);
-        }
-        if self.patience.is_zero() {
-            return Kept::AllBut(self.dropped());
-        }
-        let (_budget, started) = (settings::budget(), Instant::now());
-        Context::default().run(|| {
-            let mut detector = ConflictDetector::new(self.scope.clone());
-            detector.probe_within(1.0);
-            let is_in_conflict = detector.lookup(place).is_some();
-            // The rows that came with it are decided too, so all that bears on them must be known.
-            let mut next = 0;
-            while next < detector.rows() {
-                detector.lookup(detector.place_of(RowId(next as u32)));
-                next += 1;
-            }
-            if detector.is_complete() {
-                return Kept::AllBut(self.all_dropped(detector));
-            }
-            self.known.insert(place, true);
-            if is_in_conflict {
-                self.known.extend(decide(&mut detector));
-            }
-            if self.patience != Duration::MAX {
-                self.patience = self.patience.saturating_sub(started.elapsed());
-            }
-            Kept::Row(self.known[&place])
+    /// Adds the rows of another table that goes by the same constraints.
+    pub fn share_with(&mut self, other: &Self) {
+        self.expected_rows += other.expected_rows;
+    }
+
+    /// An index may have been dropped since the last fetch, and then the probes are chosen anew.
+    fn take_detector(&mut self) -> (ConflictDetector, u64) {
+        let generation = cache::generation();
+        self.detector.take().filter(|&(_, made)| made == generation).unwrap_or_else(|| {
+            let mut detector = ConflictDetector::new(self.start.scope.clone());
+            detector.expect_later(Demand::Stream(self.expected_rows));
+            (detector, generation)
         })
+    }
+
+    /// What asking about each row is likely to save, beside `dropped`, in the planner's units.
+    pub fn saving(&mut self) -> f64 {
+        if self.recalled.is_some() || !self.start.scope.copies.is_empty() {
+            return 0.0;
+        }
+        self.start.clone().resume(|| {
+            let (mut detector, generation) = self.take_detector();
+            let saving = detector.saving(self.expected_rows);
+            self.detector = Some((detector, generation));
+            saving
+        })
+    }
+
+    pub fn ask(&mut self, table: Oid, tid: u64) -> Kept {
+        if let Some(dropped) = self.recalled.take() {
+            return Kept::AllBut(dropped);
+        }
+        let Some(place) = self.start.scope.place(table, tid) else { return Kept::Row(true) };
+        match self.known.get(&place) {
+            Some(&kept) => Kept::Row(kept),
+            None => self.start.clone().resume(|| self.explore(place)),
+        }
+    }
+
+    /// Decides a row by itself, so that the work does not grow with the rows that were asked about before.
+    fn explore(&mut self, place: Place) -> Kept {
+        let (mut detector, generation) = self.take_detector();
+        detector.lookup(place);
+        // The rows that came with it are decided too, so all that bears on them must be known.
+        let mut next = 0;
+        while next < detector.rows() && !detector.is_complete() {
+            detector.lookup(detector.place_of(RowId(next as u32)));
+            next += 1;
+        }
+        if detector.is_complete() {
+            return Kept::AllBut(self.all_dropped(detector));
+        }
+        self.known.insert(place, true);
+        if detector.rows() > 0 {
+            self.known.extend(decide(&mut detector));
+        }
+        detector.release();
+        detector.forget();
+        // A copy may hold a file.
+        self.detector = detector.stores.is_empty().then_some((detector, generation));
+        Kept::Row(self.known[&place])
+    }
+
+    fn all_dropped(&self, mut detector: ConflictDetector) -> RowAddresses {
+        let scope = &self.start.scope;
+        detector.scan_all();
+        let earlier = self.known.iter().map(|(&place, &kept)| (place, kept));
+        let dropped = decide(&mut detector).chain(earlier).filter(|&(_, kept)| !kept);
+        let dropped =
+            RowAddresses::new(dropped.map(|(place, _)| (scope.table_of(place), place.position())).collect());
+        LastScan::remember(scope, &dropped);
+        dropped
     }
 
     /// All rows that the repair drops.
     pub fn dropped(&mut self) -> RowAddresses {
-        LastScan::recall(&self.scope).unwrap_or_else(|| {
-            let _budget = settings::budget();
-            Context::default().run(|| self.all_dropped(ConflictDetector::new(self.scope.clone())))
+        if let Some(dropped) = self.recalled.take() {
+            return dropped;
+        }
+        self.start.clone().resume(|| {
+            let (detector, _) = self.take_detector();
+            self.all_dropped(detector)
         })
     }
 }
 
 /// The rows of a relation that are in the repair, or else all that are stored.
 pub fn rows(table: TableRead, is_repaired: bool) -> WholeRows {
-    let scope = is_repaired.then(|| scope_of(table));
-    Box::new(move |emit| emit_rows(table, scope.as_ref(), emit))
+    let start = is_repaired.then(|| Started::now(scope_of(table)));
+    Box::new(move |emit| emit_rows(table, start.as_ref(), emit))
 }
 
 /// A column that the caller may not read is NULL; the server has checked that the query uses none such.
-fn emit_rows(table: TableRead, scope: Option<&Rc<Scope>>, emit: &mut dyn FnMut(Row)) {
+fn emit_rows(table: TableRead, start: Option<&Started>, emit: &mut dyn FnMut(Row)) {
     let (_budget, read) = (settings::budget(), read_of(table));
     let mut list: Vec<String> = read.columns.iter().map(|name| Source::column("t", name)).collect();
     let places: Vec<Option<usize>> = read
@@ -262,16 +330,19 @@ fn emit_rows(table: TableRead, scope: Option<&Rc<Scope>>, emit: &mut dyn FnMut(R
     let select = |list: &[String], source: &Source| {
         Sql::new(format!("SELECT {} FROM {} t", list.join(", "), source.from))
     };
-    let Some(scope) = scope else {
+    let Some(start @ Started { scope, .. }) = start else {
         return select(&list, &Source::direct(&read.relation, read.only, read.reader, false)).run(
             &[],
             Stores::NONE,
             emit,
         );
     };
+    scope.require_same_meaning();
     let mut detector = ConflictDetector::new(scope.clone());
-    detector.scan_all();
-    let kept: HashMap<Place, bool> = decide(&mut detector).collect();
+    let kept: HashMap<Place, bool> = start.resume(|| {
+        detector.scan_all();
+        decide(&mut detector).collect()
+    });
     let source = scope.source_for(&read, None);
     let address = source.address_of("t").select(&mut list);
     select(&list, &source).run(&[], &detector.stores, |row| {

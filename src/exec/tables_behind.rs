@@ -30,5 +30,5 @@ pub fn tables_behind(oid: Oid) -> Rc<[Oid]> {
         }
         found.into()
     };
-    KNOWN.with(|known| known.fetch(oid, |_| true, find))
+    KNOWN.with(|known| known.get(oid, find))
 }

@@ -35,7 +35,8 @@ pub fn conjuncts(nodes: &[Node], relations: &[Relation]) -> Vec<Conjunct> {
                 && matches!(aliases[other][..], [alias] if aliases[position].contains(&alias))
         };
         let guards: Vec<usize> = (0..nodes.len()).filter(is_guard).collect();
-        let is_cheaper = |&guard: &usize| most_calls(nodes[guard]).is_some_and(|calls| calls < least_calls(node));
+        let is_cheaper =
+            |&guard: &usize| most_calls(nodes[guard]).is_some_and(|calls| calls < least_calls(node));
         let is_in_order = match guards.is_empty() {
             true => is_join || !may_come_apart(node),
             false => !may_come_apart(node) && guards.iter().all(is_cheaper),

@@ -60,7 +60,12 @@ impl ConstraintForm {
                 let nodes = node.conjuncts();
                 conjuncts = guards::conjuncts(&nodes, &relations);
                 let shape = match recognise || constraint.kind == Declaration::Key {
-                    true => Shape::of_denial(&nodes, &conjuncts, &relations, constraint.has(Modifier::DistinctRows)),
+                    true => Shape::of_denial(
+                        &nodes,
+                        &conjuncts,
+                        &relations,
+                        constraint.has(Modifier::DistinctRows),
+                    ),
                     false => Shape::General(Vec::new()),
                 };
                 (Some(StoredTerm::of_node(node, &relations)), shape)

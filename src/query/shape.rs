@@ -234,7 +234,12 @@ fn hashable(conjunct: Node, relations: &[Relation]) -> Option<RuleTerm> {
 
 impl Shape {
     /// The shape of a denial whose condition has these conjuncts.
-    pub(super) fn of_denial(nodes: &[Node], conjuncts: &[Conjunct], relations: &[Relation], distinct_rows: bool) -> Self {
+    pub(super) fn of_denial(
+        nodes: &[Node],
+        conjuncts: &[Conjunct],
+        relations: &[Relation],
+        distinct_rows: bool,
+    ) -> Self {
         let general = || Self::General(nodes.iter().filter_map(|&node| hashable(node, relations)).collect());
         let [first, second] = relations else { return general() };
         let mut found = Inequalities::default();
@@ -257,7 +262,9 @@ impl Shape {
                 }
             }
         }
-        if let Some(dependency) = found.as_dependency(predicate, distinct_rows).filter(|_| first.oid == second.oid) {
+        if let Some(dependency) =
+            found.as_dependency(predicate, distinct_rows).filter(|_| first.oid == second.oid)
+        {
             return Self::Dependency(Dependency { left_needs_guard, ..dependency });
         }
         let beats_a_join = |test: &PairTest| match test.kind {

@@ -31,6 +31,10 @@ fn covers(outer: &Read, inner: &Read) -> bool {
 }
 
 impl Copies {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// The copies for the caller's `reads` and for other roles' `private` ones.
     pub fn plan(reads: Vec<Read>, private: Vec<Read>, is_tracked: impl Fn(Oid) -> bool) -> Self {
         let forced = settings::forces(Path::Copy);

@@ -9,32 +9,10 @@ use crate::pg::{Code, Error, Oid, Relation, RelationKind};
 use crate::query::shape::{Dependency, Shape};
 
 impl Scope {
-    /// For each key, dependency or foreign key whose rows no index can find, the statement that would make one.
+    /// The statements that would make the indexes that its constraints lack.
     pub fn missing_indexes(&self) -> Vec<String> {
-        let missing = |bound: &BoundConstraint| {
-            let relation = &bound.reads.last()?.relation;
-            if !matches!(relation.kind, RelationKind::Stored | RelationKind::Partitioned) {
-                return None;
-            }
-            let (list, filter) = match &bound.constraint.rule {
-                Rule::Key(columns) | Rule::Dependency(columns, _) | Rule::ForeignKey(_, columns) => {
-                    let serves = |index: &relation::Index| {
-                        index.columns[0].as_ref().is_some_and(|first| columns.contains(first))
-                    };
-                    let is_missing = !columns.is_empty() && !relation.indexes().iter().any(serves);
-                    is_missing.then(|| {
-                        (Vec::from_iter(columns.iter().map(|name| text::identifier(name))), String::new())
-                    })?
-                }
-                Rule::UniqueIndex(condition) => {
-                    let IndexText { elements, filter, .. } = condition.unindexed()?;
-                    (elements.into_iter().map(|(value, _)| format!("({value})")).collect(), filter)
-                }
-                Rule::Denial(_) => return None,
-            };
-            Some(format!("CREATE INDEX ON {} ({}){filter}", relation.sql, list.join(", ")))
-        };
-        let mut statements: Vec<String> = self.constraints.iter().filter_map(missing).collect();
+        let mut statements: Vec<String> =
+            self.constraints.iter().filter_map(BoundConstraint::missing_index).collect();
         statements.sort_unstable();
         statements.dedup();
         statements
@@ -74,6 +52,31 @@ pub(super) fn are_reliable(indexes: &[(Oid, Oid)]) -> bool {
 }
 
 impl BoundConstraint {
+    /// For a key, dependency or foreign key whose rows no index can find, the statement that would make one.
+    pub fn missing_index(&self) -> Option<String> {
+        let relation = &self.reads.last()?.relation;
+        if !matches!(relation.kind, RelationKind::Stored | RelationKind::Partitioned) {
+            return None;
+        }
+        let (list, filter) = match &self.constraint.rule {
+            Rule::Key(columns) | Rule::Dependency(columns, _) | Rule::ForeignKey(_, columns) => {
+                let serves = |index: &relation::Index| {
+                    index.columns[0].as_ref().is_some_and(|first| columns.contains(first))
+                };
+                let is_missing = !columns.is_empty() && !relation.indexes().iter().any(serves);
+                is_missing.then(|| {
+                    (Vec::from_iter(columns.iter().map(|name| text::identifier(name))), String::new())
+                })?
+            }
+            Rule::UniqueIndex(condition) => {
+                let IndexText { elements, filter, .. } = condition.unindexed()?;
+                (elements.into_iter().map(|(value, _)| format!("({value})")).collect(), filter)
+            }
+            Rule::Denial(_) => return None,
+        };
+        Some(format!("CREATE INDEX ON {} ({}){filter}", relation.sql, list.join(", ")))
+    }
+
     /// For a constraint that has been found violated: warns if a unique index claims that it cannot be.
     pub fn warn_of_corrupt_index(&self) {
         let Some(indexes) = enforcing_indexes(self).filter(|indexes| are_reliable(indexes)) else { return };

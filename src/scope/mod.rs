@@ -6,6 +6,7 @@ mod clusters;
 mod copies;
 mod families;
 mod indexes;
+mod meaning;
 mod place;
 mod ranking;
 mod rights;
@@ -18,13 +19,15 @@ pub use clusters::bearing_on;
 pub use copies::Copies;
 use families::Families;
 use indexes::{are_reliable, enforcing_indexes};
+use meaning::Meaning;
+pub use meaning::Sensitivity;
 pub use place::Place;
 pub use ranking::{Rank, Ranking};
 use rights::Access;
 pub use rights::{is_readable, shown_rows};
 
 use crate::catalog::{Catalog, Constraint, Declaration, Modifier};
-use crate::pg::base::cache::Memo;
+use crate::pg::base::cache::Identity;
 use crate::pg::base::session;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::run::snapshot::{self, Declarations};
@@ -130,10 +133,12 @@ pub enum Purpose {
     Survey,
 }
 
+pub type ScopeId = Identity;
+
 /// The constraints that bear on a call, in clusters, and the tables whose rows they bind.
 pub struct Scope {
-    /// What others have made of it.
-    pub memo: Memo,
+    /// The key under which others keep what they have made of it.
+    pub id: ScopeId,
     /// The constraints that may be violated; a `ConstraintId` is a position here.
     pub constraints: Vec<BoundConstraint>,
     /// The same constraints, in clusters.
@@ -150,6 +155,7 @@ pub struct Scope {
     /// Whether a view among its relations calls a function that may read a constrained table.
     pub needs_watching: bool,
     declarations: Declarations,
+    meaning: Meaning,
     /// The relations whose rows may be in a conflict, each with its cluster.
     leaves: Vec<(Oid, usize)>,
     leaf_numbers: HashMap<Oid, u16>,
@@ -182,7 +188,8 @@ impl Scope {
         purpose: Purpose,
     ) -> Self {
         let mut scope = Self {
-            memo: Memo::default(),
+            id: Identity::fresh(),
+            meaning: Meaning::default(),
             constraints: Vec::new(),
             clusters: Vec::new(),
             copies: Copies::default(),
@@ -233,6 +240,7 @@ impl Scope {
             refuse_mixed_visibility(&[&reads[..], &private].concat());
         }
         scope.relations.extend(reads.iter().chain(&private).map(|read| read.relation.oid));
+        scope.meaning = Meaning::of(&scope, reads.iter().chain(&private));
         scope.copies = Copies::plan(reads, private, |leaf| scope.tracks(&[leaf]));
         scope
     }

@@ -5,7 +5,9 @@ use std::cell::RefCell;
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
+use crate::conflicts::Demand;
 use crate::exec::{ExecContext, Job};
+use crate::pg::base::cache::{Cache, Identity};
 use crate::pg::base::watch;
 use crate::pg::run::statement::{Plan, Statement};
 use crate::pg::run::store::Stores;
@@ -17,7 +19,7 @@ use crate::query::{Source, lower};
 use crate::scope::Read;
 
 /// The ways in which the query itself is run.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Variant {
     /// As it was written, on the stored rows.
     Stored,
@@ -52,12 +54,15 @@ impl Filtered {
     /// Plans the query, and gets ready to find the conflicts of its rows.
     pub fn new(job: &mut Job, variant: Variant) -> Self {
         let (plan, context) = (Self::plan(job, variant), job.context());
-        context.borrow_mut().detector.expect(&plan);
+        context.borrow_mut().detector.expect(Demand::EachRow(&plan));
         let stores = context.borrow().detector.stores.clone();
         Self { plan, stores, context }
     }
 
     pub fn plan(job: &mut Job, variant: Variant) -> Rc<Plan> {
+        thread_local! {
+            static KNOWN: Cache<(Identity, Variant), Rc<Statement>> = Cache::default();
+        }
         let (analysis, context) = (job.analysis, job.context());
         let stores = context.borrow().detector.stores.clone();
         let build = || {
@@ -75,10 +80,13 @@ impl Filtered {
             if !matches!(variant, Variant::Stored) {
                 filter(job, &mut tree, &stores);
             }
-            Statement::new(tree, &analysis.text)
+            Rc::new(Statement::new(tree, &analysis.text))
         };
-        let statement =
-            if stores.is_empty() { analysis.memo.get(variant as usize, build) } else { Rc::new(build()) };
+        let statement = if stores.is_empty() {
+            KNOWN.with(|known| known.get((analysis.id, variant), build))
+        } else {
+            build()
+        };
         statement.lock();
         statement.plan(job.arguments)
     }

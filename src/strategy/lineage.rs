@@ -32,11 +32,11 @@ pub(super) fn statements(
     select: &Select,
 ) -> Result<(Rc<Statements>, bool), Obstacle> {
     let is_distinct = matches!(select.rel, Rel::Distinct(_, ref columns) if *columns == select.columns);
-    let statements = job.analysis.memo.get(job.form as usize, || {
+    let statements = Statements::of(job, algebra, || {
         let rel = if is_distinct { select.rel.clone().without_distinct() } else { select.rel.clone() };
-        Statements::new(job.analysis, algebra, &rel, &select.columns).map(Rc::new)
-    });
-    Ok((Result::clone(&statements)?, job.wanted == Wanted::Copies && !is_distinct))
+        (rel, select.columns.clone())
+    })?;
+    Ok((statements, job.wanted == Wanted::Copies && !is_distinct))
 }
 
 fn rows(job: &mut Job, algebra: &Algebra, select: &Select) -> Result<Findings, Obstacle> {

@@ -10,7 +10,6 @@ use crate::exec::findings::Findings;
 use crate::exec::report::Strategy;
 use crate::exec::{ExecContext, Job};
 use crate::pg::Type;
-use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
 use crate::query::algebra::Obstacle;
@@ -121,13 +120,12 @@ pub fn fix_alike(job: &mut Job, all_or_none: bool) -> bool {
 /// Succeeds if there is only one repair for the query. That is only looked into where the query costs about as much as
 /// finding all conflicts does.
 fn require_one(job: &mut Job, variant: Variant) -> Result<(), Obstacle> {
-    let scans: f64 = job.analysis.scope.clusters.iter().map(|cluster| cluster.scan_cost).sum();
     let context = job.context();
-    let is_worth_it = context.borrow().detector.is_complete()
-        || !settings::forces(Path::Probe) && Filtered::plan(job, variant).cost() >= scans;
-    if is_worth_it {
-        context.borrow_mut().detector.scan_all();
-    }
+    let is_complete = context.borrow().detector.is_complete();
+    let is_worth_it = is_complete || {
+        let plan = Filtered::plan(job, variant);
+        context.borrow_mut().detector.find_all_beside(&plan)
+    };
     if is_worth_it && fix_alike(job, true) { Ok(()) } else { Err(job.obstacle.clone()) }
 }
 

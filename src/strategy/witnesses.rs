@@ -4,12 +4,15 @@ use std::ops::ControlFlow;
 use std::rc::Rc;
 
 use super::rewrite::Rewritten;
+use crate::conflicts::Demand;
 use crate::exec::{Analysis, ExecContext, Job};
+use crate::pg::base::cache::{Cache, Identity};
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::{session, watch};
 use crate::pg::run::statement::Plan;
 use crate::pg::{Row, Sql, Type, Value};
 use crate::query::algebra::{Algebra, ColId, Obstacle, Rel};
+use crate::query::lower::Form;
 use crate::query::witness::{self, Factor, Style, Witnesses};
 use crate::repair::Formula;
 
@@ -59,12 +62,25 @@ impl Witness<'_> {
 }
 
 impl Statements {
-    pub fn new(
-        analysis: &Analysis,
+    /// Those of the job's query, from this connection's cache if they are there. `witnesses` gives the relation that
+    /// they list, and its columns.
+    pub fn of(
+        job: &Job,
         algebra: &Algebra,
-        rel: &Rel,
-        columns: &[ColId],
-    ) -> Result<Self, Obstacle> {
+        witnesses: impl FnOnce() -> (Rel, Vec<ColId>),
+    ) -> Result<Rc<Self>, Obstacle> {
+        type Found = Result<Rc<Statements>, Obstacle>;
+        thread_local! {
+            static KNOWN: Cache<(Identity, Form), Found> = Cache::default();
+        }
+        let build = || {
+            let (rel, columns) = witnesses();
+            Self::new(job.analysis, algebra, &rel, &columns).map(Rc::new)
+        };
+        KNOWN.with(|known| known.get((job.analysis.id, job.form), build))
+    }
+
+    fn new(analysis: &Analysis, algebra: &Algebra, rel: &Rel, columns: &[ColId]) -> Result<Self, Obstacle> {
         let (scope, mut statements) = (&analysis.scope, Vec::new());
         let all = [
             (Style::Hashed, Path::Hashed),
@@ -155,7 +171,7 @@ impl Planned {
     ) -> Result<(), Obstacle> {
         let context = job.context();
         let stores = context.borrow().detector.stores.clone();
-        context.borrow_mut().detector.expect_some(&self.plan);
+        context.borrow_mut().detector.expect(Demand::SomeRows(&self.plan));
         watch::enter_phase("query");
         self.plan.run(arguments, &stores, |row| {
             receive(Witness { row, factors: &self.factors, context: &context })

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Datum, NodeTag, Oid, QueryDesc};
 
 use super::filters::Filter;
 use super::plan;
+use crate::conflicts::cost;
 use crate::exec::repaired::{self, Kept, LazyRepair, Repairing, TableRead, WholeRows};
 use crate::hooks::{caller, portal};
 use crate::pg::base::settings::{self, Mode};
@@ -159,7 +160,42 @@ impl Execution {
                     (None, rows) => std::ptr::from_ref(self.add_source(read, (None, rows), query)).into(),
                 };
             }
+            if (*(*query).plannedstmt).parallelModeNeeded {
+                self.prepare_for_workers(query, filters.len());
+            }
             pg_sys::PopActiveSnapshot();
+        }
+    }
+
+    /// Workers cannot ask about single rows. Either they are sent all dropped rows, or the plan runs without them.
+    ///
+    /// # Safety
+    /// `query` has been started and not run, with `count` filters.
+    unsafe fn prepare_for_workers(&mut self, query: *mut QueryDesc, count: usize) {
+        let saving = |source: &Source| source.lookup.borrow_mut().as_mut().map(LazyRepair::saving);
+        let savings: Vec<f64> = self.sources.iter().filter_map(|source| saving(source)).collect();
+        // SAFETY: the caller's promise. A plan may be cached, so the statement gets a copy of its head.
+        unsafe {
+            let plan = *(*query).plannedstmt;
+            if !savings.is_empty()
+                && cost::is_quicker_alone((*plan.planTree).total_cost, savings.iter().sum())
+            {
+                let alone = pg_sys::PlannedStmt { parallelModeNeeded: false, ..plan };
+                (*query).plannedstmt = memory::within(self.context, || memory::array(&[alone]));
+                return;
+            }
+            for source in &self.sources {
+                let Some(dropped) = source.lookup.borrow_mut().as_mut().map(LazyRepair::dropped) else {
+                    continue;
+                };
+                source.settle(dropped);
+                let own = Datum::from(std::ptr::from_ref::<Source>(source));
+                for parameter in std::slice::from_raw_parts_mut(self.values, count) {
+                    if parameter.value == own {
+                        parameter.value = source.words.get().into();
+                    }
+                }
+            }
         }
     }
 
@@ -187,7 +223,7 @@ impl Execution {
         &self.sources[self.sources.len() - 1]
     }
 
-    /// Tables that the same constraints link share a lookup. A plan with workers needs the whole list.
+    /// Tables that the same constraints link share a lookup.
     unsafe fn by_address(&mut self, read: TableRead, lookup: LazyRepair, query: *mut QueryDesc) -> Datum {
         let is_same = |source: &Source| {
             source.read.role == read.role
@@ -197,20 +233,19 @@ impl Execution {
                     .as_ref()
                     .is_some_and(|other| other.constraints() == lookup.constraints())
         };
-        // SAFETY: the statement has been started.
-        unsafe {
-            let source = match self.sources.iter().position(|source| is_same(source)) {
-                Some(position) => &self.sources[position],
-                None => self.add_source(read, (Some(lookup), None), query),
-            };
-            if !(*(*query).plannedstmt).parallelModeNeeded {
-                return std::ptr::from_ref(source).into();
+        let source = match self.sources.iter().position(|source| is_same(source)) {
+            Some(position) => {
+                self.sources[position]
+                    .lookup
+                    .borrow_mut()
+                    .iter_mut()
+                    .for_each(|shared| shared.share_with(&lookup));
+                &self.sources[position]
             }
-            if source.words.get().is_null() {
-                source.settle(source.lookup.borrow_mut().as_mut().expect("it was given one").dropped());
-            }
-            source.words.get().into()
-        }
+            // SAFETY: the statement has been started.
+            None => unsafe { self.add_source(read, (Some(lookup), None), query) },
+        };
+        std::ptr::from_ref::<Source>(source).into()
     }
 }
 

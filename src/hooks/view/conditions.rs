@@ -151,7 +151,11 @@ impl Narrowed {
             let other_type = pg_sys::exprType(other);
             // Two collations that conflict leave none, and the comparison then fails on the first row.
             let lacks_collation = collation == Oid::INVALID && pg_sys::exprCollation(own) != Oid::INVALID;
-            if !is_movable || lacks_collation || pg_sys::get_typtype(other_type) as u8 == b'p' || !is_outer(other, self.rel) {
+            if !is_movable
+                || lacks_collation
+                || pg_sys::get_typtype(other_type) as u8 == b'p'
+                || !is_outer(other, self.rel)
+            {
                 return false;
             }
             self.arguments.push(other);

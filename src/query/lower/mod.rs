@@ -22,7 +22,7 @@ use crate::pg::tree::node::{Node, Query, SetItem, SetKind, SetOperator};
 use crate::pg::{Kind, Oid, Tree, Type};
 
 /// What is asked of a query.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Form {
     /// Its rows, with the hidden columns that `ORDER BY` needs after the visible ones.
     Rows,

@@ -188,9 +188,9 @@ impl Groups {
         let mut columns = Vec::new();
         let folds = grouping.aggregates.iter().map(|call| Fold::new(algebra, call, &mut columns));
         let mut folds = folds.collect::<Result<Vec<_>, _>>()?;
-        let statements = job.analysis.memo.get(job.form as usize, || {
-            Statements::new(job.analysis, algebra, &grouping.input, &[&grouping.keys[..], &columns].concat())
-        });
+        let statements = Statements::of(job, algebra, || {
+            (grouping.input.clone(), [&grouping.keys[..], &columns].concat())
+        })?;
         let types =
             |columns: &[ColId]| columns.iter().map(|&column| algebra.type_of(column)).collect::<Vec<_>>();
         let (mut keys, mut values) =
@@ -219,8 +219,7 @@ impl Groups {
             }
             ControlFlow::Continue(())
         };
-        let statements = (*statements).as_ref().map_err(Clone::clone)?;
-        if ends.is_empty() || !page::first_of_each(job, statements, (&ends, &types(&columns)), &mut receive)?
+        if ends.is_empty() || !page::first_of_each(job, &statements, (&ends, &types(&columns)), &mut receive)?
         {
             statements.stream(job, None, receive)?;
         }

@@ -15,9 +15,6 @@ use crate::repair::{RowId, Ways};
 /// The most repairs of one component, and the most sets of rows that it keeps or drops together.
 const MAX_WAYS: usize = 2048;
 
-/// After so many deciders for ever more probed conflicts, all conflicts are found at once.
-const MAX_DECIDERS: u32 = 64;
-
 /// Why a row has no condition.
 pub enum Unlisted {
     /// Its component has too many repairs.
@@ -36,7 +33,6 @@ pub struct Choices {
     conditions: Vec<Option<Condition>>,
     /// The components that had a variable before the current decider was made.
     older: HashSet<usize>,
-    deciders: u32,
     /// The number of rows that were known when `older` was made.
     known: usize,
 }
@@ -44,7 +40,7 @@ pub struct Choices {
 impl Choices {
     pub fn new(context: Rc<RefCell<ExecContext>>) -> Self {
         let (ways, leaders, conditions, older) = Default::default();
-        Self { context, ways, leaders, conditions, older, deciders: 0, known: 0 }
+        Self { context, ways, leaders, conditions, older, known: 0 }
     }
 
     /// When the stored row at an address in `row` is kept.
@@ -71,10 +67,6 @@ impl Choices {
 
     fn first_met(&mut self, circuit: &mut Circuit, row: RowId) -> Result<Condition, Unlisted> {
         let mut context = self.context.borrow_mut();
-        self.deciders += u32::from(context.has_grown());
-        if self.deciders > MAX_DECIDERS {
-            context.detector.scan_all();
-        }
         let (rows, decider) = (context.detector.rows(), context.decider().0);
         if std::mem::replace(&mut self.known, rows) != rows {
             let leaders = self

@@ -119,9 +119,11 @@ fn among(types: &[Type], columns: Vec<Vec<OwnedValue>>, arguments: &mut Vec<Valu
     for (number, (ty, values)) in types.iter().zip(columns).enumerate() {
         let (base, name) = (Type::with_default_collation(ty.base()), format!("u{number}"));
         let is_listable = !base.is_row() && !values.iter().any(|value| value.is_null());
-        if let (true, Some(array), Some(test)) =
-            (is_listable, Type::of(base.oid).array(), ty.equal_sql(&column(number), &format!("{name}{}", ty.collation_suffix())))
-        {
+        if let (true, Some(array), Some(test)) = (
+            is_listable,
+            Type::of(base.oid).array(),
+            ty.equal_sql(&column(number), &format!("{name}{}", ty.collation_suffix())),
+        ) {
             arguments.push(Value::array(base, values));
             parameters.push(array);
             lists.push(format!("unnest(${})", arguments.len()));

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use crate::exec::findings::Findings;
 use crate::exec::report::Strategy;
 use crate::exec::{Analysis, Job, Wanted};
+use crate::pg::base::cache::{Cache, Identity};
 use crate::pg::base::settings::{self, Forced};
 use crate::pg::base::{session, watch};
 use crate::pg::run::statement::Plan;
@@ -47,8 +48,12 @@ pub struct Rewritten {
 }
 
 fn rewritten(job: &Job) -> Result<Rc<Rewritten>, Obstacle> {
+    type Found = Result<Rc<Rewritten>, Obstacle>;
+    thread_local! {
+        static KNOWN: Cache<(Identity, Form), Found> = Cache::default();
+    }
     let build = || Rewritten::new(job.analysis, job.form).map(Rc::new);
-    Result::clone(&job.analysis.memo.get(job.form as usize, build))
+    KNOWN.with(|known| known.get((job.analysis.id, job.form), build))
 }
 
 /// The query's rewriting, if that gives all that is wanted in one statement and may be chosen.

@@ -1,11 +1,10 @@
 //! Per-connection caches that any change to the system catalogs empties.
 
-use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::ffi::c_int;
 use std::hash::Hash;
 use std::mem::ManuallyDrop;
-use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use hashbrown::HashMap;
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier as Id};
@@ -89,6 +88,11 @@ impl<K, V> Default for Cache<K, V> {
 }
 
 impl<K: Eq + Hash, V: Clone> Cache<K, V> {
+    /// The value for `key`, which `build` makes if there is none. It must need no lock that the caller does not hold.
+    pub fn get(&self, key: K, build: impl FnOnce() -> V) -> V {
+        self.fetch(key, |_| true, build)
+    }
+
     /// The value for `key`. `revive` takes the locks that a cached value needs, and says whether it
     /// still fits; otherwise `build` makes a new one.
     pub fn fetch(&self, key: K, revive: impl FnOnce(&V) -> bool, build: impl FnOnce() -> V) -> V {
@@ -114,20 +118,13 @@ impl<K: Eq + Hash, V: Clone> Cache<K, V> {
     }
 }
 
-/// Things that follow from their owner, each made at first use and known by its type and a number. So the
-/// owner need not know what is derived from it.
-#[derive(Default)]
-pub struct Memo(RefCell<Vec<(usize, Rc<dyn Any>)>>);
+/// Tells a value from all others that this connection has made, as a key for what is derived from it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Identity(u64);
 
-impl Memo {
-    /// The `T` with this number, which `build` makes if there is none yet.
-    pub fn get<T: 'static>(&self, number: usize, build: impl FnOnce() -> T) -> Rc<T> {
-        let is_it = |(own, item): &&(usize, Rc<dyn Any>)| *own == number && item.is::<T>();
-        let known = self.0.borrow().iter().find(is_it).and_then(|(_, item)| item.clone().downcast().ok());
-        known.unwrap_or_else(|| {
-            let item = Rc::new(build());
-            self.0.borrow_mut().push((number, item.clone()));
-            item
-        })
+impl Identity {
+    pub fn fresh() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Relaxed))
     }
 }

@@ -1,16 +1,13 @@
 //! Telling that two statements see the same rows, so that the second need not find their conflicts again.
 
-use std::ffi::CStr;
-
 use pgrx::pg_sys::{self, TransactionId};
 
-/// Which transactions a snapshot sees, and the settings on which a condition or a rank can depend.
+/// Which transactions a snapshot sees.
 #[derive(PartialEq)]
 pub struct Visibility {
     /// The first transaction that had not ended, and the earlier ones that were running.
     horizon: TransactionId,
     running: Vec<TransactionId>,
-    settings: [Vec<u8>; 2],
 }
 
 impl Visibility {
@@ -30,14 +27,7 @@ impl Visibility {
                 [(snapshot.xip, snapshot.xcnt as usize), (snapshot.subxip, snapshot.subxcnt as usize)];
             let running =
                 lists.into_iter().flat_map(|(first, count)| (0..count).map(move |at| *first.add(at)));
-            let setting = |name: &CStr| {
-                CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)).to_bytes().to_vec()
-            };
-            Some(Self {
-                horizon: snapshot.xmax,
-                running: running.collect(),
-                settings: [c"TimeZone", c"search_path"].map(setting),
-            })
+            Some(Self { horizon: snapshot.xmax, running: running.collect() })
         }
     }
 }

@@ -149,3 +149,15 @@ pub fn sort_operator(aggregate: Oid) -> Option<Oid> {
     // SAFETY: that is `aggsortop`.
     unsafe { oid_in(Id::AGGFNOID, aggregate, 16) }
 }
+
+/// One version of a row of the catalogs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Edition(pg_sys::TransactionId, u64);
+
+/// That of a function's definition, if it exists.
+pub fn function_edition(function: Oid) -> Option<Edition> {
+    // SAFETY: the row is pinned.
+    find(Id::PROCOID, function, |row| unsafe {
+        Edition((*(*row).t_data).t_choice.t_heap.t_xmin, crate::datum::convert::tid_number((*row).t_self))
+    })
+}

@@ -149,7 +149,7 @@ impl Executor {
 
     fn scan(&mut self, scan: &Scan, plan: &Plan, arguments: &[Value], when: Condition, emit: Emit) -> Flow {
         if !scan.addresses.is_empty() {
-            self.choices.context.borrow_mut().detector.expect(plan);
+            self.choices.context.borrow_mut().detector.expect(crate::conflicts::Demand::EachRow(plan));
         }
         let (stores, mut pool, mut outcome) = (self.stores.clone(), Pool::default(), Ok(()));
         let mut receive = |row: crate::pg::Row| {

@@ -1,11 +1,17 @@
 //! Finding all conflicts of a cluster.
 
+mod crowds;
+mod sweep;
+pub mod workers;
+
 use std::ops::Range;
+
+use sweep::Found;
+use workers::GroupScan;
 
 use super::groups::{Grouper, SideColumns};
 use super::references::{self, Matcher};
-use super::workers::GroupScan;
-use super::{Place, RowIds, render, select, sweep};
+use super::{RowIds, render, select};
 use crate::pg::base::watch;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
@@ -63,10 +69,18 @@ pub(super) fn cluster(
     let mut edge = Vec::new();
     for &index in &scope.clusters[number].constraints {
         let (id, bound) = (ConstraintId(index as u32), &scope.constraints[index]);
-        let mut add_edge = |places: &[Place]| {
-            edge.clear();
-            edge.extend(places.iter().map(|&place| ids.id(place)));
-            conflicts.add_edge(id, &edge);
+        let mut add = |found: Found| match found {
+            Found::Edge(places) => {
+                edge.clear();
+                edge.extend(places.iter().map(|&place| ids.id(place)));
+                conflicts.add_edge(id, &edge);
+            }
+            Found::Group(members) => {
+                conflicts.add_group(
+                    id,
+                    &Vec::from_iter(members.iter().map(|&(place, class)| (ids.id(place), class))),
+                );
+            }
         };
         match &bound.form.shape {
             Shape::Dependency(dependency) => {
@@ -83,9 +97,7 @@ pub(super) fn cluster(
                 }
                 matchers.push(Matcher::new(id, key));
             }
-            Shape::Inequalities(shape) => {
-                bound.evaluate(|| sweep::edges(scope, bound, shape, stores, add_edge))
-            }
+            Shape::Inequalities(shape) => bound.evaluate(|| sweep::edges(scope, bound, shape, stores, add)),
             Shape::General(_) => {
                 let ((sql, addresses), mut places) = (join(scope, bound, Vec::new()), Vec::new());
                 bound.evaluate(|| {
@@ -93,7 +105,7 @@ pub(super) fn cluster(
                         places.clear();
                         places.extend(addresses.iter().filter_map(|address| scope.place_in(row, address)));
                         if bound.admits(&places) {
-                            add_edge(&places);
+                            add(Found::Edge(&places));
                         }
                     });
                 });

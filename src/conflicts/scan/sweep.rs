@@ -4,7 +4,8 @@
 //! between the ends. Within the rows that agree on the equalities, two of the inequalities then ask for the
 //! pairs of points of which one dominates the other.
 
-use super::{Place, WATCH, render, select};
+use super::crowds::{Block, Crowd};
+use crate::conflicts::{Place, WATCH, render, select};
 use crate::pg::base::watch;
 use crate::pg::datum::convert::RangeReader;
 use crate::pg::datum::keys::{Keys, RowSet};
@@ -14,6 +15,17 @@ use crate::pg::{Context, Row, Sql, Test, Type, Value};
 use crate::query::shape::{Inequalities, PairTest, PairTestKind};
 use crate::repair::{Lists, dominated_pairs};
 use crate::scope::{BoundConstraint, Scope};
+use crate::settings::{self, Path};
+
+/// Overlapping rows are made into groups where each is in more pairs than this, on average.
+const CROWDED: usize = 8;
+
+/// What a sweep finds.
+pub(super) enum Found<'a> {
+    Edge(&'a [Place]),
+    /// Rows with their classes. Each two of different classes are an edge.
+    Group(&'a [(Place, u32)]),
+}
 
 /// The most pairs that one statement checks against the whole condition.
 const BATCH: usize = 50_000;
@@ -123,6 +135,8 @@ struct Sweep<'a> {
     scales: Vec<Scale<'a>>,
     /// One for each alias, or one for both.
     sides: Vec<AliasRows>,
+    /// Whether each pair that passes the tests is an edge, so that a group may stand for many.
+    may_group: bool,
 }
 
 impl<'a> Sweep<'a> {
@@ -138,6 +152,7 @@ impl<'a> Sweep<'a> {
             equalities,
             scales: others.into_iter().map(scale).collect(),
             sides: Vec::new(),
+            may_group: !shape.has_more,
         };
         let is_symmetric = shape.is_symmetric() && bound.reads[0].relation.oid == bound.reads[1].relation.oid;
         for alias in 0..if is_symmetric { 1 } else { 2 } {
@@ -179,7 +194,7 @@ impl<'a> Sweep<'a> {
     }
 
     /// Calls `found` with each pair of rows that passes the tests, a row with itself included.
-    fn pairs(&self, mut found: impl FnMut([Place; 2])) {
+    fn pairs(&self, mut found: impl FnMut(Found)) {
         let (axes, sides) = (axes(&self.scales), [&self.sides[0], &self.sides[self.sides.len() - 1]]);
         let point = |alias: usize, row: u32, axis: &Axis| {
             sides[alias].points[row as usize * self.scales.len() + axis.scale][axis.ends[alias]]
@@ -200,11 +215,12 @@ impl<'a> Sweep<'a> {
                 WATCH,
             )
         });
-        let mut offer = |first: u32, second: u32, open: &[Axis]| {
+        let offer = |first: u32, second: u32, open: &[Axis], found: &mut dyn FnMut(Found)| {
             if open.iter().all(|axis| axis.test.accepts(point(0, first, axis).cmp(&point(1, second, axis)))) {
-                found([sides[0].places[first as usize], sides[1].places[second as usize]]);
+                found(Found::Edge(&[sides[0].places[first as usize], sides[1].places[second as usize]]));
             }
         };
+        let crowded = if settings::forces(Path::Scan) { 0 } else { CROWDED };
         let overlap =
             axes.first().filter(|axis| axis.ends != [0, 0] && self.sides.len() == 1).map(|axis| axis.scale);
         let mut intervals = Vec::new();
@@ -215,7 +231,12 @@ impl<'a> Sweep<'a> {
                 let ends = |&row: &u32| (sides[0].points[row as usize * self.scales.len() + scale], row);
                 intervals.clear();
                 intervals.extend(rows[0].iter().map(ends));
-                overlapping(&mut intervals, |first, second| offer(first, second, &axes));
+                WATCH.sort_by_key(&mut intervals, |([lower, _], _)| *lower);
+                let offer = |first, second, found: &mut dyn FnMut(Found)| offer(first, second, &axes, found);
+                match self.crowd(&intervals, crowded) {
+                    Some(crowd) => self.groups(&crowd, &intervals, &axes[2..], offer, &mut found),
+                    None => overlapping(&intervals, |first, second| offer(first, second, &mut found)),
+                }
                 continue;
             }
             for plane in planes.iter().filter(|_| rows.iter().all(|rows| !rows.is_empty())) {
@@ -231,17 +252,89 @@ impl<'a> Sweep<'a> {
                         .collect::<Vec<_>>()
                 });
                 dominated_pairs(&left, &right, WATCH, |first, second| {
-                    offer(rows[0][first], rows[1][second], axes.get(2..).unwrap_or_default());
+                    offer(rows[0][first], rows[1][second], axes.get(2..).unwrap_or_default(), &mut found);
                 });
             }
         }
     }
+
+    /// The sorted `intervals`, if each overlaps more than `crowded` others on average.
+    fn crowd(&self, intervals: &[Interval], crowded: usize) -> Option<Crowd> {
+        // A period with a NULL is no interval: it does not overlap itself.
+        let are_whole = || intervals.iter().all(|([lower, upper], _)| lower <= upper);
+        let may_be_crowded = self.may_group && intervals.len() > 2 * crowded && are_whole();
+        may_be_crowded
+            .then(|| Crowd::new(intervals))
+            .filter(|crowd| crowd.pairs() > crowded * intervals.len())
+    }
+
+    /// As `overlapping`, with a group for each block whose pairs are known to pass the `other` axes too.
+    fn groups(
+        &self,
+        crowd: &Crowd,
+        intervals: &[Interval],
+        other: &[Axis],
+        offer: impl Fn(u32, u32, &mut dyn FnMut(Found)),
+        found: &mut dyn FnMut(Found),
+    ) {
+        let row = |position: usize| intervals[position].1;
+        let place = |position: usize| self.sides[0].places[row(position) as usize];
+        let offer_both = |one: usize, other: usize, found: &mut dyn FnMut(Found)| {
+            watch::check();
+            offer(row(one), row(other), found);
+            offer(row(other), row(one), found);
+        };
+        intervals.iter().for_each(|&(_, row)| offer(row, row, found));
+        crowd.blocks(|block| match block {
+            Block::Within(run) => match self.classes(&intervals[run.clone()], other) {
+                Some(classes) if classes.iter().all(|&class| class == classes[0]) => {}
+                Some(classes) => found(Found::Group(&Vec::from_iter(run.map(place).zip(classes)))),
+                None => {
+                    run.clone().for_each(|one| (one + 1..run.end).for_each(|two| offer_both(one, two, found)))
+                }
+            },
+            Block::Between(earlier, later) if other.is_empty() => {
+                let earlier = earlier.iter().map(|&position| (place(position), 0));
+                found(Found::Group(&Vec::from_iter(
+                    earlier.chain(later.map(|position| (place(position), 1))),
+                )));
+            }
+            Block::Between(earlier, later) => {
+                earlier.iter().for_each(|&one| later.clone().for_each(|two| offer_both(one, two, found)));
+            }
+        });
+    }
+
+    /// Classes for some rows, such that two pass the `axes` in some order exactly when their classes differ.
+    fn classes(&self, rows: &[Interval], axes: &[Axis]) -> Option<Vec<u32>> {
+        let points = |scale: usize, end: usize| {
+            rows.iter()
+                .map(move |&(_, row)| self.sides[0].points[row as usize * self.scales.len() + scale][end])
+        };
+        let (comparisons, overlaps): (Vec<Axis>, Vec<Axis>) =
+            axes.iter().partition(|axis| axis.ends == [0, 0]);
+        if !overlaps.iter().all(|axis| points(axis.scale, 0).max() <= points(axis.scale, 1).min()) {
+            return None;
+        }
+        match comparisons[..] {
+            [] => Some((0..rows.len() as u32).collect()),
+            [Axis { test: Test::Unequal | Test::Less | Test::Greater, scale, .. }] => {
+                let mut firsts = hashbrown::HashMap::new();
+                Some(
+                    points(scale, 0).zip(0..).map(|(point, at)| *firsts.entry(point).or_insert(at)).collect(),
+                )
+            }
+            _ => None,
+        }
+    }
 }
 
+/// A row's lower and upper point, and its number.
+type Interval = ([Point; 2], u32);
+
 /// Calls `found` with each row and itself, and in both orders with each that starts within it.
-/// Among one list of intervals, that takes a single sort.
-fn overlapping(intervals: &mut [([Point; 2], u32)], mut found: impl FnMut(u32, u32)) {
-    WATCH.sort_by_key(intervals, |([lower, _], _)| *lower);
+/// The intervals are sorted by their starts.
+fn overlapping(intervals: &[Interval], mut found: impl FnMut(u32, u32)) {
     for (at, &([_, upper], row)) in intervals.iter().enumerate() {
         watch::check();
         found(row, row);
@@ -253,20 +346,20 @@ fn overlapping(intervals: &mut [([Point; 2], u32)], mut found: impl FnMut(u32, u
     }
 }
 
-/// Calls `found` with the rows of each edge.
+/// Calls `found` with each edge, alone or in a group.
 pub(super) fn edges(
     scope: &Scope,
     bound: &BoundConstraint,
     shape: &Inequalities,
     stores: &Stores,
-    mut found: impl FnMut(&[Place]),
+    mut found: impl FnMut(Found),
 ) {
     let mut batch = Vec::new();
-    Sweep::read(scope, bound, shape, stores).pairs(|pair| {
-        match () {
-            () if !bound.admits(&pair) => {}
-            () if shape.has_more => batch.push(pair),
-            () => found(&pair),
+    Sweep::read(scope, bound, shape, stores).pairs(|candidate| {
+        match candidate {
+            Found::Edge(pair) if !bound.admits(pair) => {}
+            Found::Edge(&[first, second]) if shape.has_more => batch.push([first, second]),
+            sure => found(sure),
         }
         if batch.len() == BATCH {
             check(scope, bound, stores, &std::mem::take(&mut batch), &mut found);
@@ -283,7 +376,7 @@ fn check(
     bound: &BoundConstraint,
     stores: &Stores,
     pairs: &[[Place; 2]],
-    found: &mut impl FnMut(&[Place]),
+    found: &mut impl FnMut(Found),
 ) {
     let (mut from, mut conditions) = (vec![PAIRS.to_owned()], Vec::new());
     for (alias, read) in bound.reads.iter().enumerate() {
@@ -307,7 +400,7 @@ fn check(
             [tables, Value::array(Type::TID, pairs.iter().map(|pair| pair[alias].tid()))]
         });
         sql.scan(arguments.as_flattened(), stores, |row| {
-            row[0].int8().into_iter().for_each(|number| found(&pairs[number as usize - 1]));
+            row[0].int8().into_iter().for_each(|number| found(Found::Edge(&pairs[number as usize - 1])));
         });
     });
 }

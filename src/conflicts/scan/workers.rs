@@ -10,7 +10,7 @@ use std::cell::RefCell;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::groups::{Grouper, SideColumns};
+use crate::conflicts::groups::{Grouper, SideColumns};
 use crate::pg::base::watch::{self, Budget};
 use crate::pg::base::{session, text};
 use crate::pg::run::store::Stores;
@@ -62,7 +62,7 @@ fn has_aggregate() -> bool {
 }
 
 /// A scan that only fills groupers.
-pub(super) struct GroupScan<'a> {
+pub(in crate::conflicts) struct GroupScan<'a> {
     pub sides: &'a [SideColumns],
     /// The SQL for the columns that the sides speak of.
     pub columns: &'a [String],

@@ -7,7 +7,8 @@ use hashbrown::HashSet;
 
 use super::groups::{Grouper, SideColumns};
 use super::references::{self, ProbedReference};
-use super::{Place, RowIds, render, scan, select};
+use super::{Place, RowIds, cost, render, scan, select};
+use crate::pg::base::cache::Cache;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::run::probe::{Finder, IndexSearch};
 use crate::pg::run::statement::Plan;
@@ -18,16 +19,7 @@ use crate::pg::{Context, Oid, Row, Sql, Type};
 use crate::query::Address;
 use crate::query::shape::{Dependency, ForeignKey, Shape};
 use crate::repair::{Conflicts, ConstraintId};
-use crate::scope::{BoundConstraint, Scope};
-
-/// What a probe is charged for each row that it returns, in the planner's units.
-const ROW_COST: f64 = 0.5;
-
-/// What a `Finder` is charged for a search, measured against `Cluster::scan_cost`.
-const SEARCH_COST: f64 = 0.4;
-
-/// About what the planner charges for a statement that probes through an index.
-const STATEMENT_COST: f64 = 15.0;
+use crate::scope::{BoundConstraint, Scope, ScopeId};
 
 /// A way to find the conflicts of one constraint that a row is in.
 pub struct Probe {
@@ -54,6 +46,13 @@ impl Probe {
     /// The probes of a cluster, unless some of its rows are read from a copy, which has no index, or
     /// indexes are not trusted.
     pub fn all(scope: &Scope, cluster: usize) -> Option<Rc<[Self]>> {
+        thread_local! {
+            static KNOWN: Cache<(ScopeId, usize), Option<Rc<[Probe]>>> = Cache::default();
+        }
+        KNOWN.with(|known| known.get((scope.id, cluster), || Self::of_cluster(scope, cluster)))
+    }
+
+    fn of_cluster(scope: &Scope, cluster: usize) -> Option<Rc<[Self]>> {
         let mut probes = Vec::new();
         for &index in &scope.clusters[cluster].constraints {
             let (id, bound) = (ConstraintId(index as u32), &scope.constraints[index]);
@@ -82,7 +81,7 @@ impl Probe {
 
     /// About what it costs where an index serves it, in the planner's units.
     pub(super) fn cost(&self) -> f64 {
-        if matches!(self.way, Way::Search(..)) { SEARCH_COST } else { STATEMENT_COST }
+        if matches!(self.way, Way::Search(..)) { cost::SEARCH } else { cost::STATEMENT }
     }
 }
 
@@ -111,6 +110,8 @@ fn group(
     let address = source.address_of("t0").select(&mut list);
     let mut conditions = is_the_row(scope, bound, 0, 1);
     conditions.extend(dependency.filters.iter().flat_map(|filter| [render(filter, 0), render(filter, 1)]));
+    let guards = dependency.predicate.iter().flat_map(|filter| [render(filter, 0), render(filter, 1)]);
+    let guard = Vec::from_iter(guards.map(|guard| format!("({guard}) IS TRUE"))).join(" AND ");
     for (at, (term, ty)) in dependency.left.iter().enumerate() {
         let [one, other] = [0, 1].map(|alias| render(term, alias));
         // Written out like this, an index can serve both halves.
@@ -118,7 +119,11 @@ fn group(
             .nulls_agree
             .contains(&at)
             .then(|| format!("{} AND {}", is_null(&one), is_null(&other)));
-        conditions.push(Vec::from_iter(ty.equal_sql(&one, &other).into_iter().chain(both_null)).join(" OR "));
+        let agree = Vec::from_iter(ty.equal_sql(&one, &other).into_iter().chain(both_null)).join(" OR ");
+        conditions.push(match dependency.left_needs_guard && term.as_column().is_none() {
+            true => format!("CASE WHEN {guard} THEN {agree} END"),
+            false => agree,
+        });
     }
     let from = [0, 1].map(|alias| format!("{} t{alias}", source.from));
     let mut text = select(&list, &from, &conditions);
@@ -170,6 +175,8 @@ pub(super) struct Prober {
     probes: Rc<[Probe]>,
     plans: Vec<Option<Rc<Plan>>>,
     searches: Vec<Option<IndexSearch>>,
+    allowed: f64,
+    /// What is left of that.
     budget: f64,
     /// The probes that have been run, or that would find nothing new, with their rows.
     done: HashSet<(usize, Place)>,
@@ -180,19 +187,40 @@ pub(super) struct Prober {
 
 impl Prober {
     pub fn new(budget: f64, probes: Rc<[Probe]>) -> Self {
-        let open = |probe: &Probe| match &probe.way {
-            Way::Search(finder, _) => Some(finder.open()),
-            _ => None,
-        };
         Self {
             plans: vec![None; probes.len()],
-            searches: probes.iter().map(open).collect(),
+            searches: probes.iter().map(|_| None).collect(),
+            allowed: budget,
             budget,
             done: HashSet::new(),
             references: Vec::new(),
             scratch: Context::default(),
             probes,
         }
+    }
+
+    pub fn spent(&self) -> f64 {
+        self.allowed - self.budget
+    }
+
+    pub fn spend(&mut self, cost: f64) {
+        self.budget -= cost;
+    }
+
+    /// What one row's probes cost, by their plans.
+    pub fn planned_cost(&mut self, scope: &Scope) -> f64 {
+        let cost = |probe: &Probe| match &probe.way {
+            Way::Search(..) => cost::SEARCH + cost::OPENING,
+            Way::Group(sql, ..) | Way::Edges(sql, ..) | Way::Parents(sql, ..) => scope.constraints
+                [probe.constraint]
+                .evaluate(|| sql.prepare(Stores::NONE).general_plan().cost()),
+        };
+        self.probes.iter().map(cost).sum()
+    }
+
+    /// Forgets which rows have been probed.
+    pub fn forget(&mut self) {
+        self.done = HashSet::new();
     }
 
     /// Closes its indexes, which the next search opens again.
@@ -250,12 +278,12 @@ impl Prober {
                     Some(&*plans[number].get_or_insert_with(|| sql.prepare(Stores::NONE).general_plan()))
                 }
             };
-            *budget -= plan.map_or(SEARCH_COST, |plan| plan.cost());
+            *budget -= plan.map_or(cost::SEARCH, |plan| plan.cost());
             if *budget < 0.0 {
                 return false;
             }
             let mut charge = || {
-                *budget -= ROW_COST;
+                *budget -= cost::ROW;
                 if *budget < 0.0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             };
             let rows = |receive: &mut dyn FnMut(Row) -> ControlFlow<()>| {
@@ -270,6 +298,7 @@ impl Prober {
             };
             match way {
                 Way::Search(finder, layout) => {
+                    let opening = if searches[number].is_none() { cost::OPENING } else { 0.0 };
                     let visit = |tid, row: Row| {
                         add(layout, place.with_tid(tid), row);
                         charge()
@@ -277,6 +306,7 @@ impl Prober {
                     if !searches[number].get_or_insert_with(|| finder.open()).group(place.position(), visit) {
                         *budget = -1.0;
                     }
+                    *budget -= opening;
                 }
                 Way::Group(_, address, layout) => rows(&mut |row| {
                     scope.place_in(row, address).into_iter().for_each(|member| add(layout, member, row));
