@@ -34,6 +34,15 @@ _KEYS: Sequence[Element] = [
 ]
 
 
+# The planner would run this guard last, since it costs more than the division that it keeps from failing.
+_GUARD = "abs(abs(abs(abs(b - 1)))) > 0"
+_QUOTIENT = _strict("(1 / (b - 1))", "b", lambda b: 1 // (b - 1))
+
+
+def _passes_guard(row: Values) -> bool:
+    return row["b"] not in (None, 1)
+
+
 def _span(lower: Decimal | None, upper: Decimal | None, bounds: str) -> set[Decimal]:
     """A numeric range as the eighths in it, which tell apart all ranges of the test's values."""
     points = (Decimal(eighths) / 8 for eighths in range(-64, 64))
@@ -63,24 +72,31 @@ def _plus(value: Decimal | None, more: int) -> Decimal | None:
 def _where(dice: Dice) -> tuple[str, Callable[[Values], bool]]:
     if not dice.maybe("partial", 0.4):
         return "", lambda row: True
+    if dice.maybe("guard", 0.2):
+        return f" WHERE ({_GUARD} AND {_QUOTIENT[0]} <> 0)", lambda row: row["b"] in (0, 2)
     condition = filter_on(dice, 0)
     return f" WHERE ({condition.sql.replace('x.', '')})", lambda row: condition.holds([row])
 
 
 def _unique(dice: Dice, name: str, table: str) -> Declared:
     elements, (where, takes_part) = dice.sample(_KEYS, dice.choice([1, 1, 2])), _where(dice)
+    if dice.maybe("guard", 0.1):
+        elements, where, takes_part = [*elements[1:], _QUOTIENT], f" WHERE {_GUARD}", _passes_guard
     nulls_agree = dice.maybe("nulls_not_distinct", 0.3)
     if not where and not nulls_agree and all(sql in COLUMNS for sql, _ in elements):
         # That would be the same constraint as a key which the instance may have too.
         elements = [*elements, _KEYS[-1]]
 
     def together(one: Values, other: Values) -> bool:
+        if not (takes_part(one) and takes_part(other)):
+            return False
         keys = [[of(row) for _, of in elements] for row in (one, other)]
-        return takes_part(one) and takes_part(other) and keys[0] == keys[1] and (nulls_agree or None not in keys[0])
+        return keys[0] == keys[1] and (nulls_agree or None not in keys[0])
 
     listed = ", ".join(sql for sql, _ in elements)
     statement = f"CREATE UNIQUE INDEX ON {table} ({listed}){' NULLS NOT DISTINCT' * nulls_agree}{where}"
-    return Declared(name, table, statement, together=together, grouped=True)
+    indexed = dice.maybe("expression_index", 0.6)
+    return Declared(name, table, statement, together=together, grouped=True, indexed=indexed)
 
 
 def _primary_key(dice: Dice, name: str, table: str) -> Declared:
@@ -96,6 +112,9 @@ def _primary_key(dice: Dice, name: str, table: str) -> Declared:
 
 
 def _check(dice: Dice, name: str, table: str) -> Declared:
+    if dice.maybe("guard", 0.3):
+        statement = f"ALTER TABLE {table} ADD CHECK (NOT {_GUARD} OR {_QUOTIENT[0]} <> 1)"
+        return Declared(name, table, statement, alone=lambda row: row["b"] == 2)
     column = dice.choice(COLUMNS)
     if dice.chance(0.4):
         statement = f"ALTER TABLE {table} ALTER {column} SET NOT NULL"

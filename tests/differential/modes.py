@@ -27,6 +27,18 @@ _PLANS = """
     SET LOCAL auto_explain.log_level = notice; SET LOCAL client_min_messages = notice"""
 
 
+_ICU = '"und-x-icu"'
+
+# What a connection may do between two fetches, unless the server refuses it.
+_DROP_INDEXES = """
+    DO $$ DECLARE index regclass; BEGIN
+        FOR index IN SELECT oid FROM pg_class WHERE relnamespace = 'trial'::regnamespace AND relkind IN ('i', 'I') LOOP
+            BEGIN EXECUTE 'DROP INDEX ' || index; EXCEPTION WHEN OTHERS THEN NULL; END;
+        END LOOP;
+    END $$"""
+_SWAP_COLUMNS = "ALTER TABLE r RENAME a TO z; ALTER TABLE r RENAME b TO a; ALTER TABLE r RENAME z TO b"
+
+
 @contextmanager
 def _set(trial: Trial, **settings: str) -> Iterator[None]:
     trial.execute("; ".join(f"SET cqa.{name} = {value}" for name, value in settings.items()))
@@ -107,6 +119,21 @@ def repaired(trial: Trial) -> None:
                 require_page(page, trial.fetch(query))
                 plan = "".join(line for (line,) in trial.fetch(f"EXPLAIN {query}"))
                 trial.tally["repaired by workers"] += "_cqa_in_repair" in plan.partition("Gather")[2]
+        if trial.case.seed % 6 in (2, 4) and "$1" not in query:
+            _cursor_across(trial, page, _DROP_INDEXES if trial.case.seed % 6 == 2 else _SWAP_COLUMNS)
+
+
+def _cursor_across(trial: Trial, page: Page, change: str) -> None:
+    """A cursor returns the repair of its start, or fails because the names of columns have changed."""
+    with trial.connection.transaction(force_rollback=True):
+        trial.execute(f"DECLARE c CURSOR FOR {trial.case.query.sql}")
+        first = trial.fetch("FETCH 1 c")
+        trial.execute(change)
+        try:
+            require_page(page, first + trial.fetch("FETCH ALL c"))
+        except psycopg.errors.SerializationFailure:
+            require(change == _SWAP_COLUMNS, "the rest of the rows", "40001")
+        trial.tally["cursors across a change"] += 1
 
 
 @contextmanager
@@ -145,6 +172,10 @@ def _queries_on(trial: Trial) -> Iterator[str]:
         column, value = pick()
         tests = [f"{column} {operator} {value}" for operator in ("=", "=", "<", ">=", "<>")]
         tests += [f"{value} <= {column}", f"{column} IS NULL", f"{column} IN ({value}, {value}, NULL)"]
+        if value.endswith("::text"):
+            # Here the capital comes after the small letters before it, and under the column's collation before all.
+            tests += [f"{column} {operator} upper({value}) COLLATE {_ICU}" for operator in ("<", ">=", "<", ">=")]
+            tests += [f"upper({column} COLLATE {_ICU}) > {value}"]
         return dice.choice(tests) if dice.chance(0.8) else f"({dice.choice(tests)} OR NOT ({condition()}))"
 
     (column, value), where = pick(), f" WHERE {condition()}" * dice.chance(0.5)
@@ -157,9 +188,19 @@ def _queries_on(trial: Trial) -> Iterator[str]:
     yield f"SELECT x, (SELECT count(*) FROM {{}} v WHERE {column} = x) FROM (VALUES ({value}), (NULL), ({value})) t(x)"
 
 
+def _collated_page(trial: Trial) -> None:
+    """A page does not depend on the type or the collation of a column that it only shows."""
+    page = "SELECT {} FROM r ORDER BY a, b, c LIMIT " + str(1 + trial.case.seed % 3)
+    with _set(trial, mode="certain"):
+        plain, collated = (trial.fetch(page.format(shown)) for shown in ("c || ''", '(c::name) COLLATE "POSIX"'))
+    require(plain == collated, plain, collated)
+
+
 def views(trial: Trial) -> None:
     """A view holds what its mode returns, and a query on it gives what it gives on a copy of the view."""
     query, expected = trial.case.query, trial.expected
+    if trial.case.seed % 6 == 3:
+        _collated_page(trial)
     if trial.case.seed % 2 or "$1" in query.sql:
         return
     if len(set(expected.names)) < len(expected.names) or "record" in expected.types:

@@ -173,6 +173,8 @@ class Declared:
     together: Callable[[Values, Values], bool] = lambda one, other: False
     # Whether a user is shown whole groups of rows, as for a key.
     grouped: bool = False
+    # Whether the statement makes an index, and the table is to have that.
+    indexed: bool = False
 
     @property
     def tables(self) -> tuple[str, ...]:
@@ -180,6 +182,14 @@ class Declared:
 
     def sql(self) -> str:
         return f"SELECT cqa_add_constraint($${self.statement}$$, '{self.name}')"
+
+    def index_sql(self, *, may_be_unique: bool) -> str:
+        """Makes the index: a unique one if the rows allow it."""
+        plain = self.statement.replace("UNIQUE ", "")
+        if not may_be_unique:
+            return plain
+        failures = "unique_violation OR feature_not_supported"
+        return f"DO $$ BEGIN {self.statement}; EXCEPTION WHEN {failures} THEN {plain}; END $$"
 
 
 @dataclass(frozen=True)
@@ -241,6 +251,9 @@ class Instance:
     def table(self, name: str) -> Table:
         return next(table for table in self.tables if table.name == name)
 
+    def can_index(self, name: str) -> bool:
+        return self.table(name).layout != Layout.UNION_VIEW
+
     def rows_of(self, table: str) -> list[Row]:
         return [row for row in self.rows if row.table == table]
 
@@ -256,5 +269,10 @@ class Instance:
                 yield f"ANALYZE {', '.join(table.parts or [table.name])}"
         yield from (view.sql() for view in self.views)
         yield from (constraint.sql() for constraint in self.constraints)
+        # A clean may give a child the values that a unique index forbids.
+        may_be_unique = not any(isinstance(constraint, ForeignKey) for constraint in self.constraints)
+        for constraint in self.constraints:
+            if isinstance(constraint, Declared) and constraint.indexed and self.can_index(constraint.table):
+                yield constraint.index_sql(may_be_unique=may_be_unique)
         for name, rank in self.preferences.items():
             yield f"SELECT cqa_prefer('{name}', $${rank.sql}$$)" if rank else f"SELECT cqa_prefer_majority('{name}')"

@@ -24,6 +24,7 @@ AT_LEAST = {
     "omissions beyond the page": 4,
     "repaired by workers": 8,
     "scanned by workers": 8,
+    "cursors across a change": 40,
     "pushed filter": 40,
     "pushed page": 40,
     **{f"{check} under {strategy}": 12 for check in QUERY_CHECKS for strategy in ("auto", "hypergraph", "enumerate")},

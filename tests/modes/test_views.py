@@ -167,3 +167,48 @@ def test_join_to_a_view_with_mode_certain_gives_one_notice(db):
     db.add_notice_handler(notices.append)
     assert column(db, "SELECT v FROM (VALUES (49), (99), (5)) t(n) JOIN copies ON k = n") == [5]
     assert len(notices) == 1
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        """name < 'b' COLLATE "und-x-icu" """,
+        """name COLLATE "und-x-icu" BETWEEN 'a' AND 'b'""",
+        """name < ANY (ARRAY['b' COLLATE "und-x-icu"])""",
+        """lower(name COLLATE "tr-x-icu") <> 'ida'""",
+        """upper(name) COLLATE "C" > 'a'""",
+        """name ILIKE 'é%' COLLATE "und-x-icu" """,
+        "name < 'b'::name",
+        "label > 'b' COLLATE \"und-x-icu\"",
+        "EXISTS (SELECT FROM word WHERE name = spelling COLLATE loose)",
+    ],
+)
+def test_pushed_condition_keeps_its_collation(db, condition):
+    db.execute("""
+        CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+        CREATE TABLE person (id int, name text COLLATE "C", label name); CREATE TABLE word (spelling) AS VALUES ('bob');
+        INSERT INTO person VALUES (1, 'ann', 'ann'), (2, 'Bob', 'Bob'), (3, 'Ida', 'Ida'), (4, 'Éva', 'Éva');
+        SELECT cqa_add_key('person', '{id}'), cqa_create_view('people', 'TABLE person')""")
+    query = f"SELECT id FROM {{}} WHERE {condition} ORDER BY 1"
+    assert column(db, query.format("people")) == column(db, query.format("person"))
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT * FROM amounts FOR UPDATE",
+        "SELECT * FROM large JOIN amounts ON k = amount FOR KEY SHARE",
+        "SELECT * FROM (TABLE above) a FOR SHARE OF a",
+        "SELECT (SELECT amount FROM amounts LIMIT 1 FOR UPDATE)",
+        "UPDATE large SET v = 0 WHERE k IN (SELECT amount FROM above FOR UPDATE)",
+    ],
+)
+def test_repaired_view_refuses_the_row_locks_that_it_cannot_take(database, db, query):
+    db.execute(CREATE, [AMOUNTS, "repaired"])
+    db.execute("CREATE VIEW above AS TABLE amounts")
+    with database.connect() as connection:
+        connection.execute("LOAD 'cqa_ext'")
+        assert [outcome(connection, query) for _ in range(2)] == ["0A000"] * 2
+        assert outcome(connection, "SELECT * FROM large JOIN amounts ON k = amount FOR UPDATE OF large") == "00000"
+    with database.connect() as connection:
+        assert outcome(connection, query) == "0A000"

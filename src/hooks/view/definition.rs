@@ -153,6 +153,23 @@ pub(in crate::hooks) unsafe fn refuse_row_locks(level: *mut pg_sys::Query) {
     }
 }
 
+/// The same for a view that the planner's hook has not seen, as in the statement that loads the library. The planner
+/// has merged it into `root` by now, so any subquery that is locked there may have been the view.
+///
+/// # Safety
+/// The planner is making the paths of `root`.
+pub(super) unsafe fn refuse_row_locks_around(root: &pg_sys::PlannerInfo) {
+    // SAFETY: the caller's promise. A subquery of an expression is planned before its parent's tables are.
+    unsafe {
+        let outer = |level: &&pg_sys::PlannerInfo| {
+            level.parent_root.as_ref().filter(|it| !it.simple_rel_array.is_null())
+        };
+        if std::iter::successors(Some(root), outer).any(|level| !locked_subqueries(level.parse).is_empty()) {
+            row_locks_refusal().raise();
+        }
+    }
+}
+
 /// Whether a query has neither parameters nor references to the queries around it.
 pub(in crate::hooks) fn stands_alone(query: Query) -> bool {
     let reaches_out = |node: Node, depth: u32| match node.kind() {
@@ -181,13 +198,7 @@ pub fn simplify(call: &Call) -> OwnedValue {
         }
         let view = view_call((*request).fcall.cast()).filter(|view| stands_alone(view.query));
         let ViewCall { query, meaning } = view.unwrap_or_else(|| misuse().raise());
-        let is_first = meaning == Meaning::Repaired && !HAS_MET_REPAIRED.swap(true, Relaxed);
-        // Until now nobody has looked for such a view inside an expression, and the planner has since merged it.
-        let levels = std::iter::successors((*request).root.as_ref(), |level| level.parent_root.as_ref());
-        let mut inner_levels = levels.filter(|level| !level.parent_root.is_null());
-        if is_first && inner_levels.any(|level| !locked_subqueries(level.parse).is_empty()) {
-            row_locks_refusal().raise();
-        }
+        HAS_MET_REPAIRED.fetch_or(meaning == Meaning::Repaired, Relaxed);
         let tree = std::ffi::CStr::from_ptr(pg_sys::nodeToString(written::restore(query.raw()).cast()));
         let encoded = [&[meaning as u8], tree.to_bytes_with_nul()].concat();
         let encoded = pg_sys::cstring_to_text_with_len(encoded.as_ptr().cast(), encoded.len() as i32);

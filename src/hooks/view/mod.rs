@@ -64,6 +64,9 @@ unsafe fn replace_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: *mu
     // SAFETY: the planner's structures are whole, and the nodes are made here.
     unsafe {
         let Some((meaning, query)) = definition::planned_in(entry) else { return };
+        if meaning == Meaning::Repaired {
+            definition::refuse_row_locks_around(&*root);
+        }
         // A row lock or a write copies whole rows, which only the function's own scan can give.
         let needs_whole_rows = !(*(*rel).attr_needed.offset(-isize::from((*rel).min_attr))).is_null();
         if needs_whole_rows
