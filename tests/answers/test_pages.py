@@ -155,7 +155,8 @@ def test_lookups_by_literal_keys_share_a_statement_and_not_its_answers(db, way):
 def test_answers_in_doubt_are_looked_up_under_their_own_collation(db, declared):
     db.execute(f"""
         CREATE DOMAIN label AS name COLLATE "POSIX"; CREATE TABLE named (id int, k int, shown {declared});
-        INSERT INTO named SELECT n, CASE WHEN n % 5 < 2 THEN n - n % 5 ELSE n END, 'n' || n FROM generate_series(1, 300) n;
+        INSERT INTO named
+            SELECT n, CASE WHEN n % 5 < 2 THEN n - n % 5 ELSE n END, 'n' || n FROM generate_series(1, 300) n;
         SELECT cqa_add_key('named', '{{k}}'), cqa_set_mode('certain')""")
     page = db.execute("SELECT shown::name FROM named ORDER BY id LIMIT 5").fetchall()
     assert page == db.execute("SELECT shown FROM named ORDER BY id LIMIT 5").fetchall()

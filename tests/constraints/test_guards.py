@@ -9,7 +9,8 @@ CREATE EXTENSION btree_gist;
 CREATE FUNCTION is_number(text) RETURNS boolean IMMUTABLE LANGUAGE plpgsql AS $$BEGIN RETURN $1 ~ '^[0-9]+$'; END$$;
 CREATE FUNCTION is_small(text) RETURNS boolean IMMUTABLE LANGUAGE sql AS 'SELECT is_number($1) AND $1::int < 3';
 CREATE TABLE t (id int PRIMARY KEY, room int, kind text, v text);
-INSERT INTO t VALUES (1, 1, 'int', '5'), (2, 1, 'word', 'abc'), (3, 1, 'int', '05'), (4, 1, 'int', '0'), (5, 1, NULL, 'x');
+INSERT INTO t
+    VALUES (1, 1, 'int', '5'), (2, 1, 'word', 'abc'), (3, 1, 'int', '05'), (4, 1, 'int', '0'), (5, 1, NULL, 'x');
 CREATE INDEX ON t (room);
 """
 EXCLUDE = "ALTER TABLE t ADD EXCLUDE USING gist (room WITH =, int4range(v::int, v::int + 2) WITH &&)"
