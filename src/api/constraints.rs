@@ -86,7 +86,7 @@ fn drop_constraint(call: &Call) -> OwnedValue {
     let (name, if_exists) = (call.text(0, "name"), call.required(1, "if_exists").is_true());
     // A script that may find nothing must not drop a constraint with a similar name.
     let name = register::meant(&name).filter(|_| !if_exists).unwrap_or(name);
-    let found = register::drop_constraint(&name);
+    let found = crate::live::ddl::tidying(|| register::drop_constraint(&name));
     match (found, if_exists) {
         (true, _) => {}
         (false, true) => {

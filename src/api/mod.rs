@@ -4,6 +4,7 @@ mod cleaning;
 mod conflicts;
 mod constraints;
 mod lineage;
+mod live;
 pub mod mode;
 mod preferences;
 mod queries;

@@ -25,6 +25,6 @@ fn catalog_changed(call: &Call) -> OwnedValue {
 }
 
 fn follow_ddl(call: &Call) -> OwnedValue {
-    call.event().inspect(follow::handle);
+    call.event().inspect(|event| crate::live::ddl::tidying(|| follow::handle(event)));
     Value::VOID
 }

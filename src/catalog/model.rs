@@ -81,6 +81,15 @@ impl Catalog {
         catalog
     }
 
+    /// The name and the first relation of each constraint that is enforced or tracked, even if a relation is gone.
+    pub fn watched(&self) -> Vec<(String, Oid)> {
+        let is_watched = |entry: &&Entry| {
+            [Modifier::Enforced, Modifier::Tracked].iter().any(|own| entry.modifiers.contains(own))
+        };
+        let watched = self.entries.iter().chain(&self.idle).filter(is_watched);
+        watched.filter_map(|entry| Some((entry.name.clone(), *entry.oids().first()?))).collect()
+    }
+
     /// All entries that apply in this connection.
     pub(super) fn in_force(&self) -> impl Iterator<Item = &Entry> {
         self.entries.iter().chain(&self.rules)

@@ -6,6 +6,7 @@ mod clean;
 mod dropped;
 mod explain;
 mod graph;
+pub mod live;
 mod prepared;
 mod ranges;
 mod repair;

@@ -14,6 +14,7 @@ mod planner;
 mod portal;
 pub mod repaired;
 mod scan;
+mod triggers;
 pub mod view;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -1,11 +1,12 @@
 //! Safe wrappers around the server's C interface. They know no constraint, mode or setting of the extension's.
 //!
-//! Each folder uses only those before it: `base`, `datum`, `schema`, `tree`, `run`, `entry`. All differences between
+//! Each folder uses only those before it: `base`, `datum`, `schema`, `tree`, `run`, `entry`, `heap`. All differences between
 //! the server's versions are in `base/version.rs`. What takes a raw pointer is `unsafe`, and is there for the hooks.
 
 pub mod base;
 pub mod datum;
 pub mod entry;
+pub mod heap;
 pub mod run;
 pub mod schema;
 pub mod tree;

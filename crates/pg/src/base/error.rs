@@ -21,11 +21,33 @@ pub struct Error {
     message: String,
     detail: Option<String>,
     hint: Option<String>,
+    subject: Option<Box<Subject>>,
+}
+
+/// The fields of an error by which a program tells what was violated.
+#[derive(Clone, Debug)]
+struct Subject {
+    schema: String,
+    table: String,
+    column: Option<String>,
+    constraint: Option<String>,
+}
+
+impl Subject {
+    fn of(table: pg_sys::Oid) -> Option<Self> {
+        let class = super::syscache::relation_class(table)?;
+        Some(Self {
+            schema: super::syscache::schema_name(class.schema),
+            table: class.name,
+            column: None,
+            constraint: None,
+        })
+    }
 }
 
 impl Error {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
-        Self { code, message: message.into(), detail: None, hint: None }
+        Self { code, message: message.into(), detail: None, hint: None, subject: None }
     }
 
     /// `0A000`: a construct that cannot be answered exactly.
@@ -67,6 +89,19 @@ impl Error {
         Self { hint: Some(hint.into()), ..self }
     }
 
+    /// Adds the fields that name a table and its constraint.
+    pub fn about_constraint(self, table: pg_sys::Oid, name: &str) -> Self {
+        let subject =
+            Subject::of(table).map(|subject| Subject { constraint: Some(name.to_owned()), ..subject });
+        Self { subject: subject.map(Box::new), ..self }
+    }
+
+    /// Adds the fields that name a table and its column.
+    pub fn about_column(self, table: pg_sys::Oid, name: &str) -> Self {
+        let subject = Subject::of(table).map(|subject| Subject { column: Some(name.to_owned()), ..subject });
+        Self { subject: subject.map(Box::new), ..self }
+    }
+
     /// Puts `what` before the message.
     pub fn within(self, what: &str) -> Self {
         Self { message: format!("{what}: {}", self.message), ..self }
@@ -101,6 +136,12 @@ impl Error {
             (*report).message = text::to_server(&self.message);
             (*report).detail = optional(&self.detail);
             (*report).hint = optional(&self.hint);
+            if let Some(subject) = &self.subject {
+                (*report).schema_name = text::to_server(&subject.schema);
+                (*report).table_name = text::to_server(&subject.table);
+                (*report).column_name = optional(&subject.column);
+                (*report).constraint_name = optional(&subject.constraint);
+            }
             (*report).filename = c"cqa_ext".as_ptr();
             report
         }

@@ -59,25 +59,19 @@ pub unsafe fn run_executor(query: *mut pg_sys::QueryDesc) {
     }
 }
 
-/// Starts a scan with so many keys, in the calling statement's snapshot.
+/// Starts a scan with so many keys.
 pub unsafe fn begin_index_scan(
     table: pg_sys::Relation,
     index: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
     keys: i32,
 ) -> pg_sys::IndexScanDesc {
     // SAFETY: the caller's promise.
     unsafe {
         #[cfg(not(feature = "pg18"))]
-        return pg_sys::index_beginscan(table, index, pg_sys::GetActiveSnapshot(), keys, 0);
+        return pg_sys::index_beginscan(table, index, snapshot, keys, 0);
         #[cfg(feature = "pg18")]
-        return pg_sys::index_beginscan(
-            table,
-            index,
-            pg_sys::GetActiveSnapshot(),
-            std::ptr::null_mut(),
-            keys,
-            0,
-        );
+        return pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), keys, 0);
     }
 }
 

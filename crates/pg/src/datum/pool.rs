@@ -74,7 +74,7 @@ impl Pool {
 
     /// # Safety
     /// The type is passed by reference, and these are the contents of one of its values, without any header.
-    pub(super) unsafe fn put(&mut self, tag: Tag, contents: &[u8]) -> OwnedValue {
+    pub(crate) unsafe fn put(&mut self, tag: Tag, contents: &[u8]) -> OwnedValue {
         let header = if tag.is_variable() { pg_sys::VARHDRSZ } else { 0 };
         let length = header + contents.len();
         assert!(length < 1 << 30, "a value is smaller than a gigabyte");

@@ -195,7 +195,7 @@ impl Value<'_> {
     /// The bytes of a value that is passed by reference, detoasted and without any header. `layout` is its tag's,
     /// which takes a look-up for some.
     #[inline]
-    pub(super) fn contents(&self, layout: Layout) -> Cow<'_, [u8]> {
+    pub(crate) fn contents(&self, layout: Layout) -> Cow<'_, [u8]> {
         let (start, varlena) = (self.pointer(), self.pointer().cast::<pg_sys::varlena>());
         // SAFETY: the value has that layout.
         Cow::Borrowed(unsafe {

@@ -57,7 +57,7 @@ pub struct Dropped {
 pub struct Event<'a>(&'a pg_sys::EventTriggerData);
 
 impl Call {
-    fn context<T>(&self, wanted: NodeTag) -> &T {
+    pub(crate) fn context<T>(&self, wanted: NodeTag) -> &T {
         // SAFETY: the call is in progress, and callers name the tag of `T`.
         unsafe {
             if tag((*self.0).context) != Some(wanted) {
@@ -189,6 +189,47 @@ impl Event<'_> {
             relations.iter().for_each(|&relation| pg_sys::LockRelationOid(relation, lock));
             (pg_sys::get_rel_relkind(oid) as u8 != b'c').then_some(relations)
         }
+    }
+
+    fn has_step(&self, kinds: &[pg_sys::AlterTableType::Type]) -> bool {
+        // SAFETY: the cast follows the node's tag, and the statement has a list of steps.
+        unsafe {
+            tag(self.0.parsetree) == Some(NodeTag::T_AlterTableStmt) && {
+                let alter = &*self.0.parsetree.cast::<pg_sys::AlterTableStmt>();
+                let steps = list::pointers::<pg_sys::AlterTableCmd>(alter.cmds);
+                steps.into_iter().any(|step| kinds.contains(&(*step).subtype))
+            }
+        }
+    }
+
+    /// Whether the command gives a table a partition or an heir.
+    pub fn adds_a_child(&self) -> bool {
+        use pg_sys::AlterTableType::{AT_AddInherit, AT_AttachPartition};
+        // SAFETY: the statement is a node.
+        let creates = matches!(
+            unsafe { tag(self.0.parsetree) },
+            Some(NodeTag::T_CreateStmt | NodeTag::T_CreateForeignTableStmt | NodeTag::T_CreateSchemaStmt)
+        );
+        creates || self.has_step(&[AT_AddInherit, AT_AttachPartition])
+    }
+
+    pub fn takes_a_child_away(&self) -> bool {
+        use pg_sys::AlterTableType::{AT_DetachPartition, AT_DetachPartitionFinalize, AT_DropInherit};
+        self.has_step(&[AT_DropInherit, AT_DetachPartition, AT_DetachPartitionFinalize])
+    }
+
+    /// At `Moment::After`, the relations that the command has made or altered, or given a trigger.
+    pub fn tables(&self) -> Vec<Oid> {
+        let sql = Sql::new(
+            "SELECT DISTINCT coalesce(tgrelid, objid) \
+             FROM pg_event_trigger_ddl_commands() LEFT JOIN pg_trigger t ON (t.tableoid, t.oid) = (classid, objid) \
+             WHERE classid IN ('pg_class'::regclass, 'pg_trigger'::regclass)",
+        );
+        let mut tables = Vec::new();
+        crate::run::write::with_latest_snapshot(|| {
+            sql.run(&[], Stores::NONE, |row| tables.extend(row[0].oid()))
+        });
+        tables
     }
 
     /// At `Moment::Dropped`, the relations that are gone, and the columns.

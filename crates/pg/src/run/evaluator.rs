@@ -48,6 +48,24 @@ impl Evaluator {
         unsafe { Self::compile(context, expression, &Vec::from_iter(inputs.iter().map(|input| input.1))) }
     }
 
+    /// For `node`, which has no columns but the `inputs`: each is a range table entry, an attribute and its type.
+    pub fn over_columns(node: Node, inputs: &[(usize, i16, Type)]) -> Self {
+        let context = Context::default();
+        // SAFETY: the copy is made in the new context, and each column becomes a parameter of its type.
+        unsafe {
+            let mut parameter = |part: *mut pg_sys::Node, _| {
+                let column = as_node::<pg_sys::Var>(part)?;
+                let is_it = |input: &(usize, i16, Type)| {
+                    (input.0, input.1) == (column.varno as usize, column.varattno)
+                };
+                let at = inputs.iter().position(is_it).expect("each column is an input");
+                Some(tree::parameter(at + 1, Node::new(part).ty()))
+            };
+            let expression = context.run(|| tree::copy(tree::rewrite(node.raw, 0, &mut parameter)));
+            Self::compile(context, expression, &Vec::from_iter(inputs.iter().map(|input| input.2)))
+        }
+    }
+
     /// For the `RANGE` frame of a window function of `level`: whether a key of type `ty` is within the offset that
     /// reaches `back`, or else forward, from a second key. Neither may be NULL.
     pub fn in_range(call: Node, level: Query, ty: Type, back: bool) -> Self {

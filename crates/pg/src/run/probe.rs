@@ -133,7 +133,12 @@ impl Finder {
                 key
             };
             Scan {
-                descriptor: version::begin_index_scan(table, index, self.keys.len() as c_int),
+                descriptor: version::begin_index_scan(
+                    table,
+                    index,
+                    pg_sys::GetActiveSnapshot(),
+                    self.keys.len() as c_int,
+                ),
                 columns: Descriptor::of((*table).rd_att),
                 slots: [(); 2].map(|()| pg_sys::table_slot_create(table, null_mut())),
                 keys: self.keys.iter().zip(1..).map(key).collect(),

@@ -1,0 +1,56 @@
+//! Expressions over stored rows.
+
+use std::cell::RefCell;
+
+use super::row::StoredRow;
+use crate::run::evaluator::Evaluator;
+use crate::tree::node::{Node, NodeKind};
+use crate::{OwnedValue, RowBuffer, Type, Value};
+
+/// Where a column's value is: in which of some rows, and at which place among its values.
+pub type Cell = (usize, usize);
+
+/// A compiled expression over the values of some rows.
+pub struct Formula {
+    cells: Vec<Cell>,
+    /// `None` if the expression is its one column.
+    evaluator: Option<Evaluator>,
+    inputs: RefCell<RowBuffer>,
+}
+
+impl Formula {
+    /// `locate` is given each column's range table entry and attribute.
+    pub fn new(node: Node, locate: impl Fn(usize, i16) -> Cell) -> Self {
+        let mut columns: Vec<(usize, i16, Type)> = Vec::new();
+        node.contains(|part, _| {
+            if let NodeKind::Column(_, entry, attribute) = part.kind()
+                && !columns.iter().any(|known| (known.0, known.1) == (entry, attribute))
+            {
+                columns.push((entry, attribute, part.ty()));
+            }
+            false
+        });
+        let is_column = matches!(node.kind(), NodeKind::Column(..));
+        Self {
+            cells: columns.iter().map(|&(entry, attribute, _)| locate(entry, attribute)).collect(),
+            evaluator: (!is_column).then(|| Evaluator::over_columns(node, &columns)),
+            inputs: RefCell::default(),
+        }
+    }
+
+    /// What it allocates on the way stays in the current memory context.
+    #[inline]
+    pub fn value(&self, rows: &[&StoredRow]) -> OwnedValue {
+        let read = |&(row, at): &Cell| -> OwnedValue { rows[row].values[at].clone() };
+        match &self.evaluator {
+            Some(evaluator) => evaluator
+                .evaluate(self.inputs.borrow_mut().set(self.cells.iter().map(|cell| read(cell) as Value))),
+            None => read(&self.cells[0]),
+        }
+    }
+
+    #[inline]
+    pub fn is_true(&self, rows: &[&StoredRow]) -> bool {
+        self.value(rows).is_true()
+    }
+}

@@ -1,0 +1,196 @@
+//! What it takes to write `CREATE INDEX` for a lookup, and what partitioning does for one.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, NodeTag, Oid, SysCacheIdentifier as Id};
+
+use super::path::{KeyTest, bare, translate};
+use crate::base::{session, syscache, text};
+use crate::datum::store::Stores;
+use crate::schema::{lookup, relation};
+use crate::tree::node::{Node, NodeKind};
+use crate::tree::tag;
+use crate::{Relation, Sql, Type, Value};
+
+/// The access methods that return rows one by one, the better first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Method {
+    Btree,
+    Gist,
+    Hash,
+    Spgist,
+}
+
+impl Method {
+    pub fn name(self) -> &'static CStr {
+        match self {
+            Self::Btree => c"btree",
+            Self::Gist => c"gist",
+            Self::Hash => c"hash",
+            Self::Spgist => c"spgist",
+        }
+    }
+}
+
+/// An expression over one relation, as `pg_get_expr` prints it for people.
+pub fn expression_sql(node: Node, relation: &Relation) -> String {
+    // SAFETY: the function takes a stored tree, its relation and a flag, and returns text.
+    unsafe {
+        let stored =
+            pg_sys::cstring_to_text(pg_sys::nodeToString(translate(node, relation, relation).cast()));
+        let function = pg_sys::F_PG_GET_EXPR_PG_NODE_TREE_OID_BOOL.into();
+        let printed = pg_sys::OidFunctionCall3Coll(
+            function,
+            Oid::INVALID,
+            stored.into(),
+            relation.oid.into(),
+            true.into(),
+        );
+        text::from_server(pg_sys::text_to_cstring(printed.cast_mut_ptr()))
+    }
+}
+
+/// The same for an index's column, as the server's messages print it.
+pub fn element_sql(node: Node, relation: &Relation) -> String {
+    use NodeTag::{T_CoalesceExpr, T_FuncExpr, T_MinMaxExpr, T_NullIfExpr, T_Var};
+    let node = bare(node);
+    // SAFETY: the cast follows the node's tag.
+    let stands_alone = unsafe {
+        match tag(node.raw) {
+            Some(T_FuncExpr) => {
+                use pg_sys::CoercionForm::{COERCE_EXPLICIT_CALL, COERCE_SQL_SYNTAX};
+                matches!(
+                    (*node.raw.cast::<pg_sys::FuncExpr>()).funcformat,
+                    COERCE_EXPLICIT_CALL | COERCE_SQL_SYNTAX
+                )
+            }
+            other => matches!(other, Some(T_Var | T_CoalesceExpr | T_MinMaxExpr | T_NullIfExpr)),
+        }
+    };
+    let sql = expression_sql(node, relation);
+    if stands_alone { sql } else { format!("({sql})") }
+}
+
+/// Whether an index's column is one of the table's.
+pub fn is_plain_column(node: Node) -> bool {
+    matches!(bare(node).kind(), NodeKind::Column(..))
+}
+
+const CLASSES: &str = "
+    SELECT format('%s.%I', opcnamespace::regnamespace, opcname)
+      FROM pg_amop JOIN pg_opclass ON (opcfamily, opcintype) = (amopfamily, amoplefttype)
+     WHERE amopopr = $1 AND amopmethod = $2 AND amoppurpose = 's'
+     ORDER BY NOT opcdefault, opcname LIMIT 1";
+
+impl KeyTest<'_> {
+    /// The column of an index of this kind that answers the test, if there can be one.
+    pub fn element(&self, relation: &Relation, method: Method) -> Option<String> {
+        let ty = bare(self.indexed).ty();
+        // SAFETY: the name is that of a built-in method, and a class is asked about only if there is one.
+        let (method, is_default) = unsafe {
+            let method = pg_sys::get_am_oid(method.name().as_ptr(), false);
+            let class = pg_sys::GetDefaultOpClass(ty.oid, method);
+            (
+                method,
+                class != Oid::INVALID
+                    && pg_sys::op_in_opfamily(self.operator, pg_sys::get_opclass_family(class)),
+            )
+        };
+        let mut class = is_default.then(String::new);
+        if !is_default {
+            let sql = Sql { parameters: vec![Type::OID; 2], ..Sql::new(CLASSES) };
+            let arguments: [Value; 2] = [self.operator.into(), method.into()];
+            sql.run(&arguments, Stores::NONE, |row| class = row[0].text().map(|name| format!(" {name}")));
+        }
+        let collation = match self.suits(ty.collation) || self.collation == Oid::INVALID {
+            true => String::new(),
+            false => Type { collation: self.collation, ..ty }.collate_sql(),
+        };
+        let sql = session::with_fixed_syntax(&[], || element_sql(self.indexed, relation));
+        Some(format!("{sql}{collation}{}", class?))
+    }
+
+    /// Whether this compares a column with the same column of another row, as a part of a partition key does.
+    fn fixes(&self, relation: &Relation, table: &Relation, part: &PartitionPart) -> bool {
+        let name = |node: Node| match bare(node).kind() {
+            NodeKind::Column(_, _, attribute) => Some(relation::attribute_name(relation.oid, attribute)),
+            _ => None,
+        };
+        name(self.indexed).is_some_and(|name| table.require_column(&name).0 == part.attribute)
+            && name(self.indexed) == name(self.given)
+            && self.is_equality()
+            && self.suits(part.collation)
+            // SAFETY: the class exists while its table does.
+            && unsafe { pg_sys::op_in_opfamily(self.operator, pg_sys::get_opclass_family(part.class)) }
+    }
+}
+
+/// A column of a partition key.
+struct PartitionPart {
+    /// Zero for an expression.
+    attribute: i16,
+    class: Oid,
+    collation: Oid,
+}
+
+fn partition_key(table: Oid) -> Option<Vec<PartitionPart>> {
+    const PG_PARTITIONED_TABLE: Oid = Oid::from_u32(3350);
+    syscache::find(Id::PARTRELID, table, |row| {
+        let numbers = |name: &CStr, ty: Oid| -> Vec<u32> {
+            // SAFETY: the row is one of that catalog, and the name is a C string.
+            let list = unsafe {
+                lookup::attribute(
+                    PG_PARTITIONED_TABLE,
+                    row,
+                    pg_sys::get_attnum(PG_PARTITIONED_TABLE, name.as_ptr()),
+                )
+            };
+            list.print(Type::of(ty))
+                .unwrap_or_default()
+                .split(' ')
+                .filter_map(|word| word.parse().ok())
+                .collect()
+        };
+        let classes = numbers(c"partclass", pg_sys::OIDVECTOROID);
+        let collations = numbers(c"partcollation", pg_sys::OIDVECTOROID);
+        let part = |(at, attribute): (usize, u32)| PartitionPart {
+            attribute: attribute as i16,
+            class: classes[at].into(),
+            collation: collations[at].into(),
+        };
+        numbers(c"partattrs", pg_sys::INT2VECTOROID).into_iter().enumerate().map(part).collect()
+    })
+}
+
+/// Whether two rows of `relation` that pass these tests against each other lie in one partition of `table`.
+pub fn share_a_partition(relation: &Relation, table: &Relation, tests: &[KeyTest]) -> bool {
+    let is_fixed = |part: &PartitionPart| tests.iter().any(|test| test.fixes(relation, table, part));
+    partition_key(table.oid).is_some_and(|key| key.iter().all(is_fixed))
+}
+
+/// A name for an index of a table that no relation of its schema has, and that is not `avoided`.
+pub fn free_index_name(table: Oid, words: &[String], avoided: &str) -> String {
+    let class = syscache::row::<pg_sys::FormData_pg_class>(Id::RELOID, table);
+    let name = |number: usize| {
+        let label = if number == 0 { "cqa_idx".to_owned() } else { format!("cqa_idx{number}") };
+        crate::schema::names::make_up(&syscache::name(&class.relname), words, &label)
+    };
+    // SAFETY: the name is a C string.
+    let is_free = |name: &String| unsafe {
+        name != avoided
+            && pg_sys::get_relname_relid(text::to_server(name), class.relnamespace) == Oid::INVALID
+    };
+    (0..).map(name).find(is_free).expect("some number is free")
+}
+
+/// The operator that gives the same result for swapped operands.
+pub fn commutator(operator: Oid) -> Option<Oid> {
+    // SAFETY: this looks the operator up.
+    Some(unsafe { pg_sys::get_commutator(operator) }).filter(|&oid| oid != Oid::INVALID)
+}
+
+/// The operator that gives the opposite result.
+pub fn negator(operator: Oid) -> Option<Oid> {
+    // SAFETY: this looks the operator up.
+    Some(unsafe { pg_sys::get_negator(operator) }).filter(|&oid| oid != Oid::INVALID)
+}

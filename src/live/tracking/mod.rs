@@ -1,0 +1,5 @@
+//! Keeping what finds all conflicts again, without a scan.
+
+pub mod seal;
+pub mod store;
+pub mod suspects;
