@@ -83,6 +83,8 @@ pub struct Settled {
     pub samples: usize,
     /// The case splits of the searches.
     pub cases_tried: u64,
+    /// The searches' calls of the SAT solver.
+    pub solver_calls: u64,
 }
 
 /// Milliseconds for each phase.

@@ -1,5 +1,6 @@
 //! How an expression above a grouping step depends on its aggregates.
 
+use super::aggregates::Summary;
 use crate::pg::base::watch;
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::tree::node::{Node, NodeKind, Query};
@@ -18,6 +19,8 @@ pub enum Dependence {
     Rounding,
     /// It keeps or reverses the order of finite values: `COALESCE`, or arithmetic with a constant.
     Monotone,
+    /// The same with a division of `numeric`s, whose digits depend on the decimal places of its operand.
+    Quotient,
     /// In any way.
     Arbitrary,
 }
@@ -69,12 +72,14 @@ pub fn dependence(node: Node) -> Option<(Oid, Dependence)> {
         }
         NodeKind::Coalesce(arguments) => (arguments[0], arguments[1..].to_vec(), Dependence::Monotone),
         NodeKind::Operator(operator, [left, right], _) if is_number(left) && is_number(right) => {
-            let (inner, other) = match (&*lookup::built_in_operator(operator)?, has_aggregate(left)) {
+            let name = lookup::built_in_operator(operator)?;
+            let (inner, other) = match (&*name, has_aggregate(left)) {
                 ("+" | "-" | "*" | "/", true) => (left, right),
                 ("+" | "-" | "*", false) => (right, left),
                 _ => return None,
             };
-            (inner, vec![other], Dependence::Monotone)
+            let is_quotient = name == "/" && node.ty().kind() == Kind::Numeric;
+            (inner, vec![other], if is_quotient { Dependence::Quotient } else { Dependence::Monotone })
         }
         _ => return None,
     };
@@ -106,8 +111,7 @@ impl Role {
 
     /// The role of an entry of the select list.
     pub fn of(node: Node) -> Self {
-        let is_total =
-            |function| built_in_name(function).is_some_and(|name| name == "count" || name == "sum");
+        let is_total = |function| matches!(Summary::of(function), Some(Summary::Count | Summary::Sum));
         let has_window =
             || node.contains(|part, depth| depth == 0 && matches!(part.kind(), NodeKind::Window(_)));
         match dependence(node) {

@@ -1,5 +1,6 @@
 //! From an analysed query to a small algebra, and from the algebra back to SQL.
 
+pub mod aggregates;
 pub mod algebra;
 pub mod certain_view;
 pub mod checks;

@@ -1,24 +1,14 @@
-//! Exact sums of SQL values, and their way back to SQL.
+//! From SQL values to exact amounts, and back.
 
+pub use cqa_core::number::Amount;
+use cqa_core::number::ten_to;
 use num_bigint::BigInt;
-use num_traits::{Float, Pow, ToPrimitive, Zero};
+use num_traits::{Pow, Zero};
 
 use crate::pg::datum::numeric::Numeric;
 use crate::pg::{Code, Error, Kind, OwnedValue, Type, Value};
 
-const DAY: i128 = 86_400_000_000;
-
-/// A value, or a sum of values, of one type.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Amount {
-    /// An integer that counts units of the last of so many decimal places.
-    Decimal(i128, u16),
-    /// The same, where that is too large.
-    Long(Box<BigInt>, u16),
-    Float(f64),
-    /// Months, days and microseconds.
-    Interval(Box<[i128; 3]>),
-}
+const DAY: i128 = Amount::DAY;
 
 /// The values beyond the finite ones, in their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,10 +16,6 @@ pub enum Special {
     Below,
     Above,
     NaN,
-}
-
-fn ten_to(power: u16) -> BigInt {
-    BigInt::from(10).pow(power)
 }
 
 fn overflow(ty: Type) -> ! {
@@ -47,12 +33,51 @@ impl Special {
     }
 }
 
-impl Amount {
-    pub const ZERO: Self = Self::Decimal(0, 0);
+#[inline]
+fn of_numeric(numeric: Numeric) -> Result<Amount, Special> {
+    let (negative, weight, scale, digits) = match numeric {
+        Numeric::Finite { negative, weight, scale, digits } => (negative, weight, scale, digits),
+        Numeric::Special(0xD000) => return Err(Special::Above),
+        Numeric::Special(0xF000) => return Err(Special::Below),
+        Numeric::Special(_) => return Err(Special::NaN),
+    };
+    let digits = digits.chunks_exact(2).map(|pair| u16::from_ne_bytes([pair[0], pair[1]]));
+    // The last digit has four places, of which those beyond the scale are zero.
+    let shift = 4 * (i32::from(weight) + 1 - digits.len() as i32) + i32::from(scale);
+    if 4 * digits.len() as i32 + shift.max(0) <= 18 && shift >= -3 {
+        let number = digits.fold(0, |number, digit| number * 10_000 + i64::from(digit));
+        let number = if shift < 0 {
+            number / 10i64.pow(shift.unsigned_abs())
+        } else {
+            number * 10i64.pow(shift as u32)
+        };
+        return Ok(Amount::Decimal(if negative { -number } else { number }.into(), scale));
+    }
+    let number = digits.fold(BigInt::zero(), |number, digit| number * 10_000 + digit);
+    let power = BigInt::from(10).pow(shift.unsigned_abs());
+    let number = if shift < 0 { number / power } else { number * power };
+    Ok(Amount::decimal(if negative { -number } else { number }, scale))
+}
 
+/// An amount as a value of one of the server's types.
+pub trait SqlAmount: Sized {
     /// Reads a value of a type that `sum` takes. NULL adds nothing.
+    fn read(value: &Value, kind: Kind) -> Result<Self, Special>;
+
+    /// Adds `other`. Floats are rounded to `ty` at each step, as the server rounds them.
+    fn add_as(&mut self, other: &Self, ty: (Type, Kind));
+
+    /// An amount of this `weight`, in units of the last of so many `places`. A decimal is written with
+    /// only `scale` places, if it has no more.
+    fn of_weight(weight: &BigInt, places: u16, scale: u16, ty: (Type, Kind)) -> Self;
+
+    /// The amount as a value of a type that `sum` or `avg` returns, divided by `divisor` if there is one.
+    fn value(&self, divisor: Option<u64>, ty: (Type, Kind)) -> OwnedValue;
+}
+
+impl SqlAmount for Amount {
     #[inline]
-    pub fn read(value: &Value, kind: Kind) -> Result<Self, Special> {
+    fn read(value: &Value, kind: Kind) -> Result<Self, Special> {
         let whole = |number: i64| Ok(Self::Decimal(number.into(), 0));
         let float = |number: f64| match number {
             _ if number.is_finite() => Ok(Self::Float(number)),
@@ -71,7 +96,7 @@ impl Amount {
             Kind::Money => value.money().map(whole),
             Kind::Float4 => value.float4().map(f64::from).map(float),
             Kind::Float8 => value.float8().map(float),
-            Kind::Numeric => Numeric::read(value, Self::numeric),
+            Kind::Numeric => Numeric::read(value, of_numeric),
             Kind::Interval => value.interval().map(interval),
             _ => value.int8().map(whole),
         }
@@ -79,120 +104,15 @@ impl Amount {
     }
 
     #[inline]
-    fn numeric(numeric: Numeric) -> Result<Self, Special> {
-        let (negative, weight, scale, digits) = match numeric {
-            Numeric::Finite { negative, weight, scale, digits } => (negative, weight, scale, digits),
-            Numeric::Special(0xD000) => return Err(Special::Above),
-            Numeric::Special(0xF000) => return Err(Special::Below),
-            Numeric::Special(_) => return Err(Special::NaN),
-        };
-        let digits = digits.chunks_exact(2).map(|pair| u16::from_ne_bytes([pair[0], pair[1]]));
-        // The last digit has four places, of which those beyond the scale are zero.
-        let shift = 4 * (i32::from(weight) + 1 - digits.len() as i32) + i32::from(scale);
-        if 4 * digits.len() as i32 + shift.max(0) <= 18 && shift >= -3 {
-            let number = digits.fold(0, |number, digit| number * 10_000 + i64::from(digit));
-            let number = if shift < 0 {
-                number / 10i64.pow(shift.unsigned_abs())
-            } else {
-                number * 10i64.pow(shift as u32)
-            };
-            return Ok(Self::Decimal(if negative { -number } else { number }.into(), scale));
-        }
-        let number = digits.fold(BigInt::zero(), |number, digit| number * 10_000 + digit);
-        let power = BigInt::from(10).pow(shift.unsigned_abs());
-        let number = if shift < 0 { number / power } else { number * power };
-        Ok(Self::decimal(if negative { -number } else { number }, scale))
-    }
-
-    fn decimal(number: BigInt, scale: u16) -> Self {
-        i128::try_from(&number)
-            .map_or_else(|_| Self::Long(Box::new(number), scale), |small| Self::Decimal(small, scale))
-    }
-
-    /// Adds `other`. Floats are rounded to `ty` at each step, as the server rounds them.
-    #[inline]
-    pub fn add(&mut self, other: &Self, ty: (Type, Kind)) {
-        match (&mut *self, other) {
-            (Self::Decimal(sum, scale), Self::Decimal(term, same))
-                if scale == same && sum.checked_add(*term).is_some() =>
-            {
-                *sum += term;
-            }
-            _ => self.add_unlike(other, ty),
+    fn add_as(&mut self, other: &Self, (ty, kind): (Type, Kind)) {
+        let (Self::Float(sum), Self::Float(term)) = (&mut *self, other) else { return self.add(other) };
+        *sum = if kind == Kind::Float4 { (*sum as f32 + *term as f32).into() } else { *sum + term };
+        if !sum.is_finite() {
+            overflow(ty);
         }
     }
 
-    fn add_unlike(&mut self, other: &Self, (ty, kind): (Type, Kind)) {
-        match (&mut *self, other) {
-            (Self::Float(sum), Self::Float(term)) => {
-                *sum = if kind == Kind::Float4 { (*sum as f32 + *term as f32).into() } else { *sum + term };
-                if !sum.is_finite() {
-                    overflow(ty);
-                }
-            }
-            (Self::Interval(sum), Self::Interval(term)) => {
-                sum.iter_mut().zip(**term).for_each(|(sum, term)| *sum += term)
-            }
-            (Self::Decimal(0, 0), _) => *self = other.clone(),
-            _ => {
-                let scale = self.places().max(other.places());
-                let small = |amount: &Self| match *amount {
-                    Self::Decimal(number, own) => {
-                        number.checked_mul(10i128.checked_pow((scale - own).into())?)
-                    }
-                    _ => None,
-                };
-                *self = match small(self).zip(small(other)).and_then(|(one, other)| one.checked_add(other)) {
-                    Some(sum) => Self::Decimal(sum, scale),
-                    None => Self::decimal(self.weight(scale) + other.weight(scale), scale),
-                };
-            }
-        }
-    }
-
-    /// A number's size to at least 14 digits, and whether that is exact. It is NaN where that cannot be had.
-    pub fn approximate(&self) -> (f64, bool) {
-        let scaled = |units: f64, scale: u16| {
-            (units / 10f64.powi(scale.into()), units == 0.0 || scale == 0 && units.abs() < 1e15)
-        };
-        match *self {
-            Self::Decimal(number, scale @ ..=64) => scaled(number as f64, scale),
-            Self::Long(ref number, scale @ ..=64) => scaled(number.to_f64().unwrap_or(f64::NAN), scale),
-            Self::Float(number) => (number, true),
-            _ => (f64::NAN, false),
-        }
-    }
-
-    /// How many places after the point it has: binary ones for a float, else decimal ones.
-    pub fn places(&self) -> u16 {
-        match *self {
-            Self::Decimal(_, scale) | Self::Long(_, scale) => scale,
-            Self::Float(0.0) | Self::Interval(_) => 0,
-            Self::Float(number) => {
-                let (mantissa, exponent, _) = number.integer_decode();
-                (-(exponent + mantissa.trailing_zeros() as i16)).max(0) as u16
-            }
-        }
-    }
-
-    /// Its size, in units of the last of so many `places`, which are at least its own.
-    pub fn weight(&self, places: u16) -> BigInt {
-        match self {
-            Self::Decimal(number, scale) if *scale == places || *number == 0 => BigInt::from(*number),
-            Self::Decimal(number, scale) => ten_to(places - scale) * number,
-            Self::Long(number, scale) => ten_to(places - scale) * &**number,
-            Self::Float(number) => {
-                let (mantissa, exponent, sign) = number.integer_decode();
-                let (size, shift) = (BigInt::from(mantissa), i32::from(exponent) + i32::from(places));
-                (if shift < 0 { size >> -shift } else { size << shift }) * sign
-            }
-            Self::Interval(parts) => BigInt::from((parts[0] * 30 + parts[1]) * DAY + parts[2]),
-        }
-    }
-
-    /// An amount of this `weight`, in units of the last of so many `places`. A decimal is written with
-    /// only `scale` places, if it has no more.
-    pub fn of_weight(weight: &BigInt, places: u16, scale: u16, (ty, kind): (Type, Kind)) -> Self {
+    fn of_weight(weight: &BigInt, places: u16, scale: u16, (ty, kind): (Type, Kind)) -> Self {
         match kind {
             Kind::Float4 | Kind::Float8 => {
                 let text = format!("{}e-{places}", weight * BigInt::from(5).pow(places));
@@ -211,15 +131,15 @@ impl Amount {
         }
     }
 
-    /// The amount as a value of a type that `sum` or `avg` returns, divided by `divisor` if there is one.
-    pub fn value(&self, divisor: Option<u64>, (ty, kind): (Type, Kind)) -> OwnedValue {
-        let numeric = |text: String| {
-            let sum = Value::parse(Type::NUMERIC, &text);
-            divisor.map(|count| sum.quotient(&Value::parse(Type::NUMERIC, &count.to_string()))).unwrap_or(sum)
+    fn value(&self, divisor: Option<u64>, (ty, kind): (Type, Kind)) -> OwnedValue {
+        let divided = |sum: OwnedValue| {
+            divisor.map(|count| sum.quotient(&Value::from_decimal(count.into(), 0))).unwrap_or(sum)
         };
         match (self, kind) {
-            (Self::Decimal(number, scale), Kind::Numeric) => numeric(format!("{number}e-{scale}")),
-            (Self::Long(number, scale), Kind::Numeric) => numeric(format!("{number}e-{scale}")),
+            (&Self::Decimal(number, scale), Kind::Numeric) => divided(Value::from_decimal(number, scale)),
+            (Self::Long(number, scale), Kind::Numeric) => {
+                divided(Value::parse(Type::NUMERIC, &format!("{number}e-{scale}")))
+            }
             (Self::Decimal(number, _), _) => {
                 let whole = i64::try_from(*number).unwrap_or_else(|_| overflow(ty));
                 if kind == Kind::Money { Value::from_money(whole) } else { whole.into() }
@@ -262,7 +182,7 @@ impl Total {
     pub fn add(&mut self, term: Result<Amount, Special>, ty: (Type, Kind)) {
         match term {
             Ok(amount) => {
-                self.amount.add(&amount, ty);
+                self.amount.add_as(&amount, ty);
                 self.count += 1;
                 if let Amount::Float(number) = amount {
                     self.float_size += number.abs();

@@ -17,9 +17,14 @@ use crate::query::algebra::{Algebra, Obstacle};
 use crate::query::groups::Grouping;
 use crate::query::lower::Form;
 use crate::repair::Formula;
+use crate::settings::{self, Forced};
 
 /// The most witnesses that a group's aggregate may depend on for all of its values to be listed.
 const MAX_OPEN: usize = 24;
+
+/// The same for a sum or an average, where a circuit may list its values instead. That tries each repair, which is far
+/// quicker than ruling out one value after another.
+const MAX_OPEN_WEIGHTS: usize = 4;
 
 /// The most rows that are listed for one group.
 const MAX_ROWS: usize = 256;
@@ -109,8 +114,12 @@ impl GroupAnswers<'_> {
                     return Ok(());
                 }
                 let mut rows = Vec::new();
+                let has_circuit = !only_certain && settings::strategy() == Forced::Auto;
+                let limit = |column| {
+                    if has_circuit && group.is_weighted(column) { MAX_OPEN_WEIGHTS } else { MAX_OPEN }
+                };
                 let is_small =
-                    group.columns[..self.visible].iter().all(|column| group.open(column) <= MAX_OPEN);
+                    group.columns[..self.visible].iter().all(|column| group.open(column) <= limit(column));
                 if is_small && self.all_rows(group, (&mut Vec::new(), group.returned), &mut rows, repairs)? {
                     return rows
                         .into_iter()

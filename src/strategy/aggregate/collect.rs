@@ -12,12 +12,11 @@ use crate::pg::datum::keys::{Keys, RowSet};
 use crate::pg::datum::rows::Rows;
 use crate::pg::datum::sort::Order;
 use crate::pg::datum::sort::SortKey;
-use crate::pg::schema::lookup;
-use crate::pg::schema::lookup::Function;
+use crate::pg::schema::lookup::{self, Function};
 use crate::pg::{OwnedValue, Row, RowBuffer, Test, Type, Value};
+use crate::query::aggregates::Summary;
 use crate::query::algebra::{Algebra, ColId, Obstacle};
 use crate::query::groups::{Aggregate, Grouping};
-use crate::query::measure::built_in_name;
 use crate::repair::Lists;
 use crate::repair::{Formula, Lineage, Terms};
 use crate::strategy::page;
@@ -59,18 +58,17 @@ impl Fold {
                 Summing { summary, input: input.unwrap_or(result).kind(), result: (result, result.kind()) };
             Clean::Totals(summing, Vec::new())
         };
-        let clean =
-            match (built_in_name(call.function).as_deref(), lookup::sort_operator(call.function), input) {
-                (Some("count"), ..) => summing(SumKind::Count),
-                (Some("sum"), ..) => summing(SumKind::Sum),
-                (Some("avg"), ..) => summing(SumKind::Average),
-                (_, Some(operator), Some(ty))
-                    if ty.base() == result.base() && result.test_of(operator).is_some() =>
-                {
-                    Clean::Firsts(Order::new(operator, ty), Vec::new())
-                }
-                _ => return Err(Obstacle::new(format!("aggregate {}", Function::get(call.function).name))),
-            };
+        let clean = match (Summary::of(call.function), input) {
+            (Some(Summary::Count), _) => summing(SumKind::Count),
+            (Some(Summary::Sum), _) => summing(SumKind::Sum),
+            (Some(Summary::Average), _) => summing(SumKind::Average),
+            (Some(Summary::First(operator)), Some(ty))
+                if ty.base() == result.base() && result.test_of(operator).is_some() =>
+            {
+                Clean::Firsts(Order::new(operator, ty), Vec::new())
+            }
+            _ => return Err(Obstacle::new(format!("aggregate {}", Function::get(call.function).name))),
+        };
         let distinct = input.filter(|_| call.distinct && matches!(clean, Clean::Totals(..)));
         Ok(Self {
             argument: call.arguments.first().copied().map(&mut position),

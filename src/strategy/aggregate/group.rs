@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::amounts::Amount;
+use super::amounts::{Amount, SqlAmount};
 use super::collect::{AggregateLineage, Groups, Members};
 use super::program::{CompiledCondition, CompiledGrouping, CompiledMeasure, OutputColumn};
 use super::{AggregateValue, LineageDecider, Sign, Zero};
@@ -84,12 +84,25 @@ impl Group<'_> {
         }
     }
 
+    /// Whether a column is a sum or an average, whose values are found by comparing sums of many weights.
+    pub fn is_weighted(&self, column: &OutputColumn) -> bool {
+        let OutputColumn::Measure(measure) = column else { return false };
+        matches!(&self.members.aggregates[measure.aggregate], AggregateLineage::Sum(sum) if !sum.is_count())
+    }
+
     /// A measure, for a value of its aggregate. Arithmetic keeps order only while its results are finite.
     fn measure(
         &self,
         measure: &CompiledMeasure,
         reading: AggregateValue,
     ) -> Result<AggregateValue, Obstacle> {
+        // A quotient has at least the decimal places of the sum, so equal sums may give different ones.
+        if let AggregateLineage::Sum(sum) = &self.members.aggregates[measure.aggregate]
+            && measure.dependence == Dependence::Quotient
+            && sum.scales().len() > 1
+        {
+            return Err(Obstacle::new("a quotient of a sum whose decimal places differ between repairs"));
+        }
         let value = measure.expr.evaluate(&self.members.key, &reading.value);
         if let AggregateLineage::Sum(sum) = &self.members.aggregates[measure.aggregate]
             && measure.dependence != Dependence::Rounding
@@ -231,7 +244,7 @@ impl Group<'_> {
             OutputColumn::Key(_) => Ok(vec![self.sample(column, repairs)?]),
             OutputColumn::Measure(measure) => {
                 let readings = match &self.members.aggregates[measure.aggregate] {
-                    AggregateLineage::Sum(sum) => sum.extremes(given, zero, repairs),
+                    AggregateLineage::Sum(sum) => sum.extremes(given, zero, repairs)?,
                     AggregateLineage::Pick(pick) => {
                         pick.extremes(given, measure.dependence != Dependence::Rounding, repairs)
                     }
@@ -272,7 +285,7 @@ impl Group<'_> {
             let sizes = found.iter().filter(|own| !own.value.is_null() && measure.expr.is_bare());
             let sizes = sizes
                 .filter_map(|own| Amount::read(&own.value, measure.kind).ok())
-                .map(|amount| amount.approximate().0);
+                .map(|amount| amount.bounds().middle());
             let (least, most) =
                 sizes.fold((f64::MAX, f64::MIN), |ends, size| (ends.0.min(size), ends.1.max(size)));
             return if most - least > 4.0 * error {

@@ -1,7 +1,7 @@
 //! From the rows of a circuit to the conflicts on which each uncertain answer or group depends.
 
 use super::run::{Executor, Flow, Stop};
-use super::terms::{Condition, GateId, Term};
+use super::terms::{Condition, GateId, Sameness, Term};
 use crate::repair::{Lists, RowId};
 
 impl Executor {
@@ -12,8 +12,10 @@ impl Executor {
         let Some(example) = search.find(returned).map_err(failed)? else { return Ok(false) };
         let mut same = vec![returned];
         for (term, value) in terms.iter().zip(search.read(terms, &example)) {
-            let ty = term.gate().map(|gate| search.circuit[gate].storage.ty);
-            same.extend(ty.map(|ty| search.circuit.are_same(ty, [term, &Term::Known(value)], false)));
+            let ty = term.gate().map(|gate| search.circuit[gate].storage);
+            same.extend(
+                ty.map(|ty| search.circuit.are_same(ty, [term, &Term::Known(value)], Sameness::Equal)),
+            );
         }
         let same = search.circuit.all(same);
         search.allows(!same).map_err(failed)

@@ -5,7 +5,7 @@
 //!    variable for each component of the conflicts (`choices`). Together they are a *circuit* (`terms`).
 //! 3. What depends on few variables, as most groups and partitions do, is enumerated there and then. The cost is a
 //!    sum over those buckets, not a product. What depends on many gets bounds, which settle most comparisons.
-//! 4. `answers` refutes candidates by sample repairs, and has `search` decide the rest. `ranges` has it find each
+//! 4. `answers` refutes candidates by sample repairs, and has the core's search decide the rest. `ranges` has it find each
 //!    group's extremes.
 //!
 //! A sample only refutes, and a bound only proves. What neither they nor the search can settle ends the attempt.
@@ -15,9 +15,9 @@ mod blame;
 mod choices;
 mod plan;
 mod ranges;
+mod refusal;
 mod rows;
 mod run;
-mod search;
 mod terms;
 
 use std::time::Instant;
@@ -26,9 +26,10 @@ use answers::Candidates;
 use choices::{Choices, Unlisted};
 use plan::{Compiler, Skipped};
 use ranges::GroupRanges;
+use refusal::refusal;
 use rows::SlotRows;
 use run::{Executor, Flow, Stop};
-use terms::{Circuit, Condition, Gate, Term};
+use terms::{Circuit, Condition, Gate, Guarding, Term};
 
 use crate::exec::Job;
 use crate::exec::bounds::Bounds;
@@ -37,7 +38,7 @@ use crate::exec::report::Strategy;
 use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch;
 use crate::pg::tree::node::slots::NodeMaker;
-use crate::pg::{Context, Error, Relation, Storage, catching};
+use crate::pg::{Context, Storage, catching};
 use crate::query::algebra::Obstacle;
 use crate::query::lower::{self, Form};
 use crate::repair::{Lists, RowId};
@@ -48,26 +49,26 @@ const MAX_CELLS: usize = 32;
 /// So many repairs are quickly run one by one.
 const FEW_REPAIRS: u64 = 256;
 
-const MAX_NAMED: usize = 4;
-
 pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
     let skipped = if job.form == Form::Truth { Skipped::Nothing } else { Skipped::Paging };
     let tests_value = job.form == Form::Truth && lower::is_boolean(job.analysis.expanded.root());
     let width = if job.form == Form::Truth { usize::from(tests_value) } else { job.analysis.types.len() };
-    let findings = attempt(job, &|job| {
+    let findings = attempt(job, Guarding::Quick, &|job, guarding| {
         let (mut candidates, asks_truth) = (Candidates::new(job), job.form == Form::Truth);
-        let mut executor = evaluate(job, (skipped, width), &mut |executor, mut condition, terms| {
-            if tests_value {
-                let is_true = executor.circuit.is(&terms[0], true);
-                condition = executor.circuit.and(condition, is_true);
-            }
-            candidates.add(executor, condition, if asks_truth { &[] } else { terms })?;
-            if asks_truth && condition == Condition::TRUE { Err(Stop::Enough) } else { Ok(()) }
-        })?;
+        let mut executor =
+            evaluate(job, (skipped, width), guarding, &mut |executor, mut condition, terms| {
+                if tests_value {
+                    let is_true = executor.circuit.is(&terms[0], true);
+                    condition = executor.circuit.and(condition, is_true);
+                }
+                candidates.add(executor, condition, if asks_truth { &[] } else { terms })?;
+                if asks_truth && condition == Condition::TRUE { Err(Stop::Enough) } else { Ok(()) }
+            })?;
         let end = job.page.end();
         let (findings, mut settled) =
             deciding(job, &mut executor, |executor| candidates.decide(executor, end))?;
         settled.cases_tried = executor.budget.cases_tried;
+        settled.solver_calls = executor.budget.solver_calls;
         job.report.details.settled = Some(settled);
         Ok(findings)
     })?;
@@ -81,9 +82,9 @@ pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
 
 /// The same for the bounds of each group's aggregates.
 pub fn bounds(job: &mut Job) -> Result<Bounds, Obstacle> {
-    attempt(job, &|job| {
+    attempt(job, Guarding::Quick, &|job, guarding| {
         let mut ranges = GroupRanges::new(Bounds::new(job.analysis));
-        let (mut executor, groups) = evaluate_groups(job)?;
+        let (mut executor, groups) = evaluate_groups(job, guarding)?;
         deciding(job, &mut executor, |executor| {
             run::each((0..groups.count() as u32).zip(&groups.conditions), |(group, &returned)| {
                 ranges.add(executor, returned, groups.row(group))
@@ -98,13 +99,13 @@ pub fn bounds(job: &mut Job) -> Result<Bounds, Obstacle> {
 pub fn deciding_rows(job: &mut Job) -> Result<Lists<RowId>, Obstacle> {
     job.context().borrow_mut().detector.scan_all();
     super::one_choice::fix_alike(job, false);
-    attempt(job, &|job| {
+    attempt(job, Guarding::Quick, &|job, guarding| {
         let (mut executor, results) = if job.analysis.expanded.root().has_aggregates() {
-            evaluate_groups(job)?
+            evaluate_groups(job, guarding)?
         } else {
             let (mut candidates, mut answers) = (Candidates::new(job), SlotRows::new([]));
             let wanted = (Skipped::Paging, job.analysis.types.len());
-            let mut executor = evaluate(job, wanted, &mut |executor, condition, terms| {
+            let mut executor = evaluate(job, wanted, guarding, &mut |executor, condition, terms| {
                 candidates.add(executor, condition, terms)
             })?;
             candidates
@@ -134,10 +135,11 @@ pub fn is_forced() -> bool {
 }
 
 /// Builds the circuit of a query whose rows are groups, and collects those.
-fn evaluate_groups(job: &mut Job) -> Result<(Executor, SlotRows), Failed> {
+fn evaluate_groups(job: &mut Job, guarding: Guarding) -> Result<(Executor, SlotRows), Failed> {
     let mut groups = SlotRows::new(job.analysis.types.iter().copied().map(Storage::of));
     let wanted = (Skipped::PagingAndDistinct, job.analysis.types.len());
-    let executor = evaluate(job, wanted, &mut |_, condition, terms| Ok(_ = groups.push(condition, terms)))?;
+    let executor =
+        evaluate(job, wanted, guarding, &mut |_, condition, terms| Ok(_ = groups.push(condition, terms)))?;
     Ok((executor, groups))
 }
 
@@ -183,13 +185,17 @@ fn failure(executor: &Executor, stop: Stop) -> Failed {
 }
 
 /// Runs `body` so that an error does not end the call: an expression may fail on rows that no repair has together.
-/// It is then the error for the call, unless the repairs are few enough to be enumerated.
-fn attempt<T>(job: &mut Job, body: &dyn Fn(&mut Job) -> Result<T, Failed>) -> Result<T, Obstacle> {
+/// It is then tried again with strict guards. An error that remains is the one for the call, unless the repairs are few enough to be enumerated.
+fn attempt<T>(
+    job: &mut Job,
+    guarding: Guarding,
+    body: &dyn Fn(&mut Job, Guarding) -> Result<T, Failed>,
+) -> Result<T, Obstacle> {
     let context = job.context();
     let release = || context.borrow_mut().detector.release();
     release();
     let guarded = || {
-        let outcome = body(job);
+        let outcome = body(job, guarding);
         release();
         outcome
     };
@@ -199,13 +205,16 @@ fn attempt<T>(job: &mut Job, body: &dyn Fn(&mut Job) -> Result<T, Failed>) -> Re
         Ok(Err(Failed::Rounding)) => return Err(Obstacle::new(super::aggregate::FLOAT_ROUNDING)),
         Ok(Err(Failed::Grown)) => {
             context.borrow_mut().detector.scan_all();
-            return attempt(job, body);
+            return attempt(job, guarding, body);
         }
         Ok(Err(Failed::Raises(kept))) => {
             super::samples::run_on(job, &kept, |_| {});
             return Err(Obstacle::new("an expression that may fail"));
         }
         Ok(Err(Failed::Undecided(what, rows))) => refusal(job, &what, &rows),
+        Err(error) if guarding == Guarding::Quick && error.is_about_data() => {
+            return attempt(job, Guarding::Strict, body);
+        }
         Err(error) => error,
     };
     if is_forced() {
@@ -215,39 +224,16 @@ fn attempt<T>(job: &mut Job, body: &dyn Fn(&mut Job) -> Result<T, Failed>) -> Re
     Err(job.obstacle.clone())
 }
 
-fn refusal(job: &mut Job, what: &str, rows: &[RowId]) -> Error {
-    let context = job.context();
-    let detector = &context.borrow().detector;
-    let (scope, mut tables) = (&detector.scope, std::collections::BTreeMap::new());
-    for place in rows.iter().map(|&row| detector.place_of(row)) {
-        *tables.entry((scope.table_of(place).to_u32(), scope.cluster_of(place))).or_insert(0usize) += 1;
-    }
-    let mut tables = Vec::from_iter(tables);
-    tables.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
-    let name = |&((table, cluster), count): &((u32, usize), usize)| {
-        let names = scope.clusters[cluster]
-            .constraints
-            .iter()
-            .map(|&number| format!("\"{}\"", scope.constraints[number].constraint.name));
-        format!(
-            "{count} in \"{}\" under {}",
-            Relation::open(table.into()).name,
-            names.take(MAX_NAMED).collect::<Vec<_>>().join(", ")
-        )
-    };
-    let named: Vec<String> = tables.iter().take(MAX_NAMED).map(name).collect();
-    let more = if tables.len() > MAX_NAMED { "; and more" } else { "" };
-    super::enumerate::too_many_repairs(&job.obstacle).detail(format!(
-        "Samples, bounds and a search did not settle {what}. The conflicts that bear on it: {}{more}.",
-        named.join("; ")
-    ))
-}
-
 /// Receives a row of the result, with when a repair has it.
 type Receive<'r> = &'r mut dyn FnMut(&mut Executor, Condition, &[Term]) -> Flow;
 
 /// Builds the circuit for the first `width` columns of the query.
-fn evaluate(job: &mut Job, (skipped, width): (Skipped, usize), receive: Receive) -> Result<Executor, Failed> {
+fn evaluate(
+    job: &mut Job,
+    (skipped, width): (Skipped, usize),
+    guarding: Guarding,
+    receive: Receive,
+) -> Result<Executor, Failed> {
     let (analysis, context, nodes) = (job.analysis, job.context(), Context::default());
     let mut tree = analysis.expanded.clone();
     tree.bind(job.arguments);
@@ -271,7 +257,8 @@ fn evaluate(job: &mut Job, (skipped, width): (Skipped, usize), receive: Receive)
         .map_err(Failed::Obstacle)?;
 
     watch::enter_phase("query");
-    let circuit = Circuit::new(if settings::forces(Path::Bounds) { 1 } else { MAX_CELLS });
+    let mut circuit = Circuit::new(if settings::forces(Path::Bounds) { 1 } else { MAX_CELLS });
+    circuit.guarding = guarding;
     let (mut executor, mut terms) =
         (Executor::new(circuit, Choices::new(context), compiler.lowered.types.len()), Vec::new());
     let flow = executor.run(&operator, &mut |executor, condition| {

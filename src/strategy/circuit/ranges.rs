@@ -3,12 +3,12 @@
 use std::rc::Rc;
 
 use super::run::{Executor, Flow, Stop};
-use super::search::{Search, Undecided};
-use super::terms::{Comparator, Condition, Term};
+use super::terms::{Comparator, Condition, Sameness, Search, Term, Test};
 use crate::exec::bounds::Bounds;
-use crate::pg::{OwnedValue, Test, Value};
+use crate::pg::{OwnedValue, Storage, Value};
 use crate::query::algebra::Obstacle;
 use crate::query::measure::Role;
+use cqa_core::circuit::search::Undecided;
 
 pub struct GroupRanges {
     pub bounds: Bounds,
@@ -21,7 +21,7 @@ impl GroupRanges {
         let comparators = bounds
             .columns
             .iter()
-            .map(|(ty, order)| order.as_ref().and_then(|_| Comparator::of(*ty)))
+            .map(|(ty, order)| order.as_ref().and_then(|_| Comparator::of(Storage::of(*ty))))
             .collect();
         Self { bounds, comparators }
     }
@@ -51,9 +51,9 @@ impl GroupRanges {
                 (_, None) => {
                     let value = search.value(term, &example);
                     let is_same = search.circuit.are_same(
-                        self.bounds.columns[column].0,
+                        Storage::of(self.bounds.columns[column].0),
                         [term, &Term::Known(value.clone())],
-                        false,
+                        Sameness::Equal,
                     );
                     let differs = search.circuit.and(returned, !is_same);
                     if search.allows(differs).unwrap_or(true) {

@@ -23,6 +23,8 @@ pub use graph::{
     Conflict, Conflicts, ConstraintId, Hypergraph, ParentsId, ReferenceCycle, RowId, RowReference,
     dominated_pairs, violations,
 };
+pub(crate) use lineage::Threshold;
 pub use lineage::{Formula, Lineage};
 pub use optimise::Goal;
+pub(crate) use sat::{Lit, Solver, at_least};
 pub use watch::Watch;

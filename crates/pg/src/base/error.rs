@@ -80,6 +80,12 @@ impl Error {
     }
 
     /// Adds the sentence that names the table, column or construct.
+    /// Whether it is of class 22: a function was given a value that it does not take.
+    pub fn is_about_data(&self) -> bool {
+        const CLASS_BITS: isize = (1 << 12) - 1;
+        self.code as isize & CLASS_BITS == Code::ERRCODE_DATA_EXCEPTION as isize
+    }
+
     pub fn detail(self, detail: impl Into<String>) -> Self {
         Self { detail: Some(detail.into()), ..self }
     }

@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys;
 
+use super::pool::Pool;
 use super::tag::Tag;
 use crate::{Kind, OwnedValue, Storage, Type, Value};
 
@@ -64,12 +65,39 @@ impl<'a> Numeric<'a> {
     }
 }
 
+impl OwnedValue {
+    /// The `numeric` of so many units of the last of `scale` decimal places, stored just as the server would store it.
+    pub fn from_decimal(units: i128, scale: u16) -> Self {
+        const MAX_SHORT_SCALE: u16 = 63;
+        let padding = (4 - scale % 4) % 4;
+        let size = u64::try_from(units.unsigned_abs()).ok().filter(|_| scale <= MAX_SHORT_SCALE);
+        let Some(size) = size else { return Self::parse(Type::NUMERIC, &format!("{units}e-{scale}")) };
+        // A header and six digits hold any such number. They are written from the end.
+        let mut words = [0u16; 7];
+        let last_digit = 10u64.pow(4 - u32::from(padding));
+        words[6] = (size % last_digit) as u16 * 10u16.pow(padding.into());
+        let (mut first, mut rest) = (6, size / last_digit);
+        while rest > 0 {
+            first -= 1;
+            words[first] = (rest % 10_000) as u16;
+            rest /= 10_000;
+        }
+        let end = words.iter().rposition(|&digit| digit != 0).map_or(first, |last| last + 1);
+        let weight = if size == 0 { 0 } else { 6 - first as i16 - ((scale + padding) / 4) as i16 };
+        words[first - 1] = 0x8000 | u16::from(units < 0) << 13 | scale << 7 | weight as u16 & 0x7F;
+        let bytes = words.map(u16::to_ne_bytes);
+        // SAFETY: that is the short form of a `numeric`, without zeros at either end.
+        unsafe { Pool::default().put(Tag::NUMERIC, bytes[first - 1..end].as_flattened()) }
+    }
+}
+
 impl Storage {
     /// The value of an integer type, or of `numeric`, that is this number.
     pub fn whole(self, number: i64) -> OwnedValue {
         match self.kind {
             Kind::Int8 => number.into(),
             Kind::Int4 => (number as i32).into(),
+            Kind::Numeric => Value::from_decimal(number.into(), 0),
             _ => Value::parse(Type::of(self.ty.base()), &number.to_string()),
         }
     }

@@ -66,20 +66,26 @@ impl Evaluator {
         }
     }
 
-    /// For the `RANGE` frame of a window function of `level`: whether a key of type `ty` is within the offset that
-    /// reaches `back`, or else forward, from a second key. Neither may be NULL.
-    pub fn in_range(call: Node, level: Query, ty: Type, back: bool) -> Self {
+    /// For the `RANGE` frame of a window function of `level`: whether a key of type `ty` is on the frame's side of
+    /// its start, or else of its end, for a current row with a second key. Neither may be NULL.
+    pub fn in_range(call: Node, level: Query, ty: Type, is_start: bool) -> Self {
         let (nodes, inputs) = (Context::default(), [(Slot(0), ty), (Slot(1), ty)]);
         // SAFETY: the parser has found the function for the key's type and the offset. The flags are the executor's.
         let test = nodes.run(|| unsafe {
             let (clause, maker) = (&*level.window_clause(call), NodeMaker(&nodes));
-            let (function, offset) = match back {
+            let (function, offset) = match is_start {
                 true => (clause.startInRangeFunc, clause.startOffset),
                 false => (clause.endInRangeFunc, clause.endOffset),
             };
-            let subtracts = back == clause.inRangeAsc;
+            let preceding = if is_start {
+                pg_sys::FRAMEOPTION_START_OFFSET_PRECEDING
+            } else {
+                pg_sys::FRAMEOPTION_END_OFFSET_PRECEDING
+            };
+            let subtracts = (clause.frameOptions as u32 & preceding != 0) == clause.inRangeAsc;
+            let is_at_most = is_start != clause.inRangeAsc;
             let [key, base] = inputs.map(|(slot, ty)| maker.slot(slot, ty).raw);
-            let arguments = [key, base, offset, maker.boolean(subtracts).raw, maker.boolean(!subtracts).raw];
+            let arguments = [key, base, offset, maker.boolean(subtracts).raw, maker.boolean(is_at_most).raw];
             let (mut declared, mut count) = (std::ptr::null_mut(), 0);
             pg_sys::get_func_signature(function, &mut declared, &mut count);
             assert!(pg_sys::IsBinaryCoercible(ty.oid, *declared), "the key is the frame's");

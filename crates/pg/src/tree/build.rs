@@ -19,6 +19,7 @@ tagged! {
     CoerceViaIO T_CoerceViaIO, CollateClause T_CollateClause, CollateExpr T_CollateExpr,
     ColumnRef T_ColumnRef, Const T_Const, CustomPath T_CustomPath, CustomScan T_CustomScan,
     FuncCall T_FuncCall, FuncExpr T_FuncExpr, GroupingFunc T_GroupingFunc, IndexElem T_IndexElem,
+    MinMaxExpr T_MinMaxExpr,
     NamedArgExpr T_NamedArgExpr, NullTest T_NullTest, OpExpr T_OpExpr, Param T_Param,
     PlannedStmt T_PlannedStmt, Query T_Query, RangeTblEntry T_RangeTblEntry,
     RangeTblFunction T_RangeTblFunction, RangeTblRef T_RangeTblRef, RangeVar T_RangeVar,

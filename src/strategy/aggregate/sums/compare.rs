@@ -1,16 +1,16 @@
 //! Comparing a count, a sum or an average with a value: the repairs on each side, as formulas.
 
+use cqa_core::number::division::{self, Operand};
+use cqa_core::number::{Fraction, Interval, Means, fraction, ten_to};
 use num_bigint::BigInt;
 use num_traits::{Signed, Zero};
 
-use super::cut::{self, Fraction};
-use super::rounding::Means;
 use super::{LineageSum, SumKind};
 use crate::pg::base::watch;
 use crate::pg::{Kind, OwnedValue, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::{Formula, Lineage};
-use crate::strategy::aggregate::amounts::Amount;
+use crate::strategy::aggregate::amounts::{Amount, SqlAmount};
 use crate::strategy::aggregate::{AggregateValue, Cases, LineageDecider, Sign};
 
 /// With up to this many terms, it is cheap to ask whether some repair's sum is close to a value.
@@ -19,13 +19,16 @@ const FEW_TERMS: usize = 16;
 impl LineageSum {
     /// The result for a sum, or a mean, of this size. The server rounds a quotient by the size and the
     /// places of its operands, so those of `like` are used wherever they can give the fraction.
-    fn probe(&self, (weight, divisor): &Fraction, like: &AggregateValue) -> OwnedValue {
+    fn probe(&self, result: &Fraction, like: &AggregateValue) -> OwnedValue {
+        let (weight, divisor) =
+            (result.numer(), &u64::try_from(result.denom()).expect("it is at most a count"));
+        let scale = like.scale.clamp(*self.scales().start(), *self.scales().end());
         let factor = match self.summing.summary {
             SumKind::Average if like.count > 0 && like.count.is_multiple_of(*divisor) => like.count / divisor,
             SumKind::Average => self.sure.div_ceil(*divisor).max(1),
             _ => 1,
         };
-        let amount = Amount::of_weight(&(weight * factor), self.places, like.scale, self.summing.result);
+        let amount = Amount::of_weight(&(weight * factor), self.places, scale, self.summing.result);
         self.summing.reading(&amount, divisor * factor).value
     }
 
@@ -57,12 +60,13 @@ impl LineageSum {
         let error =
             |near: &BigInt| means.as_ref().map_or_else(|| float_error.clone(), |means| means.error(near));
         let (bounds, filled) = ((&low - error(&low), &high + error(&high)), within);
-        let [first, last] = [&bounds.0, &bounds.1].map(|bound| sign(&self.probe(&(bound.clone(), 1), like)));
+        let [first, last] =
+            [&bounds.0, &bounds.1].map(|bound| sign(&self.probe(&bound.clone().into(), like)));
         let mut current = first;
         while current != last {
             let limit = if is_mean { self.counts().sum() } else { 1 };
             let is_past = |sign: Sign| sign.cmp(&current) == last.cmp(&first);
-            let [before, cut] = cut::turning_point(bounds.clone(), limit, |fraction| {
+            let [before, cut] = fraction::turning_point(bounds.clone(), limit, |fraction| {
                 watch::check();
                 is_past(sign(&self.probe(fraction, like)))
             });
@@ -79,7 +83,7 @@ impl LineageSum {
                 }),
                 None => float_error.is_zero(),
             };
-            if !is_sharp && self.is_close(&cut, error(&(&cut.0 / cut.1)), filled, repairs) {
+            if !is_sharp && self.is_close(&cut, error(&cut.to_integer()), filled, repairs) {
                 return Err(Obstacle::new(match means {
                     Some(_) => "a comparison that depends on how an average is rounded",
                     None => super::FLOAT_ROUNDING,
@@ -89,6 +93,44 @@ impl LineageSum {
         }
         cases.push((within, last));
         Ok(cases)
+    }
+
+    /// For the least or greatest exact mean where `given` holds, that of the `chosen` terms: whether the server's result
+    /// there is extreme too.
+    pub(super) fn keeps_extreme(
+        &self,
+        chosen: &[bool],
+        given: Formula,
+        repairs: &mut LineageDecider,
+    ) -> bool {
+        let (mut sum, mut count) = (BigInt::ZERO, 0);
+        for ((term, own), _) in self.terms.iter().zip(self.counts()).zip(chosen).filter(|term| *term.1) {
+            sum += &term.1;
+            count += own;
+        }
+        let unit = ten_to(self.places);
+        let mut ends = [self.terms[0].1.clone(), self.terms[0].1.clone()];
+        self.terms[1..].iter().for_each(|term| ends[usize::from(term.1.is_positive())] += &term.1);
+        let [low, high] = ends.map(|end| Interval::of_fraction(&Fraction::new_raw(end, unit.clone())));
+        let counts = Interval::between(self.sure.max(1) as f64, self.counts().sum::<u64>() as f64);
+        let top = Operand { bounds: low.hull(high), scales: self.scales(), is_fixed: false };
+        let bottom = Operand { bounds: counts, scales: 0..=0, is_fixed: false };
+        if count == 0
+            || division::keeps_extreme(&Fraction::new_raw(sum.clone(), &unit * count), &top, &bottom)
+        {
+            return true;
+        }
+        // Otherwise it is enough that no other choice of terms comes within a rounding of it.
+        self.open() <= FEW_TERMS && {
+            let mean = Fraction::new(sum, count.into());
+            let margin = Fraction::new(unit * 2, ten_to(self.means().roundings(&mean)[0]));
+            let [reaches, exceeds] =
+                [&mean - &margin, mean + margin].map(|end| self.at_least(&end, repairs.lineage));
+            let as_chosen =
+                |(term, &is_chosen): (&(Formula, BigInt), &bool)| if is_chosen { term.0 } else { !term.0 };
+            let is_same = repairs.lineage.and(&Vec::from_iter(self.terms.iter().zip(chosen).map(as_chosen)));
+            !repairs.allow(&[given, reaches, !exceeds, !is_same])
+        }
     }
 
     fn means(&self) -> Means {
@@ -108,9 +150,7 @@ impl LineageSum {
         agrees: &mut dyn FnMut(OwnedValue) -> bool,
     ) -> bool {
         let roundings = means.roundings(mean);
-        let rounded = |&places: &u16| {
-            Amount::Long(Box::new(means.rounded(mean, places)), places).value(None, self.summing.result)
-        };
+        let rounded = |&places: &u16| means.rounded(mean, places).value(None, self.summing.result);
         roundings.iter().map(rounded).all(&mut *agrees)
             || means.counts_of(mean, roundings[0]).is_some_and(|mut counts| {
                 counts.all(|count| {
@@ -142,16 +182,11 @@ impl LineageSum {
 
     /// Whether rounding by up to `error` may decide on which side of `cut` a repair is. Among many terms on both
     /// sides some repair is nearly always that close, and finding it is a subset-sum problem, so that is assumed.
-    fn is_close(
-        &self,
-        (weight, divisor): &Fraction,
-        error: BigInt,
-        within: Formula,
-        repairs: &mut LineageDecider,
-    ) -> bool {
-        let error = (error + 1) * divisor;
+    fn is_close(&self, cut: &Fraction, error: BigInt, within: Formula, repairs: &mut LineageDecider) -> bool {
+        let (weight, divisor) = (cut.numer(), cut.denom());
+        let error: BigInt = (error + 1) * divisor;
         let [reaches, exceeds] = [weight - &error, weight + &error]
-            .map(|weight| self.at_least(&(weight, *divisor), repairs.lineage));
+            .map(|weight| self.at_least(&Fraction::new_raw(weight, divisor.clone()), repairs.lineage));
         if self.open() <= FEW_TERMS {
             return repairs.allow(&[within, reaches, !exceeds]);
         }
@@ -163,7 +198,8 @@ impl LineageSum {
     }
 
     /// The formula that the finite result is at least this.
-    fn at_least(&self, (weight, divisor): &Fraction, lineage: &mut Lineage) -> Formula {
+    fn at_least(&self, result: &Fraction, lineage: &mut Lineage) -> Formula {
+        let (weight, divisor) = (result.numer(), result.denom());
         if self.summing.summary != SumKind::Average {
             return lineage.at_least(self.terms.clone(), weight.clone());
         }

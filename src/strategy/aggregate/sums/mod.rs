@@ -1,13 +1,11 @@
 //! One group's count, sum or average, as a function of the repair.
 
 mod compare;
-mod cut;
-mod rounding;
 
 use num_bigint::BigInt;
 use num_traits::Signed;
 
-use super::amounts::{Amount, Special, Total};
+use super::amounts::{Amount, Special, SqlAmount, Total};
 use super::{AggregateValue, LineageDecider, Zero};
 use crate::pg::base::watch;
 use crate::pg::{Kind, OwnedValue, Type, Value};
@@ -120,6 +118,10 @@ impl LineageSum {
         self.terms.len() - 1 + usize::from(!matches!(self.finite, Formula::TRUE | Formula::FALSE))
     }
 
+    pub fn is_count(&self) -> bool {
+        self.summing.summary == SumKind::Count
+    }
+
     /// The formulas, labelled alike where they add the same.
     pub fn terms(&self) -> Terms {
         let finite = self.terms.iter().map(|(formula, weight)| (*formula, Terms::label(weight)));
@@ -131,6 +133,13 @@ impl LineageSum {
     pub fn rounding(&self) -> Option<f64> {
         let error = Some(self.float_error()).filter(|error| error.is_positive() && self.terms.len() > 1)?;
         Some(2f64.powi(error.bits() as i32 - i32::from(self.places)))
+    }
+
+    /// The decimal places that a sum of `numeric`s may have, from the fewest to the most.
+    pub fn scales(&self) -> std::ops::RangeInclusive<u16> {
+        let least_open = || self.amounts[1..].iter().map(Amount::places).min().unwrap_or(0);
+        let least = if self.sure > 0 { self.amounts[0].places() } else { least_open() };
+        if self.summing.input == Kind::Numeric { least..=self.places } else { 0..=0 }
     }
 
     /// Whether a result is a number other than the special ones.
@@ -161,7 +170,7 @@ impl LineageSum {
                 Amount::of_weight(&picked().map(|term| &self.terms[term].1).sum(), self.places, 0, result)
             }
             _ => picked().fold(Amount::ZERO, |mut sum, term| {
-                sum.add(&self.amounts[term], result);
+                sum.add_as(&self.amounts[term], result);
                 sum
             }),
         };
@@ -176,7 +185,12 @@ impl LineageSum {
 
     /// Results of the repairs where `given` holds: the least and the greatest finite one, each special one,
     /// and NULL. Those that `zero` makes needless may be missing.
-    pub fn extremes(&self, given: Formula, zero: Zero, repairs: &mut LineageDecider) -> Vec<AggregateValue> {
+    pub fn extremes(
+        &self,
+        given: Formula,
+        zero: Zero,
+        repairs: &mut LineageDecider,
+    ) -> Result<Vec<AggregateValue>, Obstacle> {
         let mut found: Vec<AggregateValue> = (self.special_readings())
             .filter_map(|(formula, reading)| repairs.allow(&[given, formula]).then_some(reading))
             .collect();
@@ -188,7 +202,7 @@ impl LineageSum {
         }
         if self.terms.len() == 1 {
             found.extend(repairs.allow(&[given]).then(|| self.read(&[true])));
-            return found;
+            return Ok(found);
         }
         let ratios: Vec<_> = match summary {
             SumKind::Average => (self.terms.iter().zip(self.counts()))
@@ -207,6 +221,12 @@ impl LineageSum {
                 SumKind::Average => decider.extreme_ratio(lineage, &ratios, given, goal),
                 _ => decider.extreme_sum(lineage, &self.terms, within, goal),
             };
+            let is_quotient = summary == SumKind::Average && self.summing.result.1 == Kind::Numeric;
+            if is_quotient
+                && chosen.as_ref().is_some_and(|chosen| !self.keeps_extreme(chosen, within, repairs))
+            {
+                return Err(Obstacle::new("a range that depends on how an average is rounded"));
+            }
             found.extend(chosen.map(|chosen| self.read(&chosen)));
         }
         // Both ends may be the sum of nothing, while another repair has values that add up to zero.
@@ -216,7 +236,7 @@ impl LineageSum {
         {
             return self.extremes(given, Zero::Ordinary, repairs);
         }
-        found
+        Ok(found)
     }
 
     /// Integers between which every finite result lies, in the terms' units.

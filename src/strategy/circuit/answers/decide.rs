@@ -9,12 +9,12 @@ use crate::exec::Wanted;
 use crate::exec::findings::{Absence, Findings, OccurrenceId};
 use crate::exec::report::Settled;
 use crate::pg::datum::sort::{self};
-use crate::pg::{Context, RowBuffer, Test};
+use crate::pg::{Context, RowBuffer};
 use crate::repair::{Formula, Lists};
 use crate::strategy::circuit::run::{Executor, Flow, each};
-use crate::strategy::circuit::search::Guess;
 use crate::strategy::circuit::terms::table::Assignment;
-use crate::strategy::circuit::terms::{Condition, Valuation};
+use crate::strategy::circuit::terms::{Condition, Test, Valuation};
+use cqa_core::circuit::search::Guess;
 use hashbrown::HashMap;
 use std::rc::Rc;
 
@@ -94,7 +94,7 @@ impl Candidates {
         for round in 0..rounds {
             let value = |ways: &crate::repair::Ways| {
                 let count = ways.kept.len() as u32;
-                if round == 0 { count - 1 } else { executor.budget.random.below(count) }
+                if round == 0 { count - 1 } else { executor.budget.random.u32(..count) }
             };
             let (world, mut is_there): (Vec<u32>, _) =
                 (executor.choices.ways.iter().map(value).collect(), vec![false; sure.len()]);

@@ -8,8 +8,7 @@ use hashbrown::HashMap;
 
 use super::rows::SlotRows;
 use super::run::{Executor, Flow, Stop};
-use super::search::Undecided;
-use super::terms::{Condition, Term, Valuation};
+use super::terms::{Condition, Sameness, Term, Valuation};
 use crate::conflicts::WATCH;
 use crate::exec::findings::{OccurrenceId, Occurrences};
 use crate::exec::report::Settled;
@@ -19,6 +18,7 @@ use crate::pg::datum::sort::SortKey;
 use crate::pg::{Context, OwnedValue, RowBuffer, Storage, Type, Value};
 use crate::query::lower::Form;
 use crate::repair::Lists;
+use cqa_core::circuit::search::Undecided;
 
 /// The most cells of a row's values that are listed at once.
 const MAX_ROW_CELLS: usize = 64;
@@ -49,7 +49,7 @@ pub struct Candidates {
 }
 
 fn undecided<T>(what: &str, condition: Condition) -> impl FnOnce(Undecided) -> Flow<T> {
-    move |_| Err(Stop::Undecided(what.to_owned(), Vec::from_iter(condition.gate())))
+    move |_| Err(super::run::undecided(what, condition))
 }
 
 impl Candidates {
@@ -201,9 +201,9 @@ impl Candidates {
                 for (column, term) in self.open.row(position)[..self.visible].iter().enumerate() {
                     if term.gate().is_some() && condition != Condition::FALSE {
                         let is_same = executor.circuit.are_same(
-                            self.types[column],
+                            self.open.storages[column],
                             [term, &Term::Known(answer[column].clone())],
-                            false,
+                            Sameness::Equal,
                         );
                         condition = executor.circuit.and(condition, is_same);
                     }

@@ -4,11 +4,11 @@ use super::{Candidates, MAX_ROW_CELLS, undecided};
 use crate::conflicts::WATCH;
 use crate::exec::Wanted;
 use crate::exec::findings::{OccurrenceId, Omissions};
-use crate::pg::{OwnedValue, RowBuffer, Test, Value};
+use crate::pg::{OwnedValue, RowBuffer, Storage, Value};
 use crate::repair::Lists;
 use crate::strategy::circuit::run::{Executor, Flow, Stop, each};
-use crate::strategy::circuit::search::Undecided;
-use crate::strategy::circuit::terms::{Comparator, Condition, Term};
+use crate::strategy::circuit::terms::{Comparator, Condition, Term, Test, test_of};
+use cqa_core::circuit::search::Undecided;
 
 impl Candidates {
     /// Gives the open rows that `match` a certain answer their occurrences: the `sampled` one, or where the answer is
@@ -62,7 +62,9 @@ impl Candidates {
         for key in &self.order {
             let (Some(gate), ty) = (terms[key.column].gate(), self.types[key.column]) else { continue };
             let term = &Term::Open(gate);
-            let (by, beats) = Comparator::of(ty).zip(ty.test_of(key.operator)).ok_or(Undecided)?;
+            let (by, beats) = Comparator::of(Storage::of(ty))
+                .zip(ty.test_of(key.operator).map(test_of))
+                .ok_or(Undecided)?;
             let is_null = search.circuit.is_null(term);
             let with_null = search.circuit.and(given, is_null);
             let first = match key.nulls_first && search.allows(with_null)? {

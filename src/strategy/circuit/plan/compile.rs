@@ -5,23 +5,20 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
+use super::aggregate::AggregatePlan;
 use super::expr::{SlotExpr, SubqueryPlan};
 use super::join::{JoinStep, Scan};
 use super::rel::{GroupStep, MergeStep, SlotQuery, SlotRel, Slots, TopStep};
 use super::window::WindowMethod;
 use crate::exec::Analysis;
+use crate::pg::Storage;
 use crate::pg::base::watch;
 use crate::pg::datum::sort::SortKey;
-use crate::pg::run::routine::Routine;
 use crate::pg::run::store::Stores;
-use crate::pg::schema::lookup;
 use crate::pg::tree::node::slots::{NodeMaker, Slot};
-use crate::pg::tree::node::{Node, NodeKind};
-use crate::pg::{Kind, Oid, Storage, Test, Type};
 use crate::query::algebra::Obstacle;
-use crate::query::measure::built_in_name;
 use crate::strategy::circuit::rows::SlotRows;
-use crate::strategy::circuit::terms::{BucketFunction, BucketKind, Comparator, SortOrder};
+use crate::strategy::circuit::terms::{Comparator, SortOrder, test_of};
 
 /// Slots whose values are kept for later.
 pub type Carried = Rc<[(Slot, Storage)]>;
@@ -40,6 +37,8 @@ pub enum Operator<'a> {
     /// The carried slots are the compared ones, and then the side.
     Merge(Box<Self>, Rc<MergeStep>, Carried),
     Shared(Rc<SharedPlan<'a>>, Vec<Slot>),
+    Recursion(Box<RecursionPlan<'a>>),
+    LastRound(Slot, Vec<Slot>),
 }
 
 /// A query whose rows are computed once.
@@ -49,43 +48,13 @@ pub struct SharedPlan<'a> {
     pub rows: OnceCell<SlotRows>,
 }
 
-/// How an aggregate follows from its argument.
-pub enum AggregateKind {
-    Count,
-    /// `sum`, or `avg` if true, of exact numbers.
-    Exact(bool),
-    /// The same of floats, for their bounds alone.
-    Float(bool),
-    Extreme(Rc<Comparator>, Test),
-}
-
-/// An aggregate. A row has a cell for its filter, then for its argument, then for each of its inputs.
-pub struct AggregatePlan<'a> {
-    pub slot: Slot,
-    pub result: Storage,
-    pub filter: Option<SlotExpr<'a>>,
-    /// Only where there is a `kind`.
-    pub argument: Option<SlotExpr<'a>>,
-    /// What the server's function takes. If there are none, it takes the argument.
-    pub inputs: Vec<SlotExpr<'a>>,
-    pub kind: Option<AggregateKind>,
-    pub distinct: bool,
-    /// Whether it may depend on the order in which its rows come.
-    pub follows_order: bool,
-    make: Box<dyn Fn() -> BucketFunction + 'a>,
-    function: OnceCell<Rc<BucketFunction>>,
-}
-
-impl AggregatePlan<'_> {
-    /// The server's own function, for where the kind does not serve.
-    pub fn function(&self) -> Rc<BucketFunction> {
-        self.function.get_or_init(|| Rc::new((self.make)())).clone()
-    }
-
-    /// The types of a row's cells.
-    pub fn cells(&self) -> impl Iterator<Item = Storage> {
-        self.filter.iter().chain(&self.argument).chain(&self.inputs).map(|expr| expr.storage)
-    }
+pub struct RecursionPlan<'a> {
+    pub seed: Operator<'a>,
+    pub step: Operator<'a>,
+    pub columns: Carried,
+    /// What names it in its step.
+    pub round: Slot,
+    pub is_distinct: bool,
 }
 
 pub struct GroupPlan<'a> {
@@ -124,32 +93,6 @@ pub struct Compiler<'a, 'j> {
     pub stores: &'j Stores,
     pub subqueries: HashMap<Slot, Rc<SubqueryPlan<'a>>>,
     pub shared: HashMap<usize, Rc<SharedPlan<'a>>>,
-}
-
-/// A call of an aggregate, in a grouping or over a window.
-pub struct Called<'a> {
-    pub function: Oid,
-    pub arguments: Vec<Node<'a>>,
-    pub filter: Option<Node<'a>>,
-}
-
-fn kind_of(Called { function, arguments, .. }: &Called, result: Type) -> Option<AggregateKind> {
-    let (name, input) = (built_in_name(*function)?, arguments.first().map(|argument| argument.ty()));
-    match (&*name, input) {
-        ("count", _) => Some(AggregateKind::Count),
-        ("sum" | "avg", Some(ty)) if ty.is_integer() || ty.kind() == Kind::Numeric => {
-            Some(AggregateKind::Exact(name == "avg"))
-        }
-        ("sum" | "avg", Some(ty)) if matches!(ty.kind(), Kind::Float4 | Kind::Float8) => {
-            Some(AggregateKind::Float(name == "avg"))
-        }
-        ("min" | "max" | "bool_and" | "bool_or" | "every", Some(ty))
-            if ty.base() == result.base() && !ty.is_row() =>
-        {
-            Some(AggregateKind::Extreme(Comparator::of(ty)?, ty.test_of(lookup::sort_operator(*function)?)?))
-        }
-        _ => None,
-    }
 }
 
 impl<'a> Compiler<'a, '_> {
@@ -195,6 +138,17 @@ impl<'a> Compiler<'a, '_> {
                 let needed = carried.iter().map(|column| column.0).collect();
                 Operator::Merge(Box::new(self.compile(*input, &needed)?), step, carried)
             }
+            SlotRel::Recursion(operands, recursion) => {
+                let ([seed, step], needed) = (*operands, recursion.columns.iter().copied().collect());
+                Operator::Recursion(Box::new(RecursionPlan {
+                    seed: self.compile(seed, &needed)?,
+                    step: self.compile(step, &needed)?,
+                    columns: self.carried(recursion.columns.iter().copied()),
+                    round: recursion.round,
+                    is_distinct: recursion.is_distinct,
+                }))
+            }
+            SlotRel::LastRound(round, slots) => Operator::LastRound(round, slots),
             SlotRel::Shared(number, slots) => {
                 if !self.shared.contains_key(&number) {
                     let (rel, columns) = self.lowered.shared[number].clone();
@@ -207,34 +161,6 @@ impl<'a> Compiler<'a, '_> {
         })
     }
 
-    /// `make` gives the server's function. That takes the `inputs`, or without any just the argument.
-    pub fn aggregate(
-        &mut self,
-        slot: Slot,
-        called: &Called<'a>,
-        inputs: Option<&[(Slot, Type)]>,
-        make: impl Fn() -> BucketKind + 'a,
-    ) -> Result<AggregatePlan<'a>, Obstacle> {
-        let (result, kind) = (self.storage(slot), kind_of(called, self.lowered.types[slot.index()]));
-        let argument = called.arguments.first().filter(|_| kind.is_some());
-        let storages: Vec<Storage> = match inputs {
-            Some(inputs) => inputs.iter().map(|input| Storage::of(input.1)).collect(),
-            None => Vec::from_iter(argument.map(|argument| Storage::of(argument.ty()))),
-        };
-        Ok(AggregatePlan {
-            slot,
-            result,
-            filter: called.filter.map(|node| self.expr(node)).transpose()?,
-            argument: argument.map(|&node| self.expr(node)).transpose()?,
-            inputs: self.slot_exprs(inputs.unwrap_or_default())?,
-            follows_order: kind.is_none(),
-            kind,
-            distinct: false,
-            make: Box::new(move || BucketFunction { kind: make(), inputs: storages.clone(), result }),
-            function: OnceCell::new(),
-        })
-    }
-
     fn group(
         &mut self,
         input: SlotRel<'a>,
@@ -244,24 +170,8 @@ impl<'a> Compiler<'a, '_> {
         let (keys, mut aggregates) = (self.carried(step.keys.iter().map(|key| key.0)), Vec::new());
         let mut below: Slots = keys.iter().map(|key| key.0).collect();
         for &(slot, node) in step.aggregates.iter().filter(|call| needed.contains(&call.0)) {
-            let NodeKind::Aggregate(call) = node.kind() else { unreachable!("it was cut from an aggregate") };
             below.extend(self.lowered.reads(node));
-            let called = Called { function: call.function, arguments: call.arguments, filter: call.filter };
-            let is_sorted = node.aggregate_order().1;
-            let only =
-                called.arguments.first().filter(|_| !is_sorted && kind_of(&called, node.ty()).is_some());
-            let (function, inputs) = match only.map(|argument| argument.ty()) {
-                Some(ty) => {
-                    (self.maker.aggregate_of(node, self.maker.slot(Slot(0), ty)), vec![(Slot(0), ty)])
-                }
-                None => (node, Vec::from_iter(node.slots())),
-            };
-            let own = inputs.clone();
-            let make = move || BucketKind::Aggregate(Routine::aggregate(function, &own).into());
-            let mut plan = self.aggregate(slot, &called, only.is_none().then_some(&inputs[..]), make)?;
-            (plan.distinct, plan.follows_order) =
-                (call.distinct, plan.follows_order && !is_sorted && !call.distinct);
-            aggregates.push(plan);
+            aggregates.push(self.aggregate(slot, node)?);
         }
         Ok(Operator::Group(Box::new(self.compile(input, &below)?), GroupPlan { step, keys, aggregates }))
     }
@@ -280,8 +190,8 @@ impl<'a> Compiler<'a, '_> {
         let sort_order = |&(slot, key): &(Slot, SortKey)| {
             let ty = self.lowered.types[slot.index()];
             Some(SortOrder {
-                comparator: Comparator::of(ty)?,
-                test: ty.test_of(key.operator)?,
+                comparator: Comparator::of(Storage::of(ty))?,
+                test: test_of(ty.test_of(key.operator)?),
                 nulls_first: key.nulls_first,
             })
         };

@@ -11,12 +11,12 @@ use crate::pg::run::evaluator::Evaluator;
 use crate::pg::schema::lookup;
 use crate::pg::tree::node::slots::Slot;
 use crate::pg::tree::node::{Node, NodeKind};
-use crate::pg::{Kind, Storage, Test, Type};
+use crate::pg::{Kind, Storage, Test, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::query::lower::comparison;
 use crate::query::measure::built_in_name;
 use crate::strategy::circuit::terms::{
-    Arithmetic, BucketFunction, BucketKind, Comparator, Condition, Operation, Rounding, Term,
+    self, Arithmetic, BucketFunction, Comparator, Condition, Operation, Rounding, Term, test_of,
 };
 
 /// A node over some slots, which is compiled when it is first needed.
@@ -24,6 +24,8 @@ pub struct LazyOperation<'a> {
     node: Node<'a>,
     shape: Arithmetic,
     pub inputs: Vec<(Slot, Type)>,
+    /// Whether it is a literal, which cannot fail.
+    pub is_constant: bool,
     compiled: OnceCell<Rc<Operation>>,
 }
 
@@ -32,8 +34,10 @@ impl LazyOperation<'_> {
     pub fn get(&self) -> &Rc<Operation> {
         self.compiled.get_or_init(|| {
             let function = Evaluator::over_slots(self.node, &self.inputs);
-            let types: Vec<Type> = self.inputs.iter().map(|input| input.1).collect();
-            Operation::new(self.shape, &types, self.node.ty(), move |values| function.evaluate(values))
+            let inputs = self.inputs.iter().map(|input| Storage::of(input.1)).collect();
+            Operation::new(self.shape, inputs, Storage::of(self.node.ty()), move |values| {
+                function.evaluate(values)
+            })
         })
     }
 }
@@ -55,10 +59,14 @@ pub enum ExprForm<'a> {
     IsNotFalse(Box<SlotExpr<'a>>),
     /// `IS NULL` if true, else `IS NOT NULL`.
     NullTest(Box<SlotExpr<'a>>, bool),
-    Compare(Rc<Comparator>, Test, Box<[SlotExpr<'a>; 2]>),
+    Compare(Rc<Comparator>, terms::Test, Box<[SlotExpr<'a>; 2]>),
     /// Each result with its test; the last has none.
     Case(Vec<(Option<SlotExpr<'a>>, SlotExpr<'a>)>),
     Coalesce(Vec<SlotExpr<'a>>),
+    /// `NULLIF`: its test, and its value where that does not hold.
+    NullIf(Box<[SlotExpr<'a>; 2]>),
+    /// `LEAST` for `Less`, or `GREATEST`.
+    Extreme(Rc<Comparator>, terms::Test, Vec<SlotExpr<'a>>),
     Call(LazyOperation<'a>, Vec<SlotExpr<'a>>),
 }
 
@@ -82,6 +90,15 @@ pub struct SubqueryPlan<'a> {
     pub usage: SubqueryUse,
     pub free: Vec<Slot>,
     pub results: RefCell<(Keys, Vec<SubqueryResult>)>,
+}
+
+/// Whether it is a constant, perhaps cast to another number.
+fn is_literal(node: Node) -> bool {
+    match node.kind() {
+        NodeKind::Constant => true,
+        _ => shape_of(node)
+            .is_some_and(|(shape, arguments)| shape == Arithmetic::Convert && is_literal(arguments[0])),
+    }
 }
 
 fn is_number(ty: Type) -> bool {
@@ -161,8 +178,14 @@ impl<'a> Compiler<'a, '_> {
     pub fn expr(&mut self, node: Node<'a>) -> Result<SlotExpr<'a>, Obstacle> {
         watch::check_depth();
         let inputs = Vec::from_iter(node.slots());
-        let whole =
-            |inputs| LazyOperation { node, shape: Arithmetic::Opaque, inputs, compiled: OnceCell::new() };
+        let is_constant = is_literal(node);
+        let whole = |inputs| LazyOperation {
+            node,
+            shape: Arithmetic::Opaque,
+            inputs,
+            is_constant,
+            compiled: OnceCell::new(),
+        };
         let form = match if inputs.is_empty() { None } else { self.form(node)? } {
             Some(form) => form,
             None => ExprForm::Call(whole(inputs.clone()), self.slot_exprs(&inputs)?),
@@ -184,13 +207,24 @@ impl<'a> Compiler<'a, '_> {
             return Ok(Some(ExprForm::IsNotFalse(Box::new(self.expr(inner)?))));
         }
         if let Some((test, ty, [left, right])) = self.comparison(node)
-            && let Some(comparator) = Comparator::of(ty)
+            && let Some(comparator) = Comparator::of(Storage::of(ty))
         {
             return Ok(Some(ExprForm::Compare(
                 comparator,
-                test,
+                test_of(test),
                 Box::new([self.expr(left)?, self.expr(right)?]),
             )));
+        }
+        if let Some([test, value]) =
+            self.maker.null_if(node).filter(|[test, _]| self.comparison(*test).is_some())
+        {
+            return Ok(Some(ExprForm::NullIf(Box::new([self.expr(test)?, self.expr(value)?]))));
+        }
+        if let Some((test, parts)) =
+            node.extreme_of().filter(|_| !node.ty().is_collatable() && !node.ty().is_row())
+            && let Some(comparator) = Comparator::of(Storage::of(node.ty()))
+        {
+            return Ok(Some(ExprForm::Extreme(comparator, test_of(test), self.exprs(parts)?)));
         }
         Ok(Some(match node.kind() {
             NodeKind::And(parts) => ExprForm::Logic(true, self.exprs(parts)?),
@@ -217,7 +251,13 @@ impl<'a> Compiler<'a, '_> {
                     Some(maker.slot(slot, ty))
                 });
                 ExprForm::Call(
-                    LazyOperation { node: call, shape, inputs, compiled: OnceCell::new() },
+                    LazyOperation {
+                        node: call,
+                        shape,
+                        inputs,
+                        is_constant: false,
+                        compiled: OnceCell::new(),
+                    },
                     self.exprs(arguments)?,
                 )
             }
@@ -235,8 +275,9 @@ impl<'a> Compiler<'a, '_> {
                 (rel, Some(column), SubqueryUse::Scalar(column, self.storage(slot)))
             }
             Subquery::Array(rel, column) => {
+                let element = self.storage(column).ty;
                 let function = BucketFunction {
-                    kind: BucketKind::Array,
+                    run: Box::new(move |_, values| vec![Value::array(element, values.iter().cloned())]),
                     inputs: vec![self.storage(column)],
                     result: self.storage(slot),
                 };

@@ -102,6 +102,9 @@ impl Operator<'_> {
             Self::Project(input, _) | Self::Window(input, _) | Self::Merge(input, ..) => input.rows(),
             Self::Shared(shared, _) => shared.operator.rows(),
             Self::Padded(..) => 1.0,
+            Self::Recursion(plan) => plan.seed.rows().max(FEW_ROWS),
+            // It goes first, so that the other inputs are hashed once for all rounds.
+            Self::LastRound(..) => f64::MAX,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::recursion::OpenRecursion;
 use super::rel::{GroupStep, Leaf, MergeStep, SlotQuery, SlotRel, TopStep, WindowStep};
 use crate::pg::base::watch;
 use crate::pg::tree::node::slots::{NodeMaker, Slot};
@@ -57,6 +58,7 @@ pub struct Lowerer<'a, 'f> {
     /// All levels of the tree, and those among them that have become `SlotQuery::shared`.
     all: Vec<Query<'a>>,
     shared: Vec<(Query<'a>, usize)>,
+    pub recursions: Vec<OpenRecursion>,
     full_joins: usize,
     /// The first obstacle. Lowering goes on after one, but its result is thrown away.
     obstacle: Option<Obstacle>,
@@ -77,6 +79,7 @@ pub fn lower<'a>(
         levels,
         all: root.levels(),
         shared,
+        recursions: Vec::new(),
         full_joins: 0,
         obstacle: None,
     };
@@ -106,11 +109,13 @@ impl<'a> Lowerer<'a, '_> {
     /// A subquery of level `parent`, with its visible columns.
     pub fn subquery(&mut self, query: Query<'a>, parent: usize) -> Selected<'a> {
         let (node, width) = (query.node(), query.columns().len());
-        if !node.relations().into_iter().any(|(oid, only)| (self.tracked)(oid, only)) {
+        let is_in_step = self.reads_last_round(query);
+        if !is_in_step && !node.relations().into_iter().any(|(oid, only)| (self.tracked)(oid, only)) {
             let query = self.maker.cut_query(query, &mut |part, depth| self.outer_part(part, depth, parent));
             return self.whole(query);
         }
-        let is_shared = !node.uses_outer_levels()
+        let is_shared = !is_in_step
+            && !node.uses_outer_levels()
             && query.levels().into_iter().any(Query::is_grouped)
             && self.all.iter().filter(|other| other.node().same_as(node)).count() > 1;
         if let Some(&(_, number)) = self.shared.iter().find(|other| is_shared && other.0.node().same_as(node))
@@ -128,9 +133,9 @@ impl<'a> Lowerer<'a, '_> {
         self.subquery(query, parent)
     }
 
-    fn level(&mut self, query: Query<'a>, parent: Option<usize>, skipped: Skipped) -> Selected<'a> {
+    /// Adds a level, and returns its number.
+    pub fn enter(&mut self, query: Query<'a>, parent: Option<usize>) -> usize {
         watch::check_depth();
-        let at = self.levels.len();
         self.levels.push(QueryLevel {
             query,
             parent,
@@ -139,6 +144,11 @@ impl<'a> Lowerer<'a, '_> {
             grouping: None,
             windows: Vec::new(),
         });
+        self.levels.len() - 1
+    }
+
+    fn level(&mut self, query: Query<'a>, parent: Option<usize>, skipped: Skipped) -> Selected<'a> {
+        let at = self.enter(query, parent);
         let (mut rel, slots) = match query.set_operations() {
             Some(item) => self.set(item, at),
             None => self.select(query, at),
@@ -181,11 +191,17 @@ impl<'a> Lowerer<'a, '_> {
         let (targets, mut step, mut nodes, mut columns) =
             (query.targets(), GroupStep::default(), Vec::new(), Vec::new());
         let grouped: Vec<usize> = (0..targets.len()).filter(|&position| targets[position].grouped).collect();
+        let mut cuts = Vec::new();
         for node in grouped.iter().map(|&position| targets[position].node) {
             let cut = self.expr(node, at);
             if cut.returns_set() {
                 self.refuse("a set-returning function in GROUP BY");
             }
+            // Which of the two a mention then stands for depends on the version of the server.
+            if query.has_grouping_sets() && cuts.iter().any(|other: &Node| other.same_as(cut)) {
+                self.refuse("one expression twice in grouping sets");
+            }
+            cuts.push(cut);
             let slot = self.column(node, cut, &mut columns);
             step.keys
                 .push((slot, if query.has_grouping_sets() { self.lowered.new_slot(cut.ty()) } else { slot }));
@@ -300,10 +316,10 @@ impl<'a> Lowerer<'a, '_> {
                 self.whole(query)
             }
             // Every other WITH query has been inlined.
-            _ => {
-                self.refuse("recursive WITH");
+            _ => self.recursive_entry(entry, at).unwrap_or_else(|| {
+                self.refuse("a recursive WITH with SEARCH, CYCLE or a step that is not monotone");
                 (SlotRel::Join(Vec::new(), Vec::new()), Vec::new())
-            }
+            }),
         };
         let mut remaining = slots.into_iter();
         let columns = entry
@@ -312,6 +328,22 @@ impl<'a> Lowerer<'a, '_> {
             .map(|name| if name.is_empty() { None } else { remaining.next() });
         self.levels[at].entries.insert(number, EntryColumns::Slots(columns.collect()));
         if entry.is_barrier() { SlotRel::Barrier(Box::new(rel)) } else { rel }
+    }
+
+    /// An operand of a set operation, which fills its `columns`, and `more` slots.
+    pub fn operand(
+        &mut self,
+        item: SetItem<'a>,
+        at: usize,
+        columns: &[Slot],
+        more: Vec<(Slot, Node<'a>)>,
+    ) -> SlotRel<'a> {
+        let (rel, slots) = self.set(item, at);
+        let type_of = |slot: Slot| self.lowered.types[slot.index()];
+        let cast = |(&column, slot): (&Slot, Slot)| {
+            (column, self.maker.cast(self.maker.slot(slot, type_of(slot)), type_of(column)))
+        };
+        rel.project(columns.iter().zip(slots).map(cast).chain(more).collect())
     }
 
     fn set(&mut self, item: SetItem<'a>, at: usize) -> Selected<'a> {
@@ -327,14 +359,8 @@ impl<'a> Lowerer<'a, '_> {
         let side = (operator != SetOperator::Union).then(|| self.lowered.new_slot(Type::BOOL));
         let mut branches = Vec::new();
         for (operand, is_left) in operands.into_iter().zip([true, false]) {
-            let (rel, slots) = self.set(operand, at);
-            let cast = |(slot, &ty): (Slot, &Type)| {
-                self.maker.cast(self.maker.slot(slot, self.lowered.types[slot.index()]), ty)
-            };
-            let values = columns.iter().copied().zip(slots.into_iter().zip(&types).map(cast));
-            branches.push(
-                rel.project(values.chain(side.map(|side| (side, self.maker.boolean(is_left)))).collect()),
-            );
+            let side = Vec::from_iter(side.map(|side| (side, self.maker.boolean(is_left))));
+            branches.push(self.operand(operand, at, &columns, side));
         }
         let (rel, sides) = (SlotRel::Concat(branches), side.map(|side| (operator, all, side)));
         let step = MergeStep { columns: columns.clone(), sides };

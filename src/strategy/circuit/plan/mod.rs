@@ -1,18 +1,19 @@
 //! From an analysed tree to a plan whose leaves are statements that PostgreSQL runs.
 
+mod aggregate;
 mod compile;
 mod cut;
 mod expr;
 mod join;
 mod lower;
+mod recursion;
 mod rel;
 mod window;
 
-pub use compile::{
-    AggregateKind, AggregatePlan, Carried, Compiler, GroupPlan, Operator, Partitioning, TopPlan, WindowPlan,
-};
+pub use aggregate::{AggregateKind, AggregatePlan};
+pub use compile::{Carried, Compiler, GroupPlan, Operator, Partitioning, RecursionPlan, TopPlan, WindowPlan};
 pub use expr::{ExprForm, SlotExpr, SubqueryPlan, SubqueryResult, SubqueryUse};
 pub use join::{JoinStep, Lookup, Scan};
 pub use lower::{Skipped, lower};
 pub use rel::MergeStep;
-pub use window::{WindowMethod, WindowShortcut};
+pub use window::{FramePlan, WindowMethod};

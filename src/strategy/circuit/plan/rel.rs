@@ -40,6 +40,10 @@ pub enum SlotRel<'a> {
     Merge(Box<Self>, Rc<MergeStep>),
     /// One of `SlotQuery::shared`, with its columns in these slots.
     Shared(usize, Vec<Slot>),
+    /// A recursive `WITH`: its first term, and its step. Both fill its columns.
+    Recursion(Box<[Self; 2]>, Rc<RecursionStep>),
+    /// In the step of the recursion with this `round`, the rows of the round before, in these slots.
+    LastRound(Slot, Vec<Slot>),
     /// No condition from outside may be evaluated inside.
     Barrier(Box<Self>),
 }
@@ -72,6 +76,14 @@ pub struct TopStep<'a> {
     pub limit: Option<Node<'a>>,
     pub offset: Option<Node<'a>>,
     pub with_ties: bool,
+}
+
+pub struct RecursionStep {
+    pub columns: Vec<Slot>,
+    /// A slot without a value. All that depends on the last round reads it, and so is not kept from one round to the next.
+    pub round: Slot,
+    /// Whether it is a `UNION` without `ALL`.
+    pub is_distinct: bool,
 }
 
 /// `DISTINCT`, or a set operation on rows that say which side they are from.
@@ -171,6 +183,15 @@ impl<'a> SlotQuery<'a> {
             SlotRel::Join(inputs, conditions) => {
                 nodes.extend(conditions);
                 inputs
+            }
+            SlotRel::Recursion(operands, step) => {
+                filled.insert(step.round);
+                &operands[..]
+            }
+            SlotRel::LastRound(round, columns) => {
+                read.insert(*round);
+                filled.extend(columns);
+                &[]
             }
             SlotRel::Concat(inputs) => inputs,
             SlotRel::Padded(input, _) | SlotRel::Barrier(input) | SlotRel::Merge(input, _) => {

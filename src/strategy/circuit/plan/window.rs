@@ -1,31 +1,89 @@
 //! Choosing how a window function is evaluated.
 
-use super::compile::{AggregatePlan, Called, Compiler, Operator, WindowPlan};
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use cqa_core::circuit::terms::Run;
+use cqa_core::circuit::window::{Cut, Frame, Function};
+
+use super::aggregate::{AggregateKind, AggregatePlan, Called};
+use super::compile::{Compiler, Operator, WindowPlan};
 use super::expr::SlotExpr;
 use super::rel::{SlotRel, Slots, WindowStep};
-use crate::pg::Type;
 use crate::pg::run::evaluator::Evaluator;
 use crate::pg::run::routine::Routine;
 use crate::pg::tree::node::slots::Slot;
-use crate::pg::tree::node::{FrameReach, Node};
+use crate::pg::tree::node::{FrameBound, FrameUnit, Node, WindowCall};
+use crate::pg::{OwnedValue, RowBuffer, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::query::measure::built_in_name;
-use crate::strategy::circuit::terms::{BucketKind, SortOrder, Ties};
+use crate::strategy::circuit::terms::{Server, SortOrder, Ties};
+
+/// No partition has so many rows, so a greater offset says no more.
+const MAX_OFFSET: i64 = 1 << 40;
 
 pub enum WindowMethod<'a> {
     Rank(Ties),
     /// An expression over the two slots, which get that rank and the partition's size.
     Formula(Ties, [Slot; 2], Box<SlotExpr<'a>>),
-    Function(Box<AggregatePlan<'a>>, WindowShortcut),
+    /// An aggregate of the whole partition.
+    Whole(Box<AggregatePlan<'a>>),
+    Framed(Box<FramePlan<'a>>),
 }
 
-/// What may spare a window function its bucket.
+/// A function whose result may differ from row to row.
+pub struct FramePlan<'a> {
+    pub call: AggregatePlan<'a>,
+    /// The rows that a result depends on, unless that may be any.
+    pub frame: Option<Rc<Frame<OwnedValue>>>,
+    /// What it makes of its first argument in just those rows, unless only the server knows. A second is a default.
+    pub function: Option<Function<Server>>,
+    pub is_dense_rank: bool,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum WindowShortcut {
-    None,
-    /// It is an aggregate of the whole partition.
-    Whole,
-    DenseRank,
+enum Side {
+    Start,
+    End,
+}
+
+/// One side of a window's own frame, unless its offset is not a plain constant.
+fn cut_of(step: &WindowStep, window: &WindowCall, key: Option<Type>, side: Side) -> Option<Cut<OwnedValue>> {
+    // An end lies after the row that it names.
+    let past = i64::from(side == Side::End);
+    let count = |offset: Node| Some(offset.constant()?.int8().filter(|&count| count >= 0)?.min(MAX_OFFSET));
+    let offset = match if side == Side::Start { window.start } else { window.end } {
+        FrameBound::Unbounded => return Some(if side == Side::Start { Cut::Start } else { Cut::End }),
+        FrameBound::CurrentRow => 0,
+        FrameBound::Preceding(offset) | FrameBound::Following(offset) if window.unit == FrameUnit::Range => {
+            offset.constant().is_none_or(|offset| !offset.is_null()).then_some(())?;
+            let is_inside = Evaluator::in_range(step.call, step.level, key?, side == Side::Start);
+            let is_before = move |key: &OwnedValue, current: &OwnedValue| {
+                is_inside.evaluate(&[key.clone(), current.clone()]).is_true() == (side == Side::End)
+            };
+            return Some(Cut::Range(Box::new(is_before), past));
+        }
+        FrameBound::Preceding(offset) => -count(offset)?,
+        FrameBound::Following(offset) => count(offset)?,
+    };
+    Some(if window.unit == FrameUnit::Rows { Cut::Rows(offset + past) } else { Cut::Groups(offset + past) })
+}
+
+/// Runs a window's routine, which also takes and returns each row's number.
+fn run_window(routine: Routine, width: usize) -> Run<OwnedValue> {
+    let routine = RefCell::new(routine);
+    Box::new(move |rows, inputs| {
+        let routine = &mut *routine.borrow_mut();
+        let mut buffer = RowBuffer::default();
+        for row in 0..rows {
+            routine.push(
+                buffer.set(inputs[row * width..][..width].iter().cloned().chain([(row as i64).into()])),
+            );
+        }
+        let mut results = vec![Value::NULL; rows];
+        routine.run(|row| results[row[1].int8().unwrap_or(0) as usize] = row[0].owned());
+        results
+    })
 }
 
 /// A function that follows from a row's place, `$1`, and the partition's size, `$2`: how ties are placed, and its
@@ -61,20 +119,7 @@ impl<'a> Compiler<'a, '_> {
         let (input, mut rows) =
             self.partitioned(input, (&step.partition, &step.order), needed, self.lowered.reads(node))?;
         let window = level.window(node);
-        let distance = || {
-            window
-                .arguments
-                .get(1)
-                .map_or(Some(1), |offset| Some(offset.constant()?.int4()?.unsigned_abs().into()))
-        };
         let name = built_in_name(window.function).filter(|_| !window.is_aggregate);
-        let reach = match name.as_deref() {
-            Some("lag" | "lead") => [distance().map_or(FrameReach::All, FrameReach::Rows); 2],
-            Some("dense_rank") => [FrameReach::All, FrameReach::Rows(0)],
-            Some("first_value" | "last_value" | "nth_value") => window.reach,
-            _ if window.is_aggregate => window.reach,
-            _ => [FrameReach::All; 2],
-        };
         let formula = name.as_deref().and_then(|name| by_place(name, &window.arguments));
         let method = match (name.as_deref(), formula) {
             (Some("rank"), _) => WindowMethod::Rank(Ties::Share),
@@ -87,32 +132,94 @@ impl<'a> Compiler<'a, '_> {
                 let formula = self.maker.formula(&text, &slots.map(|slot| (slot, Type::INT8)));
                 WindowMethod::Formula(ties, slots, Box::new(self.expr(formula)?))
             }
-            _ => {
-                let keys = step.order.iter().map(|key| (key.0, self.lowered.types[key.0.index()]));
-                let inputs: Vec<(Slot, Type)> = keys.chain(node.slots()).collect();
-                let numbered = [&inputs[..], &[(self.lowered.new_slot(Type::INT8), Type::INT8)]].concat();
-                let order = rows.order.clone();
-                let make = move || BucketKind::Window {
-                    routine: Routine::window(node, level, &numbered).into(),
-                    order: order.clone(),
-                    reach: [0, 1].map(|side| {
-                        let in_range = || Evaluator::in_range(node, level, numbered[0].1, side == 0);
-                        (reach[side], (reach[side] == FrameReach::Range).then(in_range))
-                    }),
+            _ if window.is_aggregate && window.is_whole => {
+                let called = Called::aggregate(node, window.function, window.arguments, window.filter);
+                let first_only = |run: Run<OwnedValue>| -> Run<OwnedValue> {
+                    Box::new(move |rows, inputs| vec![run(rows, inputs).pop().into()])
                 };
-                let shortcut = match name.as_deref() {
-                    Some("dense_rank") => WindowShortcut::DenseRank,
-                    _ if window.is_whole && window.is_aggregate => WindowShortcut::Whole,
-                    _ => WindowShortcut::None,
-                };
-                let called =
-                    Called { function: window.function, arguments: window.arguments, filter: window.filter };
-                WindowMethod::Function(
-                    Box::new(self.aggregate(slot, &called, Some(&inputs), make)?),
-                    shortcut,
-                )
+                WindowMethod::Whole(Box::new(self.window_call(step, called, first_only)?))
             }
+            (name, None) => WindowMethod::Framed(Box::new(self.framed(step, window, name)?)),
         };
         Ok(Operator::Window(input, Box::new(WindowPlan { slot, rows, method })))
     }
+
+    /// The server's function takes the sort keys, and then all that the call reads. `adapt` has a say on how it is run.
+    fn window_call(
+        &mut self,
+        step: &WindowStep<'a>,
+        called: Called<'a>,
+        adapt: fn(Run<OwnedValue>) -> Run<OwnedValue>,
+    ) -> Result<AggregatePlan<'a>, Obstacle> {
+        let &WindowStep { slot, call, level, .. } = step;
+        let keys = step.order.iter().map(|key| (key.0, self.lowered.types[key.0.index()]));
+        let inputs: Vec<(Slot, Type)> = keys.chain(call.slots()).collect();
+        let numbered = [&inputs[..], &[(self.lowered.new_slot(Type::INT8), Type::INT8)]].concat();
+        let make = move || adapt(run_window(Routine::window(call, level, &numbered), numbered.len() - 1));
+        let mut plan = self.called(slot, called, Some(&inputs), make)?;
+        plan.is_window = true;
+        Ok(plan)
+    }
+
+    fn framed(
+        &mut self,
+        step: &WindowStep<'a>,
+        window: WindowCall<'a>,
+        name: Option<&str>,
+    ) -> Result<FramePlan<'a>, Obstacle> {
+        let key = step.order.first().map(|key| self.lowered.types[key.0.index()]);
+        let own_frame = || {
+            Some(Frame {
+                start: cut_of(step, &window, key, Side::Start)?,
+                end: cut_of(step, &window, key, Side::End)?,
+            })
+        };
+        let second =
+            || window.arguments.get(1).map_or(Some(1), |number| number.constant()?.int4().map(i64::from));
+        let one_row = |offset: i64| Frame { start: Cut::Rows(offset), end: Cut::Rows(offset + 1) };
+        let mut called = Called {
+            kind: None,
+            arguments: window.arguments.iter().copied().step_by(2).collect(),
+            filter: None,
+        };
+        let (frame, mut function) = match name {
+            Some("lag") => (second().map(|rows| one_row(-rows)), Some(Function::Only)),
+            Some("lead") => (second().map(one_row), Some(Function::Only)),
+            Some("dense_rank") => (Some(Frame { start: Cut::Start, end: Cut::Groups(1) }), None),
+            Some("first_value") => (own_frame(), Some(Function::Nth(0))),
+            Some("nth_value") => {
+                (own_frame(), second().and_then(|nth| Some(Function::Nth((nth - 1).try_into().ok()?))))
+            }
+            Some("last_value") => (own_frame(), Some(Function::Last)),
+            _ if window.is_aggregate => {
+                called =
+                    Called::aggregate(step.call, window.function, window.arguments.clone(), window.filter);
+                (own_frame(), called.kind.as_ref().and_then(function_of))
+            }
+            _ => (None, None),
+        };
+        if frame.is_none() || window.has_exclusion && !matches!(function, Some(Function::Only)) {
+            function = None;
+        }
+        if function.is_none() {
+            called = Called { kind: None, arguments: Vec::new(), filter: None };
+        }
+        Ok(FramePlan {
+            call: self.window_call(step, called, |run| run)?,
+            frame: frame.map(Rc::new),
+            function,
+            is_dense_rank: name == Some("dense_rank"),
+        })
+    }
+}
+
+fn function_of(kind: &AggregateKind) -> Option<Function<Server>> {
+    Some(match kind {
+        AggregateKind::Count => Function::Count,
+        AggregateKind::Sum => Function::Sum,
+        AggregateKind::Mean => Function::Mean,
+        AggregateKind::Spread(spread) => Function::Spread(*spread),
+        AggregateKind::Extreme(by, beats) => Function::Extreme(by.clone(), *beats),
+        _ => return None,
+    })
 }

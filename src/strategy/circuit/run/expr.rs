@@ -1,11 +1,13 @@
 //! Evaluating expressions. A *guard* is what holds wherever the query would evaluate one.
 
 use super::{Executor, Flow, Stop, finished, obstacle};
+use crate::pg::OwnedValue;
 use crate::pg::base::watch;
-use crate::pg::{OwnedValue, Test};
 use crate::strategy::circuit::plan::{ExprForm, SlotExpr, SubqueryPlan, SubqueryResult, SubqueryUse};
 use crate::strategy::circuit::rows::SlotRows;
-use crate::strategy::circuit::terms::{Arithmetic, Bucket, Comparator, Condition, Operation, Term};
+use crate::strategy::circuit::terms::{
+    Arithmetic, Bucket, Comparator, Condition, Guarding, Operation, Term, Test,
+};
 
 impl Executor {
     pub(super) fn terms(&mut self, exprs: &[SlotExpr], guard: Condition) -> Flow<Vec<Term>> {
@@ -14,21 +16,24 @@ impl Executor {
 
     /// The expression as one function, where all that it reads is known.
     #[inline]
-    fn whole(&mut self, expr: &SlotExpr) -> Option<OwnedValue> {
-        let whole = expr.whole.as_ref()?;
-        let inputs = self
-            .buffer
-            .set(whole.inputs.iter().map_while(|input| self.slots[input.0.index()].known().cloned()));
-        (inputs.len() == whole.inputs.len()).then(|| whole.get().apply(inputs))
+    fn whole(&mut self, expr: &SlotExpr, guard: Condition) -> Option<OwnedValue> {
+        let may_run = guard == Condition::TRUE || self.circuit.guarding == Guarding::Quick;
+        let whole = expr.whole.as_ref().filter(|whole| may_run || whole.is_constant)?;
+        self.inputs.clear();
+        self.inputs
+            .extend(whole.inputs.iter().map_while(|input| self.slots[input.0.index()].known().cloned()));
+        let value = (self.inputs.len() == whole.inputs.len()).then(|| whole.get().apply(&self.inputs));
+        self.inputs.clear();
+        value
     }
 
     #[inline]
     pub(super) fn value(&mut self, expr: &SlotExpr, guard: Condition) -> Flow<Term> {
         match expr.form {
             ExprForm::Slot(slot) => Ok(self.get(slot).clone()),
-            _ => {
-                self.whole(expr).map_or_else(|| self.open_value(expr, guard), |value| Ok(Term::Known(value)))
-            }
+            _ => self
+                .whole(expr, guard)
+                .map_or_else(|| self.open_value(expr, guard), |value| Ok(Term::Known(value))),
         }
     }
 
@@ -66,6 +71,15 @@ impl Executor {
                         break;
                     }
                 }
+            }
+            ExprForm::NullIf(parts) => {
+                let is_equal = self.holds(&parts[0], true, guard)?;
+                arms.push((!is_equal, self.value(&parts[1], guard)?));
+            }
+            ExprForm::Extreme(comparator, beats, parts) => {
+                // Of equal values it takes the first, where `min` and `max` take the last.
+                let arms = self.terms(parts, guard)?.into_iter().rev().map(|term| (Condition::TRUE, term));
+                return Ok(self.circuit.extreme(comparator, *beats, arms.collect()));
             }
             ExprForm::Coalesce(parts) => {
                 for part in parts {
@@ -107,7 +121,7 @@ impl Executor {
         let bounds = self.circuit.bounds(divisor, storage);
         if bounds.low <= 0.0
             && bounds.high >= 0.0
-            && let Some(comparator) = Comparator::of(storage.ty)
+            && let Some(comparator) = Comparator::of(storage)
         {
             let is_zero =
                 self.circuit.compare(&comparator, Test::Equal, [divisor, &Term::Known(storage.whole(0))]);
@@ -120,7 +134,7 @@ impl Executor {
     /// The condition that a `boolean` has the value `wanted`, and so is not NULL.
     #[inline]
     pub(super) fn holds(&mut self, expr: &SlotExpr, wanted: bool, guard: Condition) -> Flow<Condition> {
-        match self.whole(expr) {
+        match self.whole(expr, guard) {
             Some(value) => Ok(self.circuit.is(&Term::Known(value), wanted)),
             None => self.open_holds(expr, wanted, guard),
         }
@@ -213,7 +227,7 @@ impl Executor {
                     function: function.clone(),
                     conditions: rows.conditions.clone(),
                     cells: terms.collect(),
-                    is_sorted: false,
+                    frames: None,
                 };
                 (self.circuit.bucket(bucket).swap_remove(0), Condition::FALSE)
             }

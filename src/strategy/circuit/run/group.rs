@@ -1,5 +1,7 @@
 //! `GROUP BY`, grouping sets and aggregates.
 
+use std::borrow::Cow;
+
 use super::{Emit, Executor, Flow, each, obstacle};
 use crate::conflicts::WATCH;
 use crate::pg::datum::keys::Keys;
@@ -26,7 +28,7 @@ impl Executor {
             guard = self.circuit.and(guard, passes);
             cells.push(self.circuit.first([(passes, Term::Known(true.into()))], filter.storage));
         }
-        if let Some(argument) = &plan.argument {
+        for argument in &plan.arguments {
             cells.push(if guard == Condition::FALSE { Term::NULL } else { self.value(argument, guard)? });
         }
         // The server's function applies the filter again, and a window needs all of its rows.
@@ -37,19 +39,18 @@ impl Executor {
     }
 
     /// The `members` that pass an aggregate's filter, each with its position.
-    fn filtered(
+    fn filtered<'m>(
         &mut self,
         plan: &AggregatePlan,
         rows: &SlotRows,
         first: usize,
-        members: &[Counted],
-    ) -> Vec<Counted> {
+        members: &'m [Counted],
+    ) -> Cow<'m, [Counted]> {
+        if plan.filter.is_none() {
+            return members.into();
+        }
         let passing = |&(position, condition): &Counted| {
-            let fails = if plan.filter.is_some() {
-                self.circuit.is_null(&rows.row(position)[first])
-            } else {
-                Condition::FALSE
-            };
+            let fails = self.circuit.is_null(&rows.row(position)[first]);
             Some((position, self.circuit.and(condition, !fails)))
                 .filter(|member| member.1 != Condition::FALSE)
         };
@@ -89,109 +90,117 @@ impl Executor {
         self.circuit.first(arms[..arms.len() - 1].iter().cloned().chain([last]), storage)
     }
 
-    /// An aggregate of `members`, whose cells start at `first`, if its kind serves.
-    pub(super) fn summarise(
+    /// An aggregate of some `arms` as a term of its own, if its kind has one.
+    fn summarise(
         &mut self,
         plan: &AggregatePlan,
-        rows: &SlotRows,
-        first: usize,
-        members: &[Counted],
+        kind: &AggregateKind,
+        arms: Arms,
+        input: Storage,
     ) -> Option<Term> {
-        let kind = plan.kind.as_ref().filter(|kind| !matches!(kind, AggregateKind::Float(_)))?;
-        let (mut arms, input) = self.arms(plan, rows, first, members);
-        if plan.distinct && !matches!(kind, AggregateKind::Extreme(..)) {
-            arms = self.distinct(arms, input)?;
-        }
+        let circuit = &mut self.circuit;
         match kind {
-            AggregateKind::Count => {
-                let counts = |&(condition, ref term): &(Condition, Term)| {
-                    let is_null = self.circuit.is_null(term);
-                    self.circuit.and(condition, !is_null)
-                };
-                let conditions: Vec<Condition> = arms.iter().map(counts).collect();
-                Some(self.circuit.count(conditions))
+            AggregateKind::Count => Some(circuit.count_values(&arms)),
+            AggregateKind::Extreme(comparator, beats) => Some(circuit.extreme(comparator, *beats, arms)),
+            AggregateKind::Percentile(quantile) => circuit.percentile(quantile, &arms),
+            AggregateKind::Sum | AggregateKind::Mean | AggregateKind::Spread(_)
+                if !circuit.are_finite(&arms, input) =>
+            {
+                None
             }
-            AggregateKind::Extreme(comparator, beats) => Some(self.circuit.extreme(comparator, *beats, arms)),
-            AggregateKind::Exact(is_mean) | AggregateKind::Float(is_mean) => self
-                .circuit
-                .are_finite(&arms, input)
-                .then(|| self.circuit.summary(&arms, input, plan.result, *is_mean)),
+            AggregateKind::Sum => Some(circuit.summary(&arms, input, plan.result, false)),
+            AggregateKind::Mean => Some(circuit.summary(&arms, input, plan.result, true)),
+            AggregateKind::Spread(spread) => Some(circuit.spread(*spread, &arms, input)),
+            AggregateKind::FloatSum | AggregateKind::FloatMean | AggregateKind::FloatStatistic(_) => None,
         }
     }
 
-    /// The values that an aggregate of some kind is given, and their type.
+    /// The values of one argument of an aggregate in the rows that are `passing` its filter, and their type.
     fn arms(
-        &mut self,
         plan: &AggregatePlan,
         rows: &SlotRows,
         first: usize,
-        members: &[Counted],
+        passing: &[Counted],
+        argument: usize,
     ) -> (Arms, Storage) {
-        let column = plan.argument.as_ref().map(|_| first + usize::from(plan.filter.is_some()));
+        let column =
+            plan.arguments.get(argument).map(|_| first + usize::from(plan.filter.is_some()) + argument);
         let arm = |&(position, condition): &Counted| {
             (condition, column.map_or(Term::Known(true.into()), |column| rows.row(position)[column].clone()))
         };
-        let arms = match plan.filter {
-            Some(_) => self.filtered(plan, rows, first, members).iter().map(arm).collect(),
-            None => members.iter().map(arm).collect(),
-        };
-        (arms, column.map_or(plan.result, |column| rows.storages[column]))
+        (passing.iter().map(arm).collect(), column.map_or(plan.result, |column| rows.storages[column]))
     }
 
-    /// The server's function over `members`: one result, or for a window one for each.
-    pub(super) fn apply(
-        &mut self,
+    /// The inputs of the server's function in some rows, one row after the other.
+    pub(super) fn inputs(
         plan: &AggregatePlan,
         rows: &SlotRows,
         first: usize,
-        members: &[Counted],
-        is_sorted: bool,
+        positions: impl Iterator<Item = u32>,
     ) -> Vec<Term> {
-        let (function, end) = (plan.function(), first + plan.cells().count());
-        let columns = end - function.inputs.len()..end;
-        let cells = members.iter().flat_map(|member| &rows.row(member.0)[columns.clone()]).cloned().collect();
-        self.circuit.bucket(Bucket {
-            function,
-            conditions: members.iter().map(|member| member.1).collect(),
-            cells,
-            is_sorted,
-        })
+        let end = first + plan.cells().count();
+        let columns = end - plan.function().inputs.len()..end;
+        positions.flat_map(|position| &rows.row(position)[columns.clone()]).cloned().collect()
     }
 
-    /// Gives the `results` of the server's sum or mean of floats their bounds.
-    pub(super) fn bound_floats(
+    /// Gives the server's `result` for the rows that are `passing` the bounds that follow from their values.
+    fn bounded(
         &mut self,
         plan: &AggregatePlan,
         rows: &SlotRows,
         first: usize,
-        members: &[Counted],
+        passing: &[Counted],
         result: Term,
     ) -> Term {
-        match plan.kind {
-            Some(AggregateKind::Float(is_mean)) if !plan.distinct && result.gate().is_some() => {
-                let (arms, input) = self.arms(plan, rows, first, members);
-                self.circuit.float_summary(result, &arms, input, is_mean)
+        let is_wide = result.gate().is_some_and(|gate| self.circuit[gate].gate.variables().is_none());
+        let Some(kind) = plan.kind.as_ref().filter(|_| is_wide && !plan.distinct) else { return result };
+        let (arms, input) = Self::arms(plan, rows, first, passing, 0);
+        let bounds = match kind {
+            AggregateKind::FloatSum => return self.circuit.float_summary(result, &arms, input, false),
+            AggregateKind::FloatMean => return self.circuit.float_summary(result, &arms, input, true),
+            AggregateKind::Percentile(quantile) => self.circuit.percentile_bounds(quantile, &arms),
+            AggregateKind::FloatStatistic(statistic) => {
+                let (others, _) = Self::arms(plan, rows, first, passing, plan.arguments.len() - 1);
+                let pairs = arms
+                    .into_iter()
+                    .zip(others)
+                    .map(|((condition, one), (_, other))| (condition, [one, other]));
+                self.circuit.float_bounds(*statistic, &Vec::from_iter(pairs), input)
             }
-            _ => result,
-        }
+            _ => return result,
+        };
+        self.circuit.narrowed(result, bounds)
     }
 
-    fn aggregate(
+    /// An aggregate of `members`, whose cells start at `first`.
+    pub(super) fn aggregate(
         &mut self,
         plan: &AggregatePlan,
         rows: &SlotRows,
         first: usize,
         members: &[Counted],
     ) -> Flow<Term> {
-        if let Some(term) = self.summarise(plan, rows, first, members) {
-            return Ok(term);
+        let passing = self.filtered(plan, rows, first, members);
+        if let Some(kind) = &plan.kind {
+            let (arms, input) = Self::arms(plan, rows, first, &passing, 0);
+            let needs_distinct = plan.distinct && !matches!(kind, AggregateKind::Extreme(..));
+            let arms = if needs_distinct { self.distinct(arms, input) } else { Some(arms) };
+            if let Some(term) = arms.and_then(|arms| self.summarise(plan, kind, arms, input)) {
+                return Ok(term);
+            }
         }
         if self.is_unsorted && plan.follows_order {
             return obstacle("an aggregate of rows whose order differs between repairs");
         }
-        let passing = self.filtered(plan, rows, first, members);
-        let result = self.apply(plan, rows, first, &passing, false).swap_remove(0);
-        Ok(self.bound_floats(plan, rows, first, members, result))
+        let given = if plan.is_window { members } else { &passing };
+        let bucket = Bucket {
+            function: plan.function(),
+            conditions: given.iter().map(|member| member.1).collect(),
+            cells: Self::inputs(plan, rows, first, given.iter().map(|member| member.0)),
+            frames: None,
+        };
+        let result = self.circuit.bucket(bucket).swap_remove(0);
+        Ok(self.bounded(plan, rows, first, &passing, result))
     }
 
     pub(super) fn group(&mut self, input: &Operator, plan: &GroupPlan, emit: Emit) -> Flow {

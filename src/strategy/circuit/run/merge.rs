@@ -1,11 +1,10 @@
 //! `DISTINCT`, `UNION`, `INTERSECT` and `EXCEPT`.
 
 use super::{Emit, Executor, Flow, Stop, each};
-use crate::pg::Test;
 use crate::pg::tree::node::SetOperator;
 use crate::strategy::circuit::plan::{Carried, MergeStep, Operator};
 use crate::strategy::circuit::rows::{Counted, SlotRows};
-use crate::strategy::circuit::terms::{Arms, Condition, SumBuilder, Term};
+use crate::strategy::circuit::terms::{Arms, Condition, Sameness, SumBuilder, Term, Test};
 
 /// The most rows that are compared pair by pair, because only values that cannot be listed tell them apart.
 const MAX_COMPARED: usize = 500;
@@ -114,9 +113,9 @@ impl Executor {
                 let is_same = |&(other, is_there): &Counted| {
                     let same = |&column: &usize| {
                         self.circuit.are_same(
-                            rows.storages[column].ty,
+                            rows.storages[column],
                             [position, other].map(|row| &rows.row(row)[column]),
-                            false,
+                            Sameness::Equal,
                         )
                     };
                     let parts: Vec<Condition> = columns.iter().map(same).chain([is_there]).collect();

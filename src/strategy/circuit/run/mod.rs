@@ -5,6 +5,7 @@ mod expr;
 mod group;
 mod join;
 mod merge;
+mod recursion;
 mod window;
 
 use std::ops::ControlFlow;
@@ -13,8 +14,7 @@ use std::rc::Rc;
 use super::choices::{Choices, Unlisted};
 use super::plan::{Carried, Operator, Scan};
 use super::rows::{Counted, SlotRows};
-use super::search::{Search, SearchBudget};
-use super::terms::{Circuit, Condition, GateId, Term};
+use super::terms::{Circuit, Condition, GateId, Search, Term};
 use crate::conflicts::WATCH;
 use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
@@ -25,6 +25,8 @@ use crate::pg::tree::node::slots::Slot;
 use crate::pg::{Context, OwnedValue, RowBuffer, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::Lists;
+use crate::settings::{self, Path};
+use cqa_core::circuit::search::{SearchBudget, Steps};
 
 /// A loop over more rows than this frees what each row allocates.
 const MANY_ROWS: usize = 64;
@@ -45,6 +47,10 @@ pub type Emit<'e> = &'e mut dyn FnMut(&mut Executor, Condition) -> Flow;
 
 pub fn obstacle<T>(construct: &str) -> Flow<T> {
     Err(Stop::Obstacle(Obstacle::new(construct)))
+}
+
+pub fn undecided(what: &str, condition: Condition) -> Stop {
+    Stop::Undecided(what.to_owned(), Vec::from_iter(condition.gate()))
 }
 
 /// For a receiver that may have had enough.
@@ -74,15 +80,35 @@ pub struct Executor {
     stores: Rc<Stores>,
     /// Whether some subquery's rows did not come in its order, since that differs between repairs.
     is_unsorted: bool,
+    /// For each recursion, by its `round`, the rows that its step reads.
+    last_rounds: hashbrown::HashMap<Slot, Rc<SlotRows>>,
+    /// Room for the inputs of one expression.
+    inputs: Vec<OwnedValue>,
     buffer: RowBuffer,
 }
 
 impl Executor {
     pub fn new(circuit: Circuit, choices: Choices, slots: usize) -> Self {
         let stores = choices.context.borrow().detector.stores.clone();
-        let (failures, buffer) = Default::default();
-        let (budget, slots) = (SearchBudget::new(), vec![Term::NULL; slots]);
-        Self { circuit, budget, choices, failures, slots, stores, is_unsorted: false, buffer }
+        let steps = if settings::forces(Path::Solver) {
+            Steps::Solver
+        } else if settings::forces(Path::Search) {
+            Steps::Splits
+        } else {
+            Steps::All
+        };
+        Self {
+            circuit,
+            budget: SearchBudget::new(settings::max_repairs(), steps),
+            choices,
+            failures: Vec::new(),
+            slots: vec![Term::NULL; slots],
+            stores,
+            is_unsorted: false,
+            last_rounds: hashbrown::HashMap::new(),
+            inputs: Vec::new(),
+            buffer: RowBuffer::default(),
+        }
     }
 
     pub fn search(&mut self) -> Search<'_> {
@@ -138,13 +164,19 @@ impl Executor {
                 if shared.rows.get().is_none() {
                     _ = shared.rows.set(self.collect(&shared.operator, &shared.columns)?);
                 }
-                let rows = shared.rows.get().expect("they were just collected");
-                each((0..rows.count() as u32).zip(&rows.conditions), |(position, &condition)| {
-                    self.fill(slots.iter().copied(), rows.row(position));
-                    emit(self, condition)
-                })
+                self.replay(shared.rows.get().expect("they were just collected"), slots, emit)
             }
+            Operator::Recursion(plan) => self.recursion(plan, emit),
+            Operator::LastRound(round, slots) => self.last_round(*round, slots, emit),
         }
+    }
+
+    /// Hands on rows that were kept, in these slots.
+    fn replay(&mut self, rows: &SlotRows, slots: &[Slot], emit: Emit) -> Flow {
+        each((0..rows.count() as u32).zip(&rows.conditions), |(position, &condition)| {
+            self.fill(slots.iter().copied(), rows.row(position));
+            self.pass(condition, emit)
+        })
     }
 
     fn scan(&mut self, scan: &Scan, plan: &Plan, arguments: &[Value], when: Condition, emit: Emit) -> Flow {

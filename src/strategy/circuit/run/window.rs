@@ -1,12 +1,15 @@
 //! Window functions, `LIMIT`, `OFFSET` and `DISTINCT ON`, partition by partition.
 
+use std::rc::Rc;
+
+use cqa_core::circuit::window::{Arguments, Framed, Function, Layout};
+
 use super::{Emit, Executor, Flow, Stop, each, finished, obstacle};
-use crate::pg::Test;
 use crate::strategy::circuit::plan::{
-    AggregatePlan, Operator, Partitioning, SlotExpr, TopPlan, WindowMethod, WindowPlan, WindowShortcut,
+    AggregatePlan, FramePlan, Operator, Partitioning, SlotExpr, TopPlan, WindowMethod, WindowPlan,
 };
 use crate::strategy::circuit::rows::{Counted, SlotRows};
-use crate::strategy::circuit::terms::{Condition, RankedRows, Term, Ties};
+use crate::strategy::circuit::terms::{Condition, RankedRows, Server, Term, Test, Ties};
 
 impl Partitioning {
     fn ranking(&self, rows: &SlotRows, members: &[Counted], ties: Ties) -> RankedRows {
@@ -41,8 +44,11 @@ impl Executor {
         WindowPlan { slot, rows: plan, method }: &WindowPlan,
         emit: Emit,
     ) -> Flow {
-        let function =
-            if let WindowMethod::Function(function, _) = method { Some(&**function) } else { None };
+        let function = match method {
+            WindowMethod::Whole(call) => Some(&**call),
+            WindowMethod::Framed(framed) => Some(&framed.call),
+            WindowMethod::Rank(_) | WindowMethod::Formula(..) => None,
+        };
         let storages = plan
             .carried
             .iter()
@@ -55,8 +61,8 @@ impl Executor {
             rows.push(condition, plan.carried.iter().map(|column| this.get(column.0)).chain(&cells));
             Ok(())
         })?;
-        if self.is_unsorted && plan.order.is_empty() && function.is_none_or(|function| function.follows_order)
-        {
+        // Without an order of its own, a window takes the rows as they come.
+        if self.is_unsorted && plan.order.is_empty() && !matches!(method, WindowMethod::Whole(_)) {
             return obstacle("a window over rows whose order differs between repairs");
         }
         self.partitions(plan, &rows, |this, members| {
@@ -64,9 +70,11 @@ impl Executor {
                 WindowMethod::Rank(ties) | WindowMethod::Formula(ties, ..) => {
                     this.circuit.ranks(plan.ranking(&rows, members, *ties), f64::INFINITY)
                 }
-                WindowMethod::Function(function, shortcut) => {
-                    this.over(function, *shortcut, plan, &rows, members)
+                WindowMethod::Whole(call) => {
+                    let term = this.aggregate(call, &rows, plan.carried.len(), members)?;
+                    members.iter().map(|member| this.circuit.given(&term, member.1)).enumerate().collect()
                 }
+                WindowMethod::Framed(framed) => this.over(framed, plan, &rows, members),
             };
             let mut size = None;
             each(results.into_iter(), |(member, mut term)| {
@@ -86,26 +94,53 @@ impl Executor {
     /// A function's result for each of the `members` of one partition, by their positions.
     fn over(
         &mut self,
-        function: &AggregatePlan,
-        shortcut: WindowShortcut,
+        function: &FramePlan,
         plan: &Partitioning,
         rows: &SlotRows,
         members: &[Counted],
     ) -> Vec<(usize, Term)> {
-        let first = plan.carried.len();
-        if shortcut == WindowShortcut::Whole
-            && let Some(term) = self.summarise(function, rows, first, members)
-        {
-            return members.iter().map(|member| self.circuit.given(&term, member.1)).enumerate().collect();
+        let (call, first) = (&function.call, plan.carried.len());
+        let ranking = plan.ranking(rows, members, Ties::Share);
+        if function.is_dense_rank && Term::are_known(&ranking.cells) {
+            return self.circuit.dense_ranks(&ranking);
         }
-        let ranking = plan.ranking(rows, members, Ties::Split);
-        let is_sorted = ranking.cells.iter().all(|term| term.known().is_some());
-        if is_sorted && shortcut == WindowShortcut::DenseRank {
-            return self.circuit.dense_ranks(&RankedRows { ties: Ties::Share, ..ranking });
+        let layout = Rc::new(Layout::new(&mut self.circuit, ranking));
+        let framed = function.frame.clone().and_then(|frame| Framed::new(layout.clone(), frame)).map(Rc::new);
+        let positions = || layout.origins.iter().map(|&member| members[member].0);
+        let own = function.function.as_ref().zip(framed.as_ref()).and_then(|(function, framed)| {
+            let arguments = self.arguments(call, positions().map(|position| &rows.row(position)[first..]));
+            let is_sum = matches!(function, Function::Sum | Function::Mean | Function::Spread(_));
+            let is_finite = |value| self.circuit.is_finite(value, arguments.ty);
+            (!is_sum || arguments.values.iter().all(is_finite)).then_some(())?;
+            self.circuit.window(framed, function, &arguments, call.result)
+        });
+        let results = own.unwrap_or_else(|| {
+            let inputs = Self::inputs(call, rows, first, positions());
+            self.circuit.host_window(&layout, framed.as_deref(), call.function(), inputs)
+        });
+        layout.gather(&mut self.circuit, results, call.result)
+    }
+
+    /// From the `cells` of a call in each row. A row that fails its filter has NULL.
+    fn arguments<'r>(
+        &mut self,
+        call: &AggregatePlan,
+        cells: impl Iterator<Item = &'r [Term]>,
+    ) -> Arguments<Server> {
+        let ty =
+            call.arguments.first().map_or(self.circuit.summaries.truth.storage, |argument| argument.storage);
+        let mut arguments = Arguments { values: Vec::new(), ty, defaults: Vec::new() };
+        for cells in cells {
+            let own = &cells[usize::from(call.filter.is_some())..][..call.arguments.len()];
+            let mut value = own.first().cloned().unwrap_or(Term::Known(true.into()));
+            if call.filter.is_some() {
+                let passes = !self.circuit.is_null(&cells[0]);
+                value = self.circuit.first([(passes, value)], ty);
+            }
+            arguments.values.push(value);
+            arguments.defaults.extend(own.get(1).cloned());
         }
-        let order = if is_sorted { ranking.sorted() } else { Vec::from_iter(0..members.len()) };
-        let sorted: Vec<Counted> = order.iter().map(|&member| members[member]).collect();
-        order.into_iter().zip(self.apply(function, rows, first, &sorted, is_sorted)).collect()
+        arguments
     }
 
     fn count(&mut self, count: Option<&SlotExpr>) -> Flow<Option<i64>> {

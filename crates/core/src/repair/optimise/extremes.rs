@@ -1,8 +1,11 @@
 //! The least and greatest value of an aggregate over the repairs.
 
+use std::convert::Infallible;
+
 use num_bigint::BigInt;
 use num_traits::Zero;
 
+use crate::number::{Fraction, fraction};
 use crate::repair::{Decider, Formula, Lineage};
 
 /// Within a term, thresholds with fewer operands are cheaper to search than to bound.
@@ -53,33 +56,30 @@ impl Decider {
                 }
                 (sum, count)
             };
-            // Dinkelbach's method: a repair beats the ratio s/c when its sum of c * weight - s * count beats 0.
-            let mut ratio = totals(&vec![true; terms.len()]);
-            let mut best: Option<Vec<bool>> = None;
-            let mut weights = vec![BigInt::zero(); terms.len()];
-            let mut insist = true;
-            loop {
-                for (weight, term) in weights.iter_mut().zip(terms) {
+            // The least ratio is the greatest of the negated ones.
+            let sign = if goal == Goal::Greatest { 1 } else { -1 };
+            let mut best_against = |ratio: &(BigInt, BigInt), needs_divisor: bool| {
+                let weight = |term: &(Formula, BigInt, u64)| {
                     watch.check();
-                    *weight = scaled(&term.1, term.2, &ratio);
-                }
+                    scaled(&term.1, term.2, ratio)
+                };
+                let weights: Vec<BigInt> = terms.iter().map(weight).collect();
                 // Asking for a divisor ties all parts together, and the optimum mostly has one anyway.
                 let mut values = self.best_values(l, &formulas, weights.iter(), musts.clone(), goal)?;
-                let (mut sum, mut count) = totals(&values);
-                if insist && count.is_zero() {
-                    values =
-                        self.best_values(l, &formulas, weights.iter(), [&musts[..], &[some]].concat(), goal)?;
-                    (sum, count) = totals(&values);
+                if needs_divisor && totals(&values).1.is_zero() {
+                    let musts = [&musts[..], &[some]].concat();
+                    values = self.best_values(l, &formulas, weights.iter(), musts, goal)?;
                 }
-                let order = (&sum * &ratio.1).cmp(&(&ratio.0 * &count));
-                let better = if goal == Goal::Greatest { order.is_gt() } else { order.is_lt() };
-                if best.is_some() && !better {
-                    return best;
-                }
-                // Whatever beats a ratio has a divisor, unless a term has weight but no count.
-                insist = terms.iter().any(|term| term.2 == 0 && !term.1.is_zero());
-                (ratio, best) = ((sum, count), Some(values));
-            }
+                let (sum, count) = totals(&values);
+                (!count.is_zero()).then(|| (Fraction::new_raw(sum * sign, count), values))
+            };
+            let first = best_against(&totals(&vec![true; terms.len()]), true)?;
+            // Whatever beats a ratio has a divisor, unless a term has weight but no count.
+            let may_lack_divisor = terms.iter().any(|term| term.2 == 0 && !term.1.is_zero());
+            let Ok((_, values)) = fraction::greatest_ratio::<_, Infallible>(first, |best| {
+                Ok(best_against(&(best.numer() * sign, best.denom().clone()), may_lack_divisor))
+            });
+            Some(values)
         })
     }
 

@@ -6,5 +6,6 @@ pub mod maxsat;
 mod products;
 mod solver;
 
+pub use adder::at_least;
 pub use encoding::Encoding;
-pub use solver::Lit;
+pub use solver::{Lit, Solver};

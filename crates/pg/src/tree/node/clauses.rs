@@ -14,17 +14,21 @@ unsafe extern "C-unwind" {
     fn expand_grouping_sets(sets: *mut pg_sys::List, distinct: bool, limit: c_int) -> *mut pg_sys::List;
 }
 
-/// How far a window's result for a row can depend on others in one direction, beyond that row's peers.
+/// What a frame's offsets count.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum FrameReach {
-    /// To the end of the partition.
-    All,
-    /// Over so many rows.
-    Rows(u64),
-    /// Over so many groups of peers.
-    Groups(u64),
-    /// Over those whose key is within the frame's offset.
+pub enum FrameUnit {
+    Rows,
+    Groups,
     Range,
+}
+
+/// Where a frame starts or ends.
+#[derive(Clone, Copy)]
+pub enum FrameBound<'a> {
+    Unbounded,
+    CurrentRow,
+    Preceding(Node<'a>),
+    Following(Node<'a>),
 }
 
 pub struct WindowCall<'a> {
@@ -34,8 +38,10 @@ pub struct WindowCall<'a> {
     pub filter: Option<Node<'a>>,
     pub partition: Vec<usize>,
     pub order: Vec<SortKey>,
-    /// How far the frame reaches back, and forward.
-    pub reach: [FrameReach; 2],
+    pub unit: FrameUnit,
+    pub start: FrameBound<'a>,
+    pub end: FrameBound<'a>,
+    pub has_exclusion: bool,
     /// Whether the frame is the whole partition.
     pub is_whole: bool,
     /// Whether the frame's offsets are the same for all rows of the statement.
@@ -120,17 +126,14 @@ impl<'a> Query<'a> {
             unsafe { (&*self.window_clause(call), &*call.raw.cast::<pg_sys::WindowFunc>()) };
         let has = |option: u32| clause.frameOptions as u32 & option != 0;
         let offsets = [clause.startOffset, clause.endOffset].map(optional);
-        let reach = |unbounded, outward, offset: Option<Node>| match () {
-            () if has(unbounded) => FrameReach::All,
-            () if !has(outward) => FrameReach::Rows(0),
-            () if has(pg_sys::FRAMEOPTION_RANGE) => FrameReach::Range,
-            () => {
-                let unit = if has(pg_sys::FRAMEOPTION_ROWS) { FrameReach::Rows } else { FrameReach::Groups };
-                offset
-                    .and_then(|offset| offset.constant()?.int8()?.try_into().ok())
-                    .map_or(FrameReach::All, unit)
-            }
+        let bound = |unbounded, preceding, offset| match offset {
+            Some(offset) if has(preceding) => FrameBound::Preceding(offset),
+            Some(offset) => FrameBound::Following(offset),
+            None if has(unbounded) => FrameBound::Unbounded,
+            None => FrameBound::CurrentRow,
         };
+        let units =
+            [(pg_sys::FRAMEOPTION_ROWS, FrameUnit::Rows), (pg_sys::FRAMEOPTION_GROUPS, FrameUnit::Groups)];
         let (from_first, to_last) =
             (pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING, pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING);
         let are_all_peers = clause.orderClause.is_null()
@@ -147,10 +150,10 @@ impl<'a> Query<'a> {
             filter: optional(function.aggfilter),
             partition: partition.into_iter().map(|key| key.column).collect(),
             order,
-            reach: [
-                reach(from_first, pg_sys::FRAMEOPTION_START_OFFSET_PRECEDING, offsets[0]),
-                reach(to_last, pg_sys::FRAMEOPTION_END_OFFSET_FOLLOWING, offsets[1]),
-            ],
+            unit: units.into_iter().find(|unit| has(unit.0)).map_or(FrameUnit::Range, |unit| unit.1),
+            start: bound(from_first, pg_sys::FRAMEOPTION_START_OFFSET_PRECEDING, offsets[0]),
+            end: bound(to_last, pg_sys::FRAMEOPTION_END_OFFSET_PRECEDING, offsets[1]),
+            has_exclusion: has(pg_sys::FRAMEOPTION_EXCLUSION),
             is_whole: (are_all_peers || has(from_first) && has(to_last))
                 && !has(pg_sys::FRAMEOPTION_EXCLUSION),
             is_fixed: offsets
@@ -161,7 +164,42 @@ impl<'a> Query<'a> {
     }
 }
 
+impl<'a> Query<'a> {
+    /// The name and the query of its one `WITH` query, if that is recursive and has no `SEARCH` or `CYCLE`.
+    pub fn recursion(self) -> Option<(String, Self)> {
+        // SAFETY: that is a list of such nodes, in a live tree.
+        unsafe {
+            let [with] = list::pointers::<pg_sys::CommonTableExpr>(self.get().cteList)[..] else {
+                return None;
+            };
+            let is_plain =
+                (*with).cterecursive && (*with).search_clause.is_null() && (*with).cycle_clause.is_null();
+            is_plain.then(|| (crate::base::text::from_server((*with).ctename), Self::new((*with).ctequery)))
+        }
+    }
+}
+
+impl super::Entry<'_> {
+    /// The name of the recursive `WITH` query that it names from inside that query, if it does.
+    pub fn recursion_name(self) -> Option<String> {
+        let entry = self.get();
+        let is_one = entry.rtekind == pg_sys::RTEKind::RTE_CTE && entry.self_reference;
+        // SAFETY: such an entry has a name.
+        is_one.then(|| unsafe { crate::base::text::from_server(entry.ctename) })
+    }
+}
+
 impl<'a> Node<'a> {
+    /// For `LEAST` or `GREATEST`: what holds of the result and any other argument, and the arguments.
+    pub fn extreme_of(self) -> Option<(crate::Test, Vec<Self>)> {
+        // SAFETY: the node is part of a live tree.
+        let call = unsafe { as_node::<pg_sys::MinMaxExpr>(self.raw) }?;
+        Some((
+            if call.op == pg_sys::MinMaxOp::IS_LEAST { crate::Test::Less } else { crate::Test::Greater },
+            nodes(call.args),
+        ))
+    }
+
     /// Whether it uses a column of a query around it. For an expression, those of its own level count.
     pub fn uses_outer_levels(self) -> bool {
         self.contains(|part, depth| matches!(part.kind(), super::NodeKind::Column(up, ..) if up >= depth))

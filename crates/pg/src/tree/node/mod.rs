@@ -9,7 +9,7 @@ use std::marker::PhantomData;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, RTEKind};
 
-pub use clauses::FrameReach;
+pub use clauses::{FrameBound, FrameUnit, WindowCall};
 pub use expressions::{Link, NodeKind};
 
 use crate::base::{list, session, text, version};

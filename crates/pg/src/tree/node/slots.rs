@@ -179,6 +179,18 @@ impl<'a> NodeMaker<'a> {
         Node::new(self.0.run(|| fill_slots(tree.root().targets()[0].node, fill)))
     }
 
+    /// For `NULLIF(a, b)`: the test `a = b`, and `a`.
+    pub fn null_if(self, node: Node<'a>) -> Option<[Node<'a>; 2]> {
+        // SAFETY: such a node is an `OpExpr` but for its tag and its result, and the test is a copy.
+        self.0.run(|| unsafe {
+            (tag(node.raw) == Some(NodeTag::T_NullIfExpr)).then_some(())?;
+            let test = copy(node.raw).cast::<pg_sys::OpExpr>();
+            (*test).xpr.type_ = NodeTag::T_OpExpr;
+            ((*test).opresulttype, (*test).opcollid) = (pg_sys::BOOLOID, pg_sys::InvalidOid);
+            Some([Node::new(test), Node::new(list::pointers::<pg_sys::Node>((*test).args)[0])])
+        })
+    }
+
     pub fn not(self, node: Node<'a>) -> Node<'a> {
         // SAFETY: the node is a condition.
         Node::new(self.0.run(|| unsafe { pg_sys::make_notclause(node.raw.cast()) }))

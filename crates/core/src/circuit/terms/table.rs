@@ -1,5 +1,9 @@
 //! Functions of a few variables, written out.
 
+use hashbrown::HashMap;
+
+use crate::repair::{UnionFind, Watch};
+
 /// One component of the conflicts. Its values are its repairs, counted from zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Variable {
@@ -37,6 +41,38 @@ pub fn unite(variables: &mut Vec<Variable>, more: &[Variable]) {
             variables.insert(place, *variable);
         }
     }
+}
+
+/// Variables in sets, of which each is ascending.
+pub struct Components {
+    sets: Vec<Vec<Variable>>,
+    numbers: HashMap<Variable, usize>,
+}
+
+impl Components {
+    pub fn of(&self, variable: Variable) -> &[Variable] {
+        &self.sets[self.numbers[&variable]]
+    }
+}
+
+/// The variables of some lists, in the least sets that split no list.
+pub fn components<'a>(lists: impl Iterator<Item = &'a [Variable]> + Clone, watch: Watch) -> Components {
+    let mut all: Vec<Variable> = lists.clone().flatten().copied().collect();
+    all.sort_unstable();
+    all.dedup();
+    let position = |variable: &Variable| all.partition_point(|other| other < variable);
+    let mut linked = UnionFind::new(all.len());
+    for pair in lists.flat_map(|list| list.windows(2)) {
+        linked.union(position(&pair[0]), position(&pair[1]));
+    }
+    let mut components = Components { sets: Vec::new(), numbers: HashMap::new() };
+    for set in linked.into_sets(watch).iter() {
+        let mut variables: Vec<Variable> = set.iter().map(|&position| all[position]).collect();
+        variables.sort_unstable();
+        components.numbers.extend(variables.iter().map(|&variable| (variable, components.sets.len())));
+        components.sets.push(variables);
+    }
+    components
 }
 
 /// A cell for each combination of some variables, which are ascending.

@@ -1,27 +1,29 @@
 //! Finding a repair in which a condition holds, or showing that there is none.
 //!
 //! The steps go cheapest first: tables, tighter bounds, independent parts, a guessed repair, the exact extremes of
-//! sums, and last trying each value of one variable. Only a repair that was evaluated says yes, and only a bound
-//! or a finished case split says no.
+//! sums, and trying each value of one variable. Where that drags on, trying every repair and the SAT solver get their
+//! turns. Only a repair that was evaluated says yes, and only a bound or a finished search says no.
 
 mod eliminate;
+mod exhaust;
 mod extremes;
 mod guess;
 mod linear;
+mod peaks;
 mod rebuild;
+mod solver;
 
 use std::cmp::Ordering;
 
-pub use guess::{Guess, Random};
+pub use guess::Guess;
 use hashbrown::HashMap;
 use num_traits::Signed;
 use rebuild::Rebuild;
 
 use super::terms::table::{self, Assignment, Variable};
 use super::terms::{Circuit, Condition, Gate, GateId, Term, Valuation};
-use crate::conflicts::WATCH;
-use crate::pg::base::{settings, watch};
-use crate::pg::{Context, OwnedValue};
+use crate::circuit::{Host, Test};
+use crate::number::Interval;
 use crate::repair::UnionFind;
 
 /// The steps that a call may take for each repair that `cqa.max_repairs` allows. A step is about a tenth of a
@@ -34,35 +36,53 @@ const STEPS_PER_QUESTION: u64 = 2000;
 /// The same for each variable.
 const STEPS_PER_VARIABLE: u64 = 200;
 
+/// The case splits of a question's first try, and the steps that the other methods then get for theirs.
+const FIRST_SPLITS: u64 = 32;
+const FIRST_STEPS: u64 = 50_000;
+
 /// A question took more work than `cqa.max_repairs` allows.
 #[derive(Debug)]
 pub struct Undecided;
+
+/// Which steps a search takes. Tests leave some out, to reach the later ones.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Steps {
+    All,
+    /// No guessed repairs.
+    Splits,
+    /// The solver first.
+    Solver,
+}
 
 /// What the searches of one call share.
 pub struct SearchBudget {
     steps: u64,
     /// The case splits that the current question has left.
     splits: u64,
-    /// Whether repairs are guessed. Tests turn that off to reach the later steps.
-    guesses: bool,
-    pub random: Random,
+    max_repairs: u64,
+    steps_taken: Steps,
+    /// It starts the same in each call, so a call's work does too.
+    pub random: fastrand::Rng,
     pub cases_tried: u64,
+    pub solver_calls: u64,
 }
 
 impl SearchBudget {
-    pub fn new() -> Self {
-        let guesses = !settings::forces(settings::Path::Search);
+    /// For a call that may do about the work of running its query on so many repairs.
+    pub fn new(max_repairs: u64, steps_taken: Steps) -> Self {
         Self {
-            steps: settings::max_repairs() * STEPS_PER_REPAIR,
+            steps: max_repairs * STEPS_PER_REPAIR,
             splits: 0,
-            guesses,
-            random: Random::default(),
+            max_repairs,
+            steps_taken,
+            random: fastrand::Rng::with_seed(0),
             cases_tried: 0,
+            solver_calls: 0,
         }
     }
 
     pub fn guesses(&self) -> bool {
-        self.guesses
+        self.steps_taken == Steps::All
     }
 
     /// Allows for a circuit with so many variables, so that the work may grow with the data.
@@ -71,16 +91,16 @@ impl SearchBudget {
     }
 }
 
-pub struct Search<'c> {
-    pub circuit: &'c mut Circuit,
+pub struct Search<'c, H: Host> {
+    pub circuit: &'c mut Circuit<H>,
     pub budget: &'c mut SearchBudget,
 }
 
 type Found = Result<Option<Assignment>, Undecided>;
 
-impl Search<'_> {
+impl<H: Host> Search<'_, H> {
     pub fn spend(&mut self, steps: usize) -> Result<(), Undecided> {
-        watch::check();
+        H::WATCH.check();
         let left = self.budget.steps.checked_sub(steps as u64);
         self.budget.steps = left.unwrap_or(0);
         left.map(drop).ok_or(Undecided)
@@ -94,7 +114,6 @@ impl Search<'_> {
     /// Runs `body` as one question, and forgets the gates that it makes.
     fn question<T>(&mut self, body: impl FnOnce(&mut Self) -> T) -> T {
         self.budget.steps += STEPS_PER_QUESTION;
-        self.budget.splits = settings::max_repairs();
         let mark = self.circuit.mark();
         let result = body(self);
         self.circuit.cut_back(mark);
@@ -105,7 +124,7 @@ impl Search<'_> {
     pub fn find(&mut self, condition: Condition) -> Found {
         match condition.gate().map(|gate| &self.circuit[gate].gate) {
             None | Some(Gate::Truth(_)) => self.decide(condition),
-            _ => self.question(|search| Context::default().run(|| search.satisfy(condition))),
+            _ => self.question(|search| H::scoped(|| search.settle(condition))),
         }
     }
 
@@ -123,21 +142,83 @@ impl Search<'_> {
     }
 
     /// The repair with these values, in which each other variable has its first.
-    pub fn repair(&self, values: &Assignment) -> Valuation {
+    pub fn repair(&self, values: &Assignment) -> Valuation<H> {
         let mut repair = Valuation::new(vec![0; self.circuit.variables()]);
         table::assign(&mut repair.world, values.iter().copied());
         repair
     }
 
     /// The values of `terms` in that repair.
-    pub fn read(&self, terms: &[Term], values: &Assignment) -> Vec<OwnedValue> {
+    pub fn read(&self, terms: &[Term<H>], values: &Assignment) -> Vec<H::Value> {
         let mut repair = self.repair(values);
         terms.iter().map(|term| self.circuit.value(term, &mut repair)).collect()
     }
 
     /// The same for one term.
-    pub fn value(&self, term: &Term, values: &Assignment) -> OwnedValue {
+    pub fn value(&self, term: &Term<H>, values: &Assignment) -> H::Value {
         self.circuit.value(term, &mut self.repair(values))
+    }
+
+    /// The same, for a price.
+    fn evaluate(&mut self, term: &Term<H>, values: &Assignment) -> Result<H::Value, Undecided> {
+        let mut repair = self.repair(values);
+        let value = self.circuit.value(term, &mut repair);
+        self.spend(repair.work as usize / 4).map(|()| value)
+    }
+
+    /// An item of a list of places or of sums over frames, as a sum of its own.
+    fn item_as_sum(&mut self, list: GateId, position: usize) -> Result<Option<Term<H>>, Undecided> {
+        match &self.circuit[list].gate {
+            Gate::RankedRows(ranking) => {
+                let ranking = ranking.clone();
+                self.spend(ranking.conditions.len())?;
+                Ok(Some(self.circuit.rank_as_sum(&ranking, position)))
+            }
+            Gate::FrameSums(sums) => {
+                let sums = sums.clone();
+                self.spend(sums.steps(position))?;
+                Ok(Some(sums.written_out(self.circuit, position)))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Runs `body` with no more than so many of the steps that are left.
+    fn within<T>(&mut self, steps: u64, body: impl FnOnce(&mut Self) -> T) -> T {
+        let spare = self.budget.steps.saturating_sub(steps);
+        self.budget.steps -= spare;
+        let result = body(self);
+        self.budget.steps += spare;
+        result
+    }
+
+    /// Gives each method a short try, and then a long one.
+    fn settle(&mut self, condition: Condition) -> Found {
+        let mark = self.circuit.mark();
+        let found =
+            Rebuild::new(self, Vec::new()).condition(condition).and_then(|refined| self.take_turns(refined));
+        self.circuit.cut_back(mark);
+        found
+    }
+
+    fn take_turns(&mut self, condition: Condition) -> Found {
+        let split = |search: &mut Self, splits: u64| {
+            search.budget.splits = splits;
+            search.decide(condition)
+        };
+        let max_splits = self.budget.max_repairs;
+        match self.budget.steps_taken {
+            Steps::Solver if condition.gate().is_some() => {
+                self.solve(condition).or_else(|_| split(self, max_splits))
+            }
+            Steps::Splits | Steps::Solver => split(self, max_splits),
+            Steps::All => split(self, FIRST_SPLITS.min(max_splits))
+                .or_else(|_| self.within(FIRST_STEPS, |search| search.exhaust(condition)))
+                .or_else(|_| self.within(FIRST_STEPS, |search| search.solve(condition)))
+                .or_else(|_| self.within(self.budget.steps / 3, |search| search.exhaust(condition)))
+                .or_else(|_| self.within(self.budget.steps / 2, |search| split(search, max_splits)))
+                .or_else(|_| self.solve(condition)),
+        }
     }
 
     fn satisfy(&mut self, condition: Condition) -> Found {
@@ -149,7 +230,7 @@ impl Search<'_> {
     }
 
     fn decide(&mut self, condition: Condition) -> Found {
-        watch::check_depth();
+        H::check_depth();
         let Some(gate) = condition.gate() else { return Ok((condition == Condition::TRUE).then(Vec::new)) };
         match &self.circuit[gate].gate {
             Gate::Truth(table) => {
@@ -200,7 +281,7 @@ impl Search<'_> {
                 linked.union(*owners.entry(variable).or_insert(position), position);
             }
         }
-        let sets = linked.into_sets(WATCH);
+        let sets = linked.into_sets(H::WATCH);
         let mut groups = Vec::from_iter(sets.iter());
         groups.sort_by_cached_key(|group| group.iter().map(|&part| sizes[part]).sum::<usize>());
         Ok(groups.iter().map(|group| group.iter().map(|&part| parts[part]).collect()).collect())
@@ -219,7 +300,7 @@ impl Search<'_> {
         let scored = Guess::toward(self.circuit, &[condition], &mut self.budget.random);
         self.spend(scored.work)?;
         let guess = scored.best(&mut self.budget.random);
-        if self.budget.guesses
+        if self.budget.guesses()
             && let Some(found) = self.check(condition, guess.clone())?
         {
             return Ok(Some(found));
@@ -273,7 +354,12 @@ impl Search<'_> {
             part.is_negated() && sides.iter().any(|side| self.circuit.bounds(side, storage).nullable);
         let mut difference =
             || self.exact(&sides[0], storage)?.plus(self.exact(&sides[1], storage)?.negated());
-        let Some(difference) = difference() else { return Some(Vec::new()) };
+        let Some(difference) = difference() else {
+            let ends = sides.iter().flat_map(|side| [(side, Test::Less), (side, Test::Greater)]);
+            return Some(
+                ends.filter_map(|(side, beats)| self.peak(side, beats, Condition::FALSE)?.repair).collect(),
+            );
+        };
         let accepts = |order| test.accepts(order) != part.is_negated();
         let (slack, mut extremes, mut may_pass) = (difference.slack, Vec::new(), holds_by_null);
         let mut may_tie = accepts(Ordering::Equal);
@@ -284,8 +370,9 @@ impl Search<'_> {
                 continue;
             }
             let Some((most, values)) = self.greatest(exact) else { return Some(extremes) };
-            let is_short = most.0.is_negative() && (slack == 0.0 || most.approximate() * 0.999 + slack < 0.0);
-            may_pass |= accepts(order) && !is_short && (slack > 0.0 || most.0.is_positive());
+            let is_short = most.is_negative()
+                && (slack == 0.0 || Interval::of_fraction(&most).widened(slack).high < 0.0);
+            may_pass |= accepts(order) && !is_short && (slack > 0.0 || most.is_positive());
             may_tie &= !is_short;
             extremes.push(values);
         }

@@ -6,8 +6,9 @@
 //!
 //! A value that belongs to a row means something only in the repairs where the row's condition holds.
 
+mod arithmetic;
 mod buckets;
-mod interval;
+mod cases;
 mod logic;
 mod ranks;
 mod sums;
@@ -17,37 +18,38 @@ mod values;
 
 use std::rc::Rc;
 
-pub use buckets::{Bucket, BucketFunction, BucketKind};
-pub use interval::{Arithmetic, Interval, Rounding, relative_error};
+use super::statistics::Percentile;
+use super::window::FrameSums;
+use crate::circuit::{Host, Kind, Sameness, Test, TypeOf, ValueOf};
+use crate::number::{Amount, Interval};
+pub use arithmetic::{Arithmetic, Rounding};
+pub use buckets::{Bucket, BucketFunction, Run};
+pub use cases::Cases;
 pub use logic::Comparator;
 pub use ranks::{RankedRows, SortOrder, Ties};
+pub(super) use sums::amount_of;
 pub use sums::{Sum, SumBuilder, Summaries};
 use table::{CaseTable, Variable};
 pub use valuation::Valuation;
-pub use values::Operation;
-
-use crate::pg::base::watch;
-use crate::pg::{OwnedValue, Storage, Test, Type, Value};
+pub use values::{Guarding, Operation};
 
 /// A gate's position in its circuit. Its operands come before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct GateId(u32);
 
 #[derive(Clone)]
-pub enum Term {
+pub enum Term<H: Host> {
     /// The same in every repair.
-    Known(OwnedValue),
+    Known(H::Value),
     /// What a gate computes.
     Open(GateId),
 }
 
-const _: () = assert!(size_of::<Term>() == size_of::<Value>());
-
-impl Term {
-    pub const NULL: Self = Self::Known(Value::NULL);
+impl<H: Host> Term<H> {
+    pub const NULL: Self = Self::Known(H::Value::NULL);
 
     #[inline]
-    pub fn known(&self) -> Option<&OwnedValue> {
+    pub fn known(&self) -> Option<&H::Value> {
         if let Self::Known(value) = self { Some(value) } else { None }
     }
 
@@ -58,7 +60,7 @@ impl Term {
 
     #[inline]
     pub fn is_null(&self) -> bool {
-        self.known().is_some_and(Value::is_null)
+        self.known().is_some_and(ValueOf::is_null)
     }
 
     /// The same term for a gate to keep, without the rows that its value may share memory with.
@@ -66,8 +68,12 @@ impl Term {
         self.known().map_or_else(|| self.clone(), |value| Self::Known(value.owned()))
     }
 
+    pub fn are_known(terms: &[Self]) -> bool {
+        terms.iter().all(|term| term.known().is_some())
+    }
+
     /// The values of `terms`, if all are known.
-    pub fn values(terms: &[Self]) -> Option<Vec<OwnedValue>> {
+    pub fn values(terms: &[Self]) -> Option<Vec<H::Value>> {
         terms.iter().map(|term| term.known().cloned()).collect()
     }
 }
@@ -113,49 +119,57 @@ impl std::ops::Not for Condition {
 }
 
 /// Values, each with when it counts.
-pub type Arms = Vec<(Condition, Term)>;
+pub type Arms<H> = Vec<(Condition, Term<H>)>;
 
-/// What a gate computes. The first four are conditions, and the last two are lists for other gates.
-pub enum Gate {
+/// What a gate computes. The first four are conditions, and the last three are lists for other gates.
+pub enum Gate<H: Host> {
     Truth(CaseTable<bool>),
     All(Vec<Condition>),
     /// False if a side is NULL.
-    Compare(Rc<Comparator>, Test, [Term; 2]),
+    Compare(Rc<Comparator<H>>, Test, [Term<H>; 2]),
     IsNull(GateId),
-    Values(CaseTable<OwnedValue>),
+    Values(CaseTable<H::Value>),
     /// The first value that counts, or NULL.
-    First(Arms),
+    First(Arms<H>),
     /// The value that beats the others by the test, `Less` or `Greater`, among those that are not NULL.
-    Extreme(Rc<Comparator>, Test, Arms),
-    Call(Rc<Operation>, Vec<Term>),
-    Sum(Rc<Sum>),
+    Extreme(Rc<Comparator<H>>, Test, Arms<H>),
+    Call(Rc<Operation<H>>, Vec<Term<H>>),
+    /// A call that may fail, and is only made where the condition holds. Elsewhere it is NULL.
+    Guarded(Condition, Rc<Operation<H>>, Vec<Term<H>>),
+    Sum(Rc<Sum<H>>),
     /// The first term, which the second is within this distance of.
-    Near(GateId, Term, f64),
-    /// One result of a `Bucket` or a `RankedRows`.
+    Near(GateId, Term<H>, f64),
+    Percentile(Rc<Percentile<H>>),
+    /// One result of a list.
     Item(GateId, u32),
-    Bucket(Rc<Bucket>),
-    RankedRows(Rc<RankedRows>),
+    Bucket(Rc<Bucket<H>>),
+    RankedRows(Rc<RankedRows<H>>),
+    FrameSums(Rc<FrameSums<H>>),
 }
 
-impl Gate {
+impl<H: Host> Gate<H> {
     /// Hands over the gates that it reads.
     pub fn operands(&self, visit: &mut impl FnMut(GateId)) {
-        let mut all = |conditions: &[Condition], terms: &[Term], arms: &[(Condition, Term)]| {
+        let mut all = |conditions: &[Condition], terms: &[Term<H>], arms: &[(Condition, Term<H>)]| {
             let conditions = conditions.iter().chain(arms.iter().map(|arm| &arm.0)).map(|part| part.gate());
             let terms = terms.iter().chain(arms.iter().map(|arm| &arm.1)).map(|part| part.gate());
             conditions.chain(terms).flatten().for_each(&mut *visit);
         };
         match self {
-            Self::Truth(_) | Self::Values(_) => {}
+            Self::Truth(_) | Self::Values(_) | Self::Percentile(_) => {}
             Self::All(parts) => all(parts, &[], &[]),
             Self::Compare(_, _, sides) => all(&[], sides, &[]),
             Self::IsNull(gate) | Self::Item(gate, _) => all(&[], &[Term::Open(*gate)], &[]),
             Self::First(arms) | Self::Extreme(_, _, arms) => all(&[], &[], arms),
             Self::Call(_, arguments) => all(&[], arguments, &[]),
+            Self::Guarded(guard, _, arguments) => all(&[*guard], arguments, &[]),
             Self::Sum(sum) => all(&[], &[], &sum.parts),
             Self::Near(exact, like, _) => all(&[], &[Term::Open(*exact), like.clone()], &[]),
             Self::Bucket(bucket) => all(&bucket.conditions, &bucket.cells, &[]),
             Self::RankedRows(ranking) => all(&ranking.conditions, &ranking.cells, &[]),
+            Self::FrameSums(sums) => {
+                all(&sums.framed.layout.rows.conditions, &sums.framed.layout.rows.cells, &sums.arms)
+            }
         }
     }
 
@@ -172,59 +186,67 @@ impl Gate {
 }
 
 /// A gate, and what is known of its value.
-pub struct GateEntry {
-    pub gate: Gate,
-    pub storage: Storage,
+pub struct GateEntry<H: Host> {
+    pub gate: Gate<H>,
+    pub storage: H::Type,
     pub bounds: Interval,
     /// Whether the search has nothing more to learn about it without fixing variables.
     pub is_refined: bool,
 }
 
 /// The gates of one call.
-pub struct Circuit {
-    entries: Vec<GateEntry>,
+pub struct Circuit<H: Host> {
+    entries: Vec<GateEntry<H>>,
     /// The most cells that a table over several variables may have.
     max_cells: usize,
     /// For filling tables.
-    scratch: Valuation,
-    boolean: Storage,
-    pub summaries: Rc<Summaries>,
+    scratch: Valuation<H>,
+    boolean: H::Type,
+    pub summaries: Rc<Summaries<H>>,
     /// What `are_same` has looked up.
-    sameness: hashbrown::HashMap<(Type, bool), Sameness>,
+    tellers: Vec<Teller<H>>,
+    pub guarding: Guarding,
 }
 
 /// What tells values of a type apart: its order, and a function for what that cannot.
-type Sameness = (Option<Rc<Comparator>>, Option<Rc<Operation>>);
+#[derive(Clone)]
+struct Teller<H: Host> {
+    ty: H::Type,
+    sameness: Sameness,
+    comparator: Option<Rc<Comparator<H>>>,
+    function: Option<Rc<Operation<H>>>,
+}
 
 /// How large a circuit was.
 #[derive(Clone, Copy)]
 pub struct CircuitMark(usize);
 
-impl std::ops::Index<GateId> for Circuit {
-    type Output = GateEntry;
+impl<H: Host> std::ops::Index<GateId> for Circuit<H> {
+    type Output = GateEntry<H>;
 
     #[inline]
-    fn index(&self, gate: GateId) -> &GateEntry {
+    fn index(&self, gate: GateId) -> &GateEntry<H> {
         &self.entries[gate.0 as usize]
     }
 }
 
-impl std::ops::IndexMut<GateId> for Circuit {
-    fn index_mut(&mut self, gate: GateId) -> &mut GateEntry {
+impl<H: Host> std::ops::IndexMut<GateId> for Circuit<H> {
+    fn index_mut(&mut self, gate: GateId) -> &mut GateEntry<H> {
         &mut self.entries[gate.0 as usize]
     }
 }
 
-impl Circuit {
+impl<H: Host> Circuit<H> {
     /// A circuit in which a table over several variables has at most so many cells.
     pub fn new(max_cells: usize) -> Self {
         let mut circuit = Self {
             entries: Vec::new(),
             max_cells,
             scratch: Valuation::default(),
-            boolean: Storage::of(Type::BOOL),
+            boolean: H::Type::of_kind(Kind::Bool),
             summaries: Rc::default(),
-            sameness: hashbrown::HashMap::new(),
+            tellers: Vec::new(),
+            guarding: Guarding::Quick,
         };
         circuit.push_condition(Gate::Truth(CaseTable { variables: Vec::new(), cells: vec![false] }));
         circuit
@@ -237,6 +259,19 @@ impl Circuit {
 
     pub fn variables(&self) -> usize {
         self.scratch.world.len()
+    }
+
+    pub fn max_cells(&self) -> usize {
+        self.max_cells
+    }
+
+    /// `term`, which is known to lie within `bounds` wherever it is evaluated. A table has exact bounds already.
+    pub fn narrowed(&mut self, term: Term<H>, bounds: Interval) -> Term<H> {
+        let Some(gate) = term.gate().filter(|&gate| self[gate].gate.variables().is_none()) else {
+            return term;
+        };
+        self[gate].bounds = self[gate].bounds.within(bounds);
+        self.only_value(self[gate].storage, self[gate].bounds).unwrap_or(term)
     }
 
     /// A world to write in, whose values mean nothing.
@@ -258,36 +293,38 @@ impl Circuit {
     }
 
     #[inline]
-    pub fn bounds(&self, term: &Term, storage: Storage) -> Interval {
+    pub fn bounds(&self, term: &Term<H>, storage: H::Type) -> Interval {
         match term {
-            Term::Known(value) => Interval::of(value, storage),
+            Term::Known(value) => storage.bounds_of(value),
             &Term::Open(gate) => self[gate].bounds,
         }
     }
 
-    fn push(&mut self, gate: Gate, storage: Storage, bounds: Interval) -> GateId {
-        watch::check();
-        watch::reserve(if self.entries.len() >> 30 > 0 { usize::MAX } else { 0 });
+    pub(super) fn push(&mut self, gate: Gate<H>, storage: H::Type, bounds: Interval) -> GateId {
+        H::WATCH.check();
+        if self.entries.len() >> 30 > 0 {
+            H::out_of_room();
+        }
         self.entries.push(GateEntry { is_refined: gate.variables().is_some(), gate, storage, bounds });
         GateId(self.entries.len() as u32 - 1)
     }
 
-    fn push_condition(&mut self, gate: Gate) -> Condition {
+    fn push_condition(&mut self, gate: Gate<H>) -> Condition {
         Condition::of(self.push(gate, self.boolean, Interval::UNKNOWN))
     }
 
     /// A gate for a value, unless its bounds leave only one.
-    fn push_value(&mut self, gate: Gate, storage: Storage, bounds: Interval) -> Term {
+    pub(super) fn push_value(&mut self, gate: Gate<H>, storage: H::Type, bounds: Interval) -> Term<H> {
         self.only_value(storage, bounds).unwrap_or_else(|| Term::Open(self.push(gate, storage, bounds)))
     }
 
     /// The one value within some bounds, if there is just one.
-    pub fn only_value(&self, storage: Storage, bounds: Interval) -> Option<Term> {
-        let is_one = storage.is_integer() && !bounds.nullable && bounds.low == bounds.high;
-        bounds
-            .is_empty()
-            .then_some(Term::NULL)
-            .or(is_one.then(|| Term::Known(storage.whole(bounds.low as i64))))
+    pub fn only_value(&self, storage: H::Type, bounds: Interval) -> Option<Term<H>> {
+        let is_one = storage.kind().is_integer() && !bounds.nullable && bounds.low == bounds.high;
+        if bounds.is_empty() {
+            return Some(Term::NULL);
+        }
+        is_one.then(|| Term::Known(storage.value(&Amount::Decimal(bounds.low as i128, 0))))
     }
 
     /// Adds the variables of `gate` to `variables`. False unless it is a table and they stay within `max_cells`.
@@ -299,7 +336,7 @@ impl Circuit {
     }
 
     /// The variables of a gate that is still to be added, if it can be a table of at most `max_cells`.
-    fn local_variables(&self, gate: &Gate, max_cells: usize) -> Option<Vec<Variable>> {
+    fn local_variables(&self, gate: &Gate<H>, max_cells: usize) -> Option<Vec<Variable>> {
         let (mut variables, mut is_local) = (Vec::new(), true);
         gate.operands(&mut |operand| {
             is_local = is_local && self.join_variables(&mut variables, operand, max_cells)
@@ -311,7 +348,7 @@ impl Circuit {
     fn tabulate<T>(
         &mut self,
         variables: Vec<Variable>,
-        mut cell: impl FnMut(&Self, &mut Valuation) -> T,
+        mut cell: impl FnMut(&Self, &mut Valuation<H>) -> T,
     ) -> CaseTable<T> {
         let mut scratch = std::mem::take(&mut self.scratch);
         let cells = (0..table::combinations(&variables)).map(|number| {
@@ -329,7 +366,7 @@ impl Circuit {
         let mut found: Vec<GateId> = roots.into_iter().filter(|&root| seen.insert(root)).collect();
         let mut next = 0;
         while let Some(&gate) = found.get(next) {
-            watch::check();
+            H::WATCH.check();
             self[gate].gate.operands(&mut |operand| found.extend(seen.insert(operand).then_some(operand)));
             next += 1;
         }
@@ -343,6 +380,9 @@ impl Circuit {
         for gate in self.reachable(roots) {
             match &self[gate].gate {
                 Gate::Sum(sum) => variables.extend(sum.addends.iter().flat_map(|addend| &addend.variables)),
+                Gate::Percentile(percentile) => {
+                    variables.extend(percentile.blocks.iter().flat_map(|block| &block.variables))
+                }
                 other => variables.extend(other.variables().unwrap_or_default()),
             }
         }

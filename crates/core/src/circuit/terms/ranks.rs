@@ -4,22 +4,21 @@
 use std::cmp::Ordering;
 use std::rc::Rc;
 
-use super::{Circuit, Comparator, Condition, Gate, Interval, SumBuilder, Term, Valuation};
-use crate::pg::base::watch;
-use crate::pg::{OwnedValue, Test, Value};
-use crate::strategy::aggregate::amounts::Amount;
+use super::{Circuit, Comparator, Condition, Gate, SumBuilder, Term, Valuation};
+use crate::circuit::{Host, Test, ValueOf};
+use crate::number::{Amount, Interval};
 
 /// The count of the rows before a row is written out for it while that has no more open terms than this.
 const MAX_COPIED: usize = 8;
 
-pub struct SortOrder {
-    pub comparator: Rc<Comparator>,
+pub struct SortOrder<H: Host> {
+    pub comparator: Rc<Comparator<H>>,
     /// `Less` or `Greater`: what holds of a value and a later one.
     pub test: Test,
     pub nulls_first: bool,
 }
 
-impl SortOrder {
+impl<H: Host> SortOrder<H> {
     pub fn reversed(&self) -> Self {
         Self {
             comparator: self.comparator.clone(),
@@ -29,8 +28,8 @@ impl SortOrder {
     }
 
     #[inline]
-    pub fn compare(&self, left: &Value, right: &Value) -> Ordering {
-        match self.comparator.order.compare(left, right) {
+    pub fn compare(&self, left: &H::Value, right: &H::Value) -> Ordering {
+        match self.comparator.compare(left, right) {
             Some(order) => {
                 if self.test == Test::Less {
                     order
@@ -44,15 +43,16 @@ impl SortOrder {
 
     /// The order of two rows that start with known keys.
     #[inline]
-    pub fn compare_rows(keys: &[Self], left: &[Term], right: &[Term]) -> Ordering {
-        let order =
-            |(key, sides): (&Self, (&Term, &Term))| Some(key.compare(sides.0.known()?, sides.1.known()?));
+    pub fn compare_rows(keys: &[Self], left: &[Term<H>], right: &[Term<H>]) -> Ordering {
+        let order = |(key, sides): (&Self, (&Term<H>, &Term<H>))| {
+            Some(key.compare(sides.0.known()?, sides.1.known()?))
+        };
         let mut orders = keys.iter().zip(left.iter().zip(right)).filter_map(order);
         orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
     }
 
     /// Bounds on a value's place, as numbers that grow along the order.
-    fn places(&self, bounds: Interval) -> (f64, f64) {
+    pub(in crate::circuit) fn places(&self, bounds: Interval) -> (f64, f64) {
         let (first, last) =
             if self.test == Test::Less { (bounds.low, bounds.high) } else { (-bounds.high, -bounds.low) };
         let null = if self.nulls_first { f64::NEG_INFINITY } else { f64::INFINITY };
@@ -70,19 +70,19 @@ pub enum Ties {
 }
 
 /// Rows, each with when it is there and with a cell for each key.
-pub struct RankedRows {
-    pub order: Rc<[SortOrder]>,
+pub struct RankedRows<H: Host> {
+    pub order: Rc<[SortOrder<H>]>,
     pub ties: Ties,
     pub conditions: Vec<Condition>,
-    pub cells: Vec<Term>,
+    pub cells: Vec<Term<H>>,
 }
 
-impl RankedRows {
-    pub fn row(&self, position: usize) -> &[Term] {
+impl<H: Host> RankedRows<H> {
+    pub fn row(&self, position: usize) -> &[Term<H>] {
         &self.cells[position * self.order.len()..][..self.order.len()]
     }
 
-    fn compare(&self, one: usize, other: usize) -> Ordering {
+    pub(in crate::circuit) fn compare(&self, one: usize, other: usize) -> Ordering {
         SortOrder::compare_rows(&self.order, self.row(one), self.row(other))
     }
 
@@ -90,7 +90,7 @@ impl RankedRows {
     pub fn sorted(&self) -> Vec<usize> {
         let mut rows: Vec<usize> = (0..self.conditions.len()).collect();
         rows.sort_by(|&one, &other| {
-            watch::check();
+            H::WATCH.check();
             self.compare(one, other)
         });
         rows
@@ -100,7 +100,7 @@ impl RankedRows {
         sorted.chunk_by(|&one, &other| self.ties == Ties::Share && self.compare(one, other).is_eq())
     }
 
-    pub(super) fn compute(&self, circuit: &Circuit, repair: &mut Valuation) -> Vec<OwnedValue> {
+    pub(super) fn compute(&self, circuit: &Circuit<H>, repair: &mut Valuation<H>) -> Vec<H::Value> {
         repair.work += 4 * self.conditions.len() as u64;
         let present: Vec<usize> =
             (0..self.conditions.len()).filter(|&row| circuit.holds(self.conditions[row], repair)).collect();
@@ -110,19 +110,19 @@ impl RankedRows {
             .map(|term| Term::Known(circuit.value(term, repair)));
         let conditions = vec![Condition::TRUE; present.len()];
         let known = Self { order: self.order.clone(), ties: self.ties, conditions, cells: cells.collect() };
-        let (mut places, mut before) = (vec![Value::from(1i64); self.conditions.len()], 0);
+        let (mut places, mut before) = (vec![H::Value::from(1i64); self.conditions.len()], 0);
         for run in known.runs(&known.sorted()) {
-            run.iter().for_each(|&row| places[present[row]] = (before + 1).into());
+            run.iter().for_each(|&row| places[present[row]] = H::Value::from(before + 1i64));
             before += run.len() as i64;
         }
         places
     }
 }
 
-impl Circuit {
+impl<H: Host> Circuit<H> {
     /// The rows by their positions, each with its place where it is there. Rows with known keys come in their
     /// order. A row whose place is surely beyond `last` may be left out.
-    pub fn ranks(&mut self, ranking: RankedRows, last: f64) -> Vec<(usize, Term)> {
+    pub fn ranks(&mut self, ranking: RankedRows<H>, last: f64) -> Vec<(usize, Term<H>)> {
         let (ranking, storage) = (Rc::new(ranking), self.summaries.count.storage);
         let rows = ranking.conditions.len();
         let mut list = None;
@@ -141,7 +141,7 @@ impl Circuit {
             return bounds.map(|(position, bounds)| (position, item(self, position, bounds))).collect();
         }
         let (mut place, mut places) = (SumBuilder::new(storage), Vec::new());
-        place.add_constant(&Amount::Decimal(1, 0));
+        place.add_constant(&Amount::ONE);
         for run in ranking.runs(&ranking.sorted()) {
             if last.is_finite() && place.bounds().low > last {
                 break;
@@ -157,7 +157,7 @@ impl Circuit {
     }
 
     /// For rows with known keys whose ties share a place: the rank of each row's tie among the ties.
-    pub fn dense_ranks(&mut self, ranking: &RankedRows) -> Vec<(usize, Term)> {
+    pub fn dense_ranks(&mut self, ranking: &RankedRows<H>) -> Vec<(usize, Term<H>)> {
         let sorted = ranking.sorted();
         let runs: Vec<&[usize]> = ranking.runs(&sorted).collect();
         let conditions =
@@ -170,7 +170,7 @@ impl Circuit {
     }
 
     /// By the first key alone: the rows that are surely before each row, and those that may be.
-    fn rank_bounds(&self, ranking: &RankedRows) -> Vec<Interval> {
+    fn rank_bounds(&self, ranking: &RankedRows<H>) -> Vec<Interval> {
         let key = &ranking.order[0];
         let place = |row| key.places(self.bounds(&ranking.row(row)[0], key.comparator.storage));
         let places: Vec<(f64, f64)> = (0..ranking.conditions.len()).map(place).collect();
@@ -187,9 +187,9 @@ impl Circuit {
     }
 
     /// One row's place, written out as a sum over the other rows.
-    pub fn rank_as_sum(&mut self, ranking: &RankedRows, position: usize) -> Term {
+    pub fn rank_as_sum(&mut self, ranking: &RankedRows<H>, position: usize) -> Term<H> {
         let mut place = SumBuilder::new(self.summaries.count.storage);
-        place.add_constant(&Amount::Decimal(1, 0));
+        place.add_constant(&Amount::ONE);
         for other in (0..ranking.conditions.len()).filter(|&other| other != position) {
             let wins_tie = ranking.ties == Ties::Split && other < position;
             let is_before =
@@ -205,7 +205,13 @@ impl Circuit {
         self.given(&place, ranking.conditions[position])
     }
 
-    fn precedes(&mut self, order: &[SortOrder], left: &[Term], right: &[Term], wins_tie: bool) -> Condition {
+    pub(in crate::circuit) fn precedes(
+        &mut self,
+        order: &[SortOrder<H>],
+        left: &[Term<H>],
+        right: &[Term<H>],
+        wins_tie: bool,
+    ) -> Condition {
         let Some((key, later)) = order.split_first() else { return Condition::constant(wins_tie) };
         let sides = [&left[0], &right[0]];
         let [left_null, right_null] = sides.map(|side| self.is_null(side));
@@ -226,7 +232,7 @@ impl Circuit {
     }
 
     /// The condition that two values are equal, or both NULL.
-    pub fn is_not_distinct(&mut self, comparator: &Rc<Comparator>, sides: [&Term; 2]) -> Condition {
+    pub fn is_not_distinct(&mut self, comparator: &Rc<Comparator<H>>, sides: [&Term<H>; 2]) -> Condition {
         let [left, right] = sides.map(|side| self.is_null(side));
         let (are_null, are_equal) = (self.and(left, right), self.compare(comparator, Test::Equal, sides));
         self.or(are_null, are_equal)

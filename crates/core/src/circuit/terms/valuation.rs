@@ -3,24 +3,28 @@
 use hashbrown::HashMap;
 
 use super::table::{self, Variable};
-use super::{Circuit, Condition, Gate, GateId, Term};
-use crate::pg::base::watch;
-use crate::pg::{OwnedValue, Value};
+use super::{Arithmetic, Circuit, Condition, Gate, GateId, Term};
+use crate::circuit::{Host, ValueOf};
 
 /// One repair, with the values that gates have been found to have in it.
-#[derive(Default)]
-pub struct Valuation {
+pub struct Valuation<H: Host> {
     /// Each variable's value, by its number.
     pub world: Vec<u32>,
-    values: HashMap<GateId, OwnedValue>,
-    lists: HashMap<GateId, Vec<OwnedValue>>,
+    values: HashMap<GateId, H::Value>,
+    lists: HashMap<GateId, Vec<H::Value>>,
     /// The number of rows and addends that it has gone through.
     pub work: u64,
 }
 
-impl Valuation {
+impl<H: Host> Default for Valuation<H> {
+    fn default() -> Self {
+        Self::new(Vec::new())
+    }
+}
+
+impl<H: Host> Valuation<H> {
     pub fn new(world: Vec<u32>) -> Self {
-        Self { world, ..Self::default() }
+        Self { world, values: HashMap::new(), lists: HashMap::new(), work: 0 }
     }
 
     /// Makes it the repair that differs from this one by `values`.
@@ -31,29 +35,29 @@ impl Valuation {
     }
 }
 
-impl Circuit {
+impl<H: Host> Circuit<H> {
     #[inline]
-    pub fn holds(&self, condition: Condition, repair: &mut Valuation) -> bool {
+    pub fn holds(&self, condition: Condition, repair: &mut Valuation<H>) -> bool {
         condition.gate().is_some_and(|gate| self.value(&Term::Open(gate), repair).is_true())
             != condition.is_negated()
     }
 
     #[inline]
-    pub fn value(&self, term: &Term, repair: &mut Valuation) -> OwnedValue {
+    pub fn value(&self, term: &Term<H>, repair: &mut Valuation<H>) -> H::Value {
         let gate = match term {
             Term::Known(value) => return value.clone(),
             Term::Open(gate) => *gate,
         };
         match &self[gate].gate {
-            Gate::Truth(table) => (*table.get(&repair.world)).into(),
+            Gate::Truth(table) => H::Value::from(*table.get(&repair.world)),
             Gate::Values(table) => table.get(&repair.world).clone(),
             _ => self.remembered(gate, repair),
         }
     }
 
-    fn remembered(&self, gate: GateId, repair: &mut Valuation) -> OwnedValue {
+    fn remembered(&self, gate: GateId, repair: &mut Valuation<H>) -> H::Value {
         repair.values.get(&gate).cloned().unwrap_or_else(|| {
-            watch::check_depth();
+            H::check_depth();
             let value = self.compute(&self[gate].gate, repair);
             repair.values.insert(gate, value.clone());
             value
@@ -61,31 +65,36 @@ impl Circuit {
     }
 
     /// As in SQL, an operand that cannot matter is not evaluated.
-    pub(super) fn compute(&self, gate: &Gate, repair: &mut Valuation) -> OwnedValue {
+    pub(super) fn compute(&self, gate: &Gate<H>, repair: &mut Valuation<H>) -> H::Value {
         repair.work += 1;
         match gate {
-            Gate::Truth(table) => (*table.get(&repair.world)).into(),
+            Gate::Truth(table) => H::Value::from(*table.get(&repair.world)),
             Gate::Values(table) => table.get(&repair.world).clone(),
             Gate::All(parts) => parts.iter().all(|&part| self.holds(part, repair)).into(),
             Gate::Compare(comparator, test, sides) => {
                 let [left, right] = sides.each_ref().map(|side| self.value(side, repair));
-                comparator.order.compare(&left, &right).is_some_and(|order| test.accepts(order)).into()
+                comparator.compare(&left, &right).is_some_and(|order| test.accepts(order)).into()
             }
             Gate::IsNull(operand) => self.value(&Term::Open(*operand), repair).is_null().into(),
             Gate::First(arms) => {
                 let first = arms.iter().find(|arm| self.holds(arm.0, repair));
-                first.map_or(Value::NULL, |arm| self.value(&arm.1, repair))
+                first.map_or(H::Value::NULL, |arm| self.value(&arm.1, repair))
             }
             Gate::Extreme(comparator, test, arms) => {
-                arms.iter().fold(Value::NULL, |best, &(condition, ref term)| {
+                arms.iter().fold(H::Value::NULL, |best, &(condition, ref term)| {
                     let value =
-                        if self.holds(condition, repair) { self.value(term, repair) } else { Value::NULL };
+                        if self.holds(condition, repair) { self.value(term, repair) } else { H::Value::NULL };
                     if comparator.replaces(&value, *test, &best) { value } else { best }
                 })
             }
-            Gate::Call(operation, arguments) => operation
-                .apply(&arguments.iter().map(|argument| self.value(argument, repair)).collect::<Vec<_>>()),
+            Gate::Guarded(guard, ..) if !self.holds(*guard, repair) => H::Value::NULL,
+            Gate::Call(operation, arguments) | Gate::Guarded(_, operation, arguments) => {
+                repair.work += if matches!(operation.shape, Arithmetic::Spread(_)) { 16 } else { 2 };
+                operation
+                    .apply(&arguments.iter().map(|argument| self.value(argument, repair)).collect::<Vec<_>>())
+            }
             Gate::Sum(sum) => sum.compute(self, repair),
+            Gate::Percentile(percentile) => percentile.compute(repair),
             Gate::Near(exact, ..) => self.value(&Term::Open(*exact), repair),
             Gate::Item(list, position) => {
                 if !repair.lists.contains_key(list) {
@@ -94,14 +103,17 @@ impl Circuit {
                 }
                 repair.lists[list][*position as usize].clone()
             }
-            Gate::Bucket(_) | Gate::RankedRows(_) => unreachable!("a list is read through its items"),
+            Gate::Bucket(_) | Gate::RankedRows(_) | Gate::FrameSums(_) => {
+                unreachable!("a list is read through its items")
+            }
         }
     }
 
-    pub(super) fn compute_list(&self, gate: &Gate, repair: &mut Valuation) -> Vec<OwnedValue> {
+    pub(super) fn compute_list(&self, gate: &Gate<H>, repair: &mut Valuation<H>) -> Vec<H::Value> {
         match gate {
             Gate::Bucket(bucket) => bucket.compute(self, repair),
             Gate::RankedRows(ranking) => ranking.compute(self, repair),
+            Gate::FrameSums(sums) => sums.compute(self, repair),
             _ => unreachable!("an item is one of a list"),
         }
     }

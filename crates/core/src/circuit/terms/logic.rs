@@ -5,32 +5,41 @@ use std::rc::Rc;
 
 use super::table::{self, CaseTable};
 use super::{Circuit, Condition, Gate, Term};
-use crate::pg::base::watch;
-use crate::pg::datum::sort::Order;
-use crate::pg::{Storage, Test, Type, Value};
+use crate::circuit::{Host, Test, TypeOf, ValueOf};
+use crate::number::Interval;
 
 /// A conjunction of up to so many parts is merged into a conjunction that it is part of.
 const MAX_MERGED: usize = 8;
 
 /// A type's own order.
-pub struct Comparator {
-    pub order: Order,
-    pub storage: Storage,
+pub struct Comparator<H: Host> {
+    order: H::Order,
+    pub storage: H::Type,
 }
 
-impl Comparator {
-    pub fn of(ty: Type) -> Option<Rc<Self>> {
-        Some(Rc::new(Self { order: Order::of(ty)?, storage: Storage::of(ty) }))
+impl<H: Host> Comparator<H> {
+    pub fn of(storage: H::Type) -> Option<Rc<Self>> {
+        Some(Rc::new(Self { order: storage.order()?, storage }))
+    }
+
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.storage.is_same(other.storage)
+    }
+
+    /// `None` if either is NULL.
+    #[inline]
+    pub fn compare(&self, left: &H::Value, right: &H::Value) -> Option<Ordering> {
+        H::compare(&self.order, left, right)
     }
 
     /// Whether `value` takes the place of `best` as the least or greatest so far. NULL never does. Of two equal
     /// values the later one wins, as in the server's `min` and `max` of numbers.
-    pub fn replaces(&self, value: &Value, test: Test, best: &Value) -> bool {
-        !value.is_null() && self.order.compare(best, value).is_none_or(|order| !test.accepts(order))
+    pub fn replaces(&self, value: &H::Value, test: Test, best: &H::Value) -> bool {
+        !value.is_null() && self.compare(best, value).is_none_or(|order| !test.accepts(order))
     }
 }
 
-impl Circuit {
+impl<H: Host> Circuit<H> {
     pub fn truth(&mut self, table: CaseTable<bool>) -> Condition {
         match table.map(|&cell| Some(cell)).reduced(bool::eq) {
             Some(table) if !table.variables.is_empty() => self.push_condition(Gate::Truth(table)),
@@ -38,7 +47,7 @@ impl Circuit {
         }
     }
 
-    fn add_condition(&mut self, gate: Gate) -> Condition {
+    fn add_condition(&mut self, gate: Gate<H>) -> Condition {
         let Some(variables) = self.local_variables(&gate, self.max_cells) else {
             return self.push_condition(gate);
         };
@@ -57,6 +66,17 @@ impl Circuit {
     #[inline]
     pub fn or(&mut self, one: Condition, other: Condition) -> Condition {
         !self.and(!one, !other)
+    }
+
+    /// As `or`, with the conjuncts that both have kept outside. So two rows that follow from the same one fold again.
+    pub fn either(&mut self, one: Condition, other: Condition) -> Condition {
+        let others = self.conjuncts(&other).to_vec();
+        let (shared, own): (Vec<Condition>, Vec<Condition>) =
+            self.conjuncts(&one).iter().partition(|part| others.contains(part));
+        let own = self.all(own);
+        let others = self.all(others.into_iter().filter(|part| !shared.contains(part)));
+        let any = self.or(own, others);
+        self.all(shared.into_iter().chain([any]))
     }
 
     pub fn any(&mut self, parts: impl IntoIterator<Item = Condition>) -> Condition {
@@ -118,10 +138,10 @@ impl Circuit {
     /// The condition that one of `arms` is the first that counts, and passes `test`.
     fn of_first(
         &mut self,
-        arms: &[(Condition, Term)],
-        mut test: impl FnMut(&mut Self, &Term) -> Condition,
+        arms: &[(Condition, Term<H>)],
+        mut test: impl FnMut(&mut Self, &Term<H>) -> Condition,
     ) -> Condition {
-        watch::check_depth();
+        H::check_depth();
         let last = test(self, &Term::NULL);
         let outcomes: Vec<_> = arms.iter().map(|(condition, term)| (*condition, test(self, term))).collect();
         outcomes.chunk_by(|one, other| one.1 == other.1).rev().fold(last, |later, run| {
@@ -141,11 +161,11 @@ impl Circuit {
     /// The condition that one of `arms` counts and passes `test`.
     fn of_some(
         &mut self,
-        arms: &[(Condition, Term)],
-        mut test: impl FnMut(&mut Self, &Term) -> Condition,
+        arms: &[(Condition, Term<H>)],
+        mut test: impl FnMut(&mut Self, &Term<H>) -> Condition,
     ) -> Condition {
-        watch::check_depth();
-        let passing = |&(condition, ref term): &(Condition, Term)| {
+        H::check_depth();
+        let passing = |&(condition, ref term): &(Condition, Term<H>)| {
             let passes = test(self, term);
             self.and(condition, passes)
         };
@@ -154,7 +174,7 @@ impl Circuit {
     }
 
     #[inline]
-    pub fn is_null(&mut self, term: &Term) -> Condition {
+    pub fn is_null(&mut self, term: &Term<H>) -> Condition {
         let Term::Open(gate) = *term else { return Condition::constant(term.is_null()) };
         match &self[gate].gate {
             _ if !self[gate].bounds.nullable => Condition::FALSE,
@@ -166,21 +186,28 @@ impl Circuit {
 
     /// The condition that neither side is NULL, and the test holds of them.
     #[inline]
-    pub fn compare(&mut self, comparator: &Rc<Comparator>, test: Test, sides: [&Term; 2]) -> Condition {
+    pub fn compare(&mut self, comparator: &Rc<Comparator<H>>, test: Test, sides: [&Term<H>; 2]) -> Condition {
         match sides {
-            [Term::Known(left), Term::Known(right)] => Condition::constant(
-                comparator.order.compare(left, right).is_some_and(|order| test.accepts(order)),
-            ),
+            [Term::Known(left), Term::Known(right)] => {
+                Condition::constant(comparator.compare(left, right).is_some_and(|order| test.accepts(order)))
+            }
             _ => self.compare_open(comparator, test, sides),
         }
     }
 
-    fn compare_open(&mut self, comparator: &Rc<Comparator>, test: Test, sides: [&Term; 2]) -> Condition {
+    fn compare_open(
+        &mut self,
+        comparator: &Rc<Comparator<H>>,
+        test: Test,
+        sides: [&Term<H>; 2],
+    ) -> Condition {
         let [left, right] = sides.map(|side| self.bounds(side, comparator.storage));
-        let outcome = match () {
-            () if left.is_empty() || right.is_empty() => Some(false),
-            () if sides[0].gate() == sides[1].gate() => Some(test.accepts(Ordering::Equal)),
-            () => left.decides(test, right),
+        let outcome = if left.is_empty() || right.is_empty() {
+            Some(false)
+        } else if sides[0].gate() == sides[1].gate() {
+            Some(test.accepts(Ordering::Equal))
+        } else {
+            test.outcome(left, right).or_else(|| self.outcome_by_ends(comparator, test, sides))
         };
         match outcome {
             Some(false) => return Condition::FALSE,
@@ -192,11 +219,11 @@ impl Circuit {
         }
         for (test, [own, other]) in [(test, sides), (test.flipped(), [sides[1], sides[0]])] {
             let against = |test| {
-                move |circuit: &mut Self, term: &Term| circuit.compare(comparator, test, [term, other])
+                move |circuit: &mut Self, term: &Term<H>| circuit.compare(comparator, test, [term, other])
             };
             match own.gate().map(|gate| &self[gate].gate) {
                 Some(Gate::First(arms)) => return self.of_first(&arms.clone(), against(test)),
-                Some(Gate::Extreme(by, beats, arms)) if by.storage.ty == comparator.storage.ty => {
+                Some(Gate::Extreme(by, beats, arms)) if by.storage.is_same(comparator.storage) => {
                     // The extreme is beyond a value if some arm is; else equal if some arm is; else short of it.
                     let (beats, arms) = (*beats, arms.clone());
                     let outward = if beats == Test::Less { Ordering::Less } else { Ordering::Greater };
@@ -216,8 +243,20 @@ impl Circuit {
         self.add_condition(Gate::Compare(comparator.clone(), test, sides.map(Term::kept)))
     }
 
+    /// The outcome of a test against a known value, if the other side's `ends` tell. They settle the ties that floats cannot.
+    fn outcome_by_ends(&self, comparator: &Comparator<H>, test: Test, sides: [&Term<H>; 2]) -> Option<bool> {
+        let (gate, test, value) = match sides {
+            [Term::Open(gate), Term::Known(value)] => (*gate, test, value),
+            [Term::Known(value), Term::Open(gate)] => (*gate, test.flipped(), value),
+            _ => return None,
+        };
+        let [low, high] = self.ends(gate)?.map(|end| comparator.compare(&end, value));
+        let place = |order: Ordering| f64::from(order as i8);
+        test.outcome(Interval::between(place(low?), place(high?)), Interval::ZERO)
+    }
+
     /// The condition that a `boolean` has this value.
-    pub fn is(&mut self, term: &Term, wanted: bool) -> Condition {
+    pub fn is(&mut self, term: &Term<H>, wanted: bool) -> Condition {
         match term {
             Term::Known(value) => Condition::constant(value.boolean() == Some(wanted)),
             Term::Open(_) => {

@@ -7,7 +7,7 @@ use std::ops::AddAssign;
 
 use hashbrown::HashMap;
 
-use crate::strategy::circuit::terms::table::{self, Assignment, CaseTable, Variable};
+use crate::circuit::terms::table::{self, Assignment, CaseTable, Variable};
 
 /// The most combinations of a variable and its neighbours.
 const MAX_CELLS: usize = 1 << 14;

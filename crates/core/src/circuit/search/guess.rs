@@ -1,29 +1,15 @@
 //! Guessing a repair that makes some conditions true, as if each gate were linear. A guess is only ever checked.
 
+use fastrand::Rng;
 use hashbrown::HashMap;
 
-use crate::pg::{Test, Value};
-use crate::strategy::circuit::terms::table::{self, Assignment, CaseTable, Variable};
-use crate::strategy::circuit::terms::{Arithmetic, Circuit, Condition, Gate, GateId, Interval, Term};
+use crate::circuit::terms::table::{self, Assignment, CaseTable, Variable};
+use crate::circuit::terms::{Arithmetic, Circuit, Condition, Gate, GateId, Term};
+use crate::circuit::{Host, Test, TypeOf};
+use crate::number::Interval;
 
-/// A generator of numbers that look random. It starts the same in each call, so a call's work does too.
-pub struct Random(u64);
-
-impl Default for Random {
-    fn default() -> Self {
-        Self(0x9E37_79B9_7F4A_7C15)
-    }
-}
-
-impl Random {
-    pub fn below(&mut self, count: u32) -> u32 {
-        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        (((self.0 >> 32) * u64::from(count)) >> 32) as u32
-    }
-
-    fn sign(&mut self) -> f64 {
-        if self.below(2) == 0 { 1.0 } else { -1.0 }
-    }
+fn any_sign(random: &mut Rng) -> f64 {
+    if random.bool() { 1.0 } else { -1.0 }
 }
 
 /// How much each value of one variable helps.
@@ -58,7 +44,7 @@ fn width(bounds: Interval) -> f64 {
 }
 
 impl Guess {
-    pub fn toward(circuit: &Circuit, wanted: &[Condition], random: &mut Random) -> Self {
+    pub fn toward<H: Host>(circuit: &Circuit<H>, wanted: &[Condition], random: &mut Rng) -> Self {
         let mut scored = Self::default();
         wanted.iter().for_each(|&condition| scored.favour(condition, 1.0));
         for gate in circuit.reachable(wanted.iter().filter_map(|condition| condition.gate())) {
@@ -71,11 +57,11 @@ impl Guess {
 
     fn favour(&mut self, condition: Condition, weight: f64) {
         if let Some(gate) = condition.gate() {
-            self.raise(&Term::Open(gate), if condition.is_negated() { -weight } else { weight });
+            *self.weights.entry(gate).or_default() += if condition.is_negated() { -weight } else { weight };
         }
     }
 
-    fn raise(&mut self, term: &Term, weight: f64) {
+    fn raise<H: Host>(&mut self, term: &Term<H>, weight: f64) {
         term.gate().into_iter().for_each(|gate| *self.weights.entry(gate).or_default() += weight);
     }
 
@@ -95,15 +81,15 @@ impl Guess {
         }
     }
 
-    fn pass_down(&mut self, circuit: &Circuit, gate: GateId, weight: f64, random: &mut Random) {
+    fn pass_down<H: Host>(&mut self, circuit: &Circuit<H>, gate: GateId, weight: f64, random: &mut Rng) {
         let entry = &circuit[gate];
         self.work += 1;
         match &entry.gate {
             Gate::Truth(table) => self.score(table, true, |&cell| if cell { weight } else { 0.0 }),
             Gate::Values(table) => {
                 let middle = entry.bounds.middle();
-                let size = |value: &Value| {
-                    Some(Interval::of(value, entry.storage))
+                let size = |value: &H::Value| {
+                    Some(entry.storage.bounds_of(value))
                         .filter(|own| own.is_finite())
                         .map_or(middle, Interval::middle)
                 };
@@ -115,7 +101,7 @@ impl Guess {
                 let slope = match test {
                     Test::Less | Test::AtMost => -weight,
                     Test::Greater | Test::AtLeast => weight,
-                    Test::Equal | Test::Unequal => weight * random.sign(),
+                    Test::Equal | Test::Unequal => weight * any_sign(random),
                 } / (width(left) + width(right));
                 self.raise(&sides[0], slope);
                 self.raise(&sides[1], -slope);
@@ -132,15 +118,22 @@ impl Guess {
                     self.raise(term, weight / 2.0);
                 }
             }
-            Gate::Call(operation, arguments) => {
+            Gate::Call(operation, arguments) | Gate::Guarded(_, operation, arguments) => {
                 let middle = |at: usize| circuit.bounds(&arguments[at], operation.inputs[at]).middle();
                 let slopes = match operation.shape {
+                    Arithmetic::Spread(_) => {
+                        let per_row = weight / middle(0).max(1.0);
+                        self.raise(&arguments[0], -per_row * middle(2) / middle(0).max(1.0));
+                        self.raise(&arguments[1], -2.0 * per_row * middle(1) / middle(0).max(1.0));
+                        return self.raise(&arguments[2], per_row);
+                    }
+                    Arithmetic::Square => [2.0 * middle(0); 2],
                     Arithmetic::Subtract => [1.0, -1.0],
                     Arithmetic::Multiply => [middle(1), middle(0)],
                     Arithmetic::Divide => [1.0 / middle(1), -middle(0) / middle(1).powi(2)],
                     Arithmetic::Negate => [-1.0; 2],
                     Arithmetic::Absolute => [middle(0).signum(); 2],
-                    Arithmetic::Opaque => [random.sign(), random.sign()],
+                    Arithmetic::Opaque => [any_sign(random), any_sign(random)],
                     Arithmetic::Add | Arithmetic::Convert | Arithmetic::Round(..) => [1.0; 2],
                 };
                 arguments
@@ -151,10 +144,21 @@ impl Guess {
             Gate::Sum(sum) => {
                 sum.addends
                     .iter()
-                    .for_each(|addend| self.score(addend, false, |cell| weight * cell.approximate().0));
+                    .for_each(|addend| self.score(addend, false, |cell| weight * cell.bounds().middle()));
                 for &(condition, ref term) in &sum.parts {
                     self.favour(condition, weight * circuit.bounds(term, sum.result).middle());
                     self.raise(term, weight / 2.0);
+                }
+            }
+            Gate::Percentile(percentile) => {
+                // A row after the middle of the band pulls the result its way, and one before it the other way.
+                let middle = percentile.band[0].midpoint(percentile.band[1]);
+                let fraction = percentile.quantile.fraction;
+                let pull = |&rank: &u32| if rank > middle { fraction } else { fraction - 1.0 };
+                let slope = weight * width(entry.bounds) / percentile.blocks.len() as f64;
+                let slope = if percentile.quantile.order.test == Test::Less { slope } else { -slope };
+                for block in &percentile.blocks {
+                    self.score(block, false, |option| slope * option.iter().map(pull).sum::<f64>());
                 }
             }
             Gate::Near(_, like, _) => self.raise(like, weight),
@@ -165,24 +169,24 @@ impl Guess {
                         (ranking.order.first(), ranking.row(*position as usize).first())
                 {
                     let slope = weight * width(entry.bounds) / width(circuit[own].bounds);
-                    self.raise(&Term::Open(own), if key.test == Test::Less { slope } else { -slope });
+                    self.raise(&Term::<H>::Open(own), if key.test == Test::Less { slope } else { -slope });
                 }
             }
-            Gate::IsNull(_) | Gate::Bucket(_) | Gate::RankedRows(_) => {}
+            Gate::IsNull(_) | Gate::Bucket(_) | Gate::RankedRows(_) | Gate::FrameSums(_) => {}
         }
     }
 
     /// The best value of each variable; of several, any one.
-    pub fn best(&self, random: &mut Random) -> Assignment {
+    pub fn best(&self, random: &mut Rng) -> Assignment {
         let mut variables: Vec<Variable> = self.scores.keys().copied().collect();
         variables.sort_unstable();
         variables.into_iter().map(|variable| (variable, self.ranked(variable, random)[0])).collect()
     }
 
     /// A variable's values, the best first.
-    pub fn ranked(&self, variable: Variable, random: &mut Random) -> Vec<u32> {
+    pub fn ranked(&self, variable: Variable, random: &mut Rng) -> Vec<u32> {
         let (scores, mut values) = (&self.scores[&variable].values, Vec::from_iter(0..variable.size));
-        values.rotate_left(random.below(variable.size) as usize);
+        values.rotate_left(random.u32(..variable.size) as usize);
         values.sort_by(|&one, &other| scores[other as usize].total_cmp(&scores[one as usize]));
         values
     }
