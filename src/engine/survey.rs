@@ -69,6 +69,20 @@ pub(super) fn open_readable(oid: Oid) -> Relation {
     relation
 }
 
+/// PostgreSQL checks a constraint on all rows, so a summary of some of them must not pass for a promise.
+fn warn_of_hidden_rows(scope: &Scope) {
+    let mut seen = HashSet::new();
+    for read in scope.constraints.iter().flat_map(|bound| &bound.reads) {
+        let relation = &read.relation;
+        if relation.row_security && relation.is_filtered_for(read.role()) && seen.insert(relation.oid) {
+            Error::new(Code::ERRCODE_WARNING, format!("row-level security may hide rows of \"{}\"", relation.name))
+                .detail("Only the rows that you see are counted. A unique index or a constraint covers the others too.")
+                .hint("Ask as a role with BYPASSRLS, or as the owner after ALTER TABLE ... NO FORCE ROW LEVEL SECURITY.")
+                .warning();
+        }
+    }
+}
+
 /// All conflicts of some constraints.
 pub struct Survey {
     pub(super) detector: ConflictDetector,
@@ -160,6 +174,7 @@ impl Survey {
     /// A line for each constraint.
     pub fn summary(&self) -> Vec<Summary<'_>> {
         let (scope, _trust) = (&self.detector.scope, Trust::Tables.enter());
+        warn_of_hidden_rows(scope);
         let mut sizes: HashMap<Oid, i64> = HashMap::new();
         let mut lines: Vec<Summary> = Vec::new();
         for bound in &scope.constraints {

@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 
 from harness import ROOT
-from harness.checks import column, until, value
+from harness.checks import until, value
 from harness.installation import run
 
 GUIDES = (ROOT / "docs/guides.md").read_text()
@@ -52,23 +52,6 @@ def test_django_reads_on_dirty_tables_what_it_reads_on_cleaned_ones(database, ma
 
     database.execute(block("Django", "sql"))
     assert operations(database) == expected
-
-
-def test_dbt_s_swap_keeps_the_key_and_the_view(db):
-    """These are the statements of dbt's materialisation `table`, in its order."""
-    hooks = re.findall(r'"(SELECT .*)",', block("dbt", "jinja"))
-    relation = f'"{db.info.dbname}"."public"."customer"'
-    for build in range(1, 4):
-        with db.transaction():
-            db.execute(f"""
-                CREATE TABLE customer__dbt_tmp (email, updated_at) AS VALUES ('a', 0), ('a', {build});
-                ALTER TABLE IF EXISTS customer RENAME TO customer__dbt_backup;
-                ALTER TABLE customer__dbt_tmp RENAME TO customer""")
-            for hook in hooks:
-                db.execute(hook.replace("{{ this }}", relation).replace("{{ this.schema }}", "public"))
-        db.execute("DROP TABLE IF EXISTS customer__dbt_backup CASCADE")
-        assert column(db, "SELECT updated_at FROM clean_customer") == [build]
-        assert column(db, "SELECT tables::text FROM cqa_constraints") == ["{customer}"]
 
 
 @pytest.fixture

@@ -275,3 +275,14 @@ def test_no_rows_are_paired_one_by_one(db, constraint, conflicts):
         FROM generate_series(1, 60000) n, LATERAL (SELECT n % 59999) AS wrapped(m);
         SELECT {constraint}; SET statement_timeout = '60s'""")
     assert column(db, "SELECT conflicts FROM cqa_summary()") == [conflicts]
+
+
+def test_the_summary_warns_where_row_security_hides_rows(tables, heard):
+    tables.execute("""
+        CREATE ROLE steward; ALTER TABLE account OWNER TO steward; SET ROLE steward;
+        SELECT cqa_add_key('account', 'email'), cqa_add_key('account', 'id');
+        CREATE POLICY few ON account USING (id < 4); ALTER TABLE account ENABLE ROW LEVEL SECURITY""")
+    assert (value(tables, "SELECT sum(conflicts) FROM cqa_summary()"), heard) == (1, [])
+    tables.execute("ALTER TABLE account FORCE ROW LEVEL SECURITY")
+    assert value(tables, "SELECT sum(conflicts) FROM cqa_summary()") == 0
+    assert ["BYPASSRLS" in message for message in heard] == [True]

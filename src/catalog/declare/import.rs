@@ -6,8 +6,8 @@ use crate::catalog::register::open_own;
 use crate::catalog::syntax::{declared, script};
 use crate::pg::base::session;
 use crate::pg::datum::store::Stores;
-use crate::pg::schema::relation;
-use crate::pg::{self, Code, Error, Oid, Relation, Sql};
+use crate::pg::schema::{names, relation};
+use crate::pg::{self, Code, Error, Oid, Relation, RelationKind, Sql};
 
 /// The invalid unique indexes and the constraints that are not validated, each with its table and its name.
 /// What a partition or an heir has from its parent counts once, for the parent.
@@ -56,4 +56,24 @@ pub fn import(only: Option<Oid>) -> Vec<String> {
         }
     }
     names
+}
+
+/// After a clean, tells of each unique index that a failed `CREATE INDEX CONCURRENTLY` has left on a table or its partitions.
+pub fn advise_reindex(table: Oid) {
+    let family = relation::descendants(table);
+    let sql = Sql::new(
+        "SELECT indexrelid, indrelid FROM pg_index WHERE indisunique AND indislive AND NOT indisvalid ORDER BY 1",
+    );
+    let mut indexes = Vec::new();
+    sql.run(&[], Stores::NONE, |row| {
+        let is_its_own =
+            row[1].oid().is_some_and(|of| family.contains(&of) && relation::kind(of) == RelationKind::Stored);
+        indexes.extend(row[0].oid().filter(|_| is_its_own));
+    });
+    for name in indexes.into_iter().filter_map(names::qualified) {
+        Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, format!("unique index {name} is still invalid"))
+            .detail("CREATE UNIQUE INDEX ... IF NOT EXISTS would skip it, and leave it so.")
+            .hint(format!("Once no conflict is left, run REINDEX INDEX CONCURRENTLY {name}."))
+            .notice();
+    }
 }

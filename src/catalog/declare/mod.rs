@@ -8,7 +8,7 @@ mod printed;
 mod quoting;
 mod unwrap;
 
-pub use import::import;
+pub use import::{advise_reindex, import};
 
 use super::register::{self, open_own};
 use super::syntax::declared::{self, ALIASES, ConstraintStatement, Declared};

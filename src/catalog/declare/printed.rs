@@ -46,7 +46,8 @@ patterns! {
     /// What Django's debug log has after a statement.
     TAIL = r"^;? *(args=|\(params )";
     /// A message of the server's, after any prefix: the prefix, the label, and what introduces a logged statement.
-    MESSAGE = r"^(.*?)\b(ERROR|FATAL|WARNING|NOTICE|INFO|LOG|DETAIL|Detail|HINT|Hint|CONTEXT|Where|QUERY|STATEMENT|LOCATION|LINE \d+)"
+    MESSAGE = r"^(.*?)\b(ERROR|FATAL|WARNING|NOTICE|INFO|LOG|DETAIL|Detail|HINT|Hint|CONTEXT|Where|QUERY|STATEMENT|LOCATION|LINE \d+"
+        r"|(?:SCHEMA|TABLE|COLUMN|DATATYPE|CONSTRAINT) NAME)"
         r": +((?:duration: \S+ ms +)?(?:statement|execute [^:]+): )?";
     /// The prefixes of a message that cannot be the start of a line of SQL.
     MESSAGE_PREFIX = r"^\s*($|\d{4}-\d\d-\d\d[ T]\d\d:|[A-Z][a-z]{2} +\d+ \d\d:|\[\d+\]|psql:)";
