@@ -4,6 +4,7 @@ from benches.model import Case, Size
 from benches.rows import (
     aggregates,
     cleaning,
+    corrections,
     declared,
     extremes,
     hard,
@@ -30,7 +31,7 @@ _KINDS = {
     "reports": (reports.cases,),
     "suites": (suites.cases,),
     "constraints": (declared.cases,),
-    "cleaning": (cleaning.cases,),
+    "cleaning": (cleaning.cases, corrections.cases),
     "hard": (extremes.cases, hard.cases),
 }
 

@@ -3,6 +3,7 @@
 mod cleaning;
 mod conflicts;
 mod constraints;
+mod corrections;
 mod lineage;
 mod live;
 pub mod mode;

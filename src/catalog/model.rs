@@ -130,6 +130,15 @@ impl Catalog {
         self.entries.push(entry);
     }
 
+    /// The columns of these tables that a registered foreign key or a reference refers to.
+    pub fn referenced_columns(&self, tables: &[Oid]) -> Vec<String> {
+        let refers = |entry: &&Entry| {
+            matches!(entry.kind, Declaration::ForeignKey | Declaration::Reference)
+                && tables.contains(&entry.oids()[1])
+        };
+        self.in_force().filter(refers).flat_map(|entry| entry.dependents.clone()).collect()
+    }
+
     /// The table, for writing.
     pub(super) fn storage(&self) -> OwnTable {
         self.table.unwrap_or_else(|| {

@@ -3,6 +3,7 @@
 mod answers;
 mod blame;
 mod clean;
+pub mod correct;
 mod dropped;
 mod explain;
 mod graph;

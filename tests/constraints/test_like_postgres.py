@@ -17,7 +17,11 @@ FAMILIES = [
         ["text", "varchar(70)", "char(70)", "name", "citext"],
         TEXTS,
     ),
-    (["int", "int8", "numeric", "float4", "float8", "int oid_ops"], ["int", "int8", "numeric", "float4", "float8"], NUMBERS),
+    (
+        ["int", "int8", "numeric", "float4", "float8", "int oid_ops"],
+        ["int", "int8", "numeric", "float4", "float8"],
+        NUMBERS,
+    ),
     (["date", "timestamp", "timestamptz"], ["date", "timestamp", "timestamptz"], TIMES),
 ]
 

@@ -56,25 +56,40 @@ WRAPPINGS = {
     "echo": lambda sql: f"CREATE INDEX ON account (id);\nCREATE INDEX\n{sql};\npsql:up.sql:2: {ERROR}",
     "log": lambda sql: prefixed(LOG, ERROR) + f"{LOG}STATEMENT:  " + sql.replace("\n", "\n\t") + f"\n{LOG}LOG:  done",
     "container": lambda sql: prefixed("db-1  | ", WRAPPINGS["log"](sql)),
-    "pg_restore": lambda sql: f"pg_restore: error: could not execute query: {ERROR}Command was: {sql};\n\n\n"
-    "pg_restore: warning: errors ignored on restore: 1",
+    "pg_restore": lambda sql: (
+        f"pg_restore: error: could not execute query: {ERROR}Command was: {sql};\n\n\n"
+        "pg_restore: warning: errors ignored on restore: 1"
+    ),
     "Django's log": lambda sql: f"(0.002) {sql}; args=None; alias=default\n(0.000) ROLLBACK; args=None; alias=default",
-    "SQLAlchemy": lambda sql: "sqlalchemy.exc.IntegrityError: (psycopg2.errors.UniqueViolation) "
-    f"{ERROR[8:]}\n[SQL: {sql.replace('%', '%%')}]\n(Background on this error at: https://sqlalche.me/e/20/gkpj)",
-    "Rails": lambda sql: "== 2025 AddOne: migrating ====\n-- add_index(:account, :email, {:unique=>true})\n"
-    "rails aborted!\nStandardError: An error has occurred, this and all later migrations canceled:\n\n"
-    + f"PG::UniqueViolation: {ERROR}: {sql}\n/app/db/migrate/2025_add_one.rb:3:in `change'\nCaused by:\n" * 2,
-    "Rails' log": lambda sql: "  \x1b[1m\x1b[36mTRANSACTION (0.1ms)\x1b[0m  \x1b[1m\x1b[35mBEGIN\x1b[0m\n"
-    '  Account Load (0.2ms)  SELECT * FROM "account" LIMIT $1  [["LIMIT", 1]]\n'
-    f"  \x1b[1m\x1b[35m (1.4ms)\x1b[0m  \x1b[1m\x1b[35m{sql}\x1b[0m\n  ↳ db/migrate/2025_add_one.rb:3:in `change'",
-    "Prisma": lambda sql: "Applying migration `2025_one`\nError: P3018\n\nA migration failed to apply.\n\n"
-    f"Migration name: 2025_one\n\nDatabase error code: 23505\n\nDatabase error:\n{ERROR.replace(':  ', ': ')}\n"
-    f"/*\n  Warnings:\n\n  - A unique constraint will be added.\n\n*/\n-- CreateIndex\n{sql};\n",
-    "Flyway": lambda sql: "ERROR: Migration V2__one.sql failed\n------------\nSQL State  : 23505\nError Code : 0\n"
-    'Message    : ERROR: could not create unique index "one"\n  Detail: Key (email)=(a) is duplicated.\n'
-    f"Location   : sql/V2__one.sql (/app/sql/V2__one.sql)\nLine       : 1\nStatement  : {sql}\n\nCaused by: …",
-    "a dump": lambda sql: "\\restrict abc\nCOPY public.account (note) FROM stdin;\n"
-    f"ALTER TABLE account ADD CHECK (false);\nit's\n\\.\n\n{sql};\n\\unrestrict abc",
+    "SQLAlchemy": lambda sql: (
+        "sqlalchemy.exc.IntegrityError: (psycopg2.errors.UniqueViolation) "
+        f"{ERROR[8:]}\n[SQL: {sql.replace('%', '%%')}]\n(Background on this error at: https://sqlalche.me/e/20/gkpj)"
+    ),
+    "Rails": lambda sql: (
+        "== 2025 AddOne: migrating ====\n-- add_index(:account, :email, {:unique=>true})\n"
+        "rails aborted!\nStandardError: An error has occurred, this and all later migrations canceled:\n\n"
+        + f"PG::UniqueViolation: {ERROR}: {sql}\n/app/db/migrate/2025_add_one.rb:3:in `change'\nCaused by:\n"
+        * 2
+    ),
+    "Rails' log": lambda sql: (
+        "  \x1b[1m\x1b[36mTRANSACTION (0.1ms)\x1b[0m  \x1b[1m\x1b[35mBEGIN\x1b[0m\n"
+        '  Account Load (0.2ms)  SELECT * FROM "account" LIMIT $1  [["LIMIT", 1]]\n'
+        f"  \x1b[1m\x1b[35m (1.4ms)\x1b[0m  \x1b[1m\x1b[35m{sql}\x1b[0m\n  ↳ db/migrate/2025_add_one.rb:3:in `change'"
+    ),
+    "Prisma": lambda sql: (
+        "Applying migration `2025_one`\nError: P3018\n\nA migration failed to apply.\n\n"
+        f"Migration name: 2025_one\n\nDatabase error code: 23505\n\nDatabase error:\n{ERROR.replace(':  ', ': ')}\n"
+        f"/*\n  Warnings:\n\n  - A unique constraint will be added.\n\n*/\n-- CreateIndex\n{sql};\n"
+    ),
+    "Flyway": lambda sql: (
+        "ERROR: Migration V2__one.sql failed\n------------\nSQL State  : 23505\nError Code : 0\n"
+        'Message    : ERROR: could not create unique index "one"\n  Detail: Key (email)=(a) is duplicated.\n'
+        f"Location   : sql/V2__one.sql (/app/sql/V2__one.sql)\nLine       : 1\nStatement  : {sql}\n\nCaused by: …"
+    ),
+    "a dump": lambda sql: (
+        "\\restrict abc\nCOPY public.account (note) FROM stdin;\n"
+        f"ALTER TABLE account ADD CHECK (false);\nit's\n\\.\n\n{sql};\n\\unrestrict abc"
+    ),
 }
 TERMINALS = [
     lambda text: text,
@@ -136,7 +151,10 @@ def test_migrations(db):
         (f"ALTER TABLE account ALTER email TYPE citext; {UNIQUE}", 'the type of column "email"'),
         ("CREATE TABLE p (id int); ALTER TABLE account ADD FOREIGN KEY (id) REFERENCES p", 'created table "p"'),
         (f"DO $$ BEGIN {UNIQUE}; END $$", "without the block"),
-        (f'{ERROR}CONTEXT:  SQL statement "{PARTIAL}"\nPL/pgSQL function inline_code_block line 1', "without the block"),
+        (
+            f'{ERROR}CONTEXT:  SQL statement "{PARTIAL}"\nPL/pgSQL function inline_code_block line 1',
+            "without the block",
+        ),
         (ERROR, "STATEMENT"),
         (f"django.db.utils.IntegrityError: {ERROR[8:]}", "sqlmigrate"),
         (f"Error: P3018\nDatabase error:\n{ERROR}", "migration.sql"),

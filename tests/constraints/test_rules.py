@@ -208,5 +208,7 @@ def test_they_survive_a_dump(db, database, make_database):
 
 def test_cqa_first_skips_null(db):
     values = "(VALUES (1, NULL::int[]), (2, '{5}'), (3, '{6,7}')) v (n, a)"
-    first = f"SELECT cqa_first(a ORDER BY n), cqa_first(a ORDER BY n DESC), cqa_first(a) FILTER (WHERE n = 1) FROM {values}"
+    first = (
+        f"SELECT cqa_first(a ORDER BY n), cqa_first(a ORDER BY n DESC), cqa_first(a) FILTER (WHERE n = 1) FROM {values}"
+    )
     assert rows(db, first) == [([5], [6, 7], None)]

@@ -53,6 +53,8 @@ def test_planted_rules_are_found_and_no_others(db, seed, size):
     found = suggested(db)
     # A price has only one shop and item, too.
     likely = {sides for sides, score in found.items() if score > 0.5}
+    # Where few zip codes share a city, the definition has it the other way round too.
+    likely -= {("city", "zip")} if mu([(row[2], row[1]) for row in data if row[1] is not None]) > 0.5 else set()
     assert likely == {("email", None), ("zip", "city"), ("shop item", "price"), ("price", "shop"), ("price", "item")}
     assert found["zip", "city"] == pytest.approx(mu([row[1:3] for row in data if row[1] is not None]))
     assert found["shop item", "price"] == pytest.approx(mu([(row[3:5], row[5]) for row in data]))
@@ -63,6 +65,33 @@ def test_planted_rules_are_found_and_no_others(db, seed, size):
         name = value(db, statement)
         assert rows(db, "SELECT constraint_name, rows_in_conflict FROM cqa_summary('t')") == [(name, in_conflict)]
         db.execute("SELECT cqa_drop_constraint(%s)", [name])
+
+
+@pytest.mark.parametrize("flights", [100, 2000])
+def test_rules_that_hold_without_their_nulls(db, flights):
+    """Sources leave values out, and get up to a third of the others wrong."""
+    dice, data = random.Random(flights), []
+    # The share of a column that is left out, and the share of the rest that is wrong.
+    quality = [(0.5, 0), (0.3, 0.15), (0.2, 1 / 3), (0.6, 1 / 3)]
+    for flight in range(flights):
+        truth = [dice.randrange(1440) for _ in quality]
+        for source in range(24):
+            told = [
+                None if dice.random() < gaps else dice.randrange(1440) if dice.random() < wrong else time
+                for time, (gaps, wrong) in zip(truth, quality, strict=True)
+            ]
+            noise = None if dice.random() < 0.4 else dice.randrange(9)
+            data.append((flight, source, *told, None if flight % 3 == 0 else flight % 7, noise))
+    load(db, "flight source a b c d terminal noise", data)
+    lines = rows(db, "SELECT rhs[1], score, statement, rows_in_conflict FROM cqa_suggest('t') WHERE lhs = '{flight}'")
+    ignoring = {right: "ignore_nulls" in statement for right, _, statement, _ in lines}
+    assert ignoring == dict.fromkeys("abcd", True) | {"terminal": False}
+    assert not {right for _, right in suggested(db)} & {"noise", "source"}
+    for right, score, statement, in_conflict in lines:
+        if ignoring[right]:
+            assert score == pytest.approx(mu(rows(db, f"SELECT flight, {right} FROM t WHERE {right} IS NOT NULL")))
+        name = value(db, statement)
+        assert value(db, "SELECT rows_in_conflict FROM cqa_summary() WHERE constraint_name = %s", name) == in_conflict
 
 
 def test_a_key_of_two_columns_and_a_rule_of_three(db):

@@ -203,7 +203,9 @@ def test_an_old_dump_restores_with_triggers_off(make_database, version):
 
 def test_a_schema_that_only_has_our_name_is_not_read(own_cluster):
     with restored(own_cluster, "0.2.0", dump="0.2.0").connect() as db:
-        db.execute("CREATE SCHEMA _cqa; CREATE TABLE _cqa._cqa_catalog (a int); INSERT INTO _cqa._cqa_catalog VALUES (1)")
+        db.execute(
+            "CREATE SCHEMA _cqa; CREATE TABLE _cqa._cqa_catalog (a int); INSERT INTO _cqa._cqa_catalog VALUES (1)"
+        )
         assert len(stored(db)) == 7
 
 

@@ -9,6 +9,23 @@ pub const NULL: u32 = 0;
 /// for memory together.
 const BATCH: usize = 2048;
 
+/// What a NULL on the right of a dependency is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Nulls {
+    /// A value of its own.
+    Counted,
+    /// No statement at all, as with `ignore_nulls`.
+    Ignored,
+}
+
+impl Nulls {
+    /// Whether a row with this code on the right takes part.
+    #[inline]
+    pub fn admit(self, code: u32) -> bool {
+        self == Self::Counted || code != NULL
+    }
+}
+
 /// One column. Equal values have the same code, and codes are dense.
 pub struct EncodedColumn {
     /// By row.
@@ -18,12 +35,23 @@ pub struct EncodedColumn {
     pub nulls: usize,
     /// The chance that two rows differ. NULL is a value of its own.
     pub disagreement: f64,
+    /// The same among the rows that have a value.
+    pub disagreement_of_values: f64,
 }
 
 impl EncodedColumn {
     /// Whether rows differ in it at all.
     pub fn varies(&self) -> bool {
         self.disagreement > 0.0
+    }
+
+    pub fn disagreement_with(&self, nulls: Nulls) -> f64 {
+        if nulls == Nulls::Counted { self.disagreement } else { self.disagreement_of_values }
+    }
+
+    /// The share of the rows that have no value.
+    pub fn gaps(&self) -> f64 {
+        self.nulls as f64 / self.codes.len() as f64
     }
 }
 
@@ -77,6 +105,7 @@ impl ColumnEncoder {
             code_count,
             nulls: counts[NULL as usize] as usize,
             disagreement: disagreement(&counts),
+            disagreement_of_values: disagreement(&counts[1..]),
         }
     }
 }

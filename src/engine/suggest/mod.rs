@@ -8,7 +8,7 @@ mod partition;
 mod sample;
 mod search;
 
-use encoded::{ColumnEncoder, EncodedColumn};
+use encoded::{ColumnEncoder, EncodedColumn, Nulls};
 
 use super::survey::open_readable;
 use crate::pg::base::text;
@@ -51,6 +51,7 @@ pub fn suggest(relation: Oid, max_columns: usize) -> Vec<Suggestion> {
         let right = found.right.map(|column| columns[column].name.clone());
         let mut arguments = vec![text::literal(&name), array_literal(&left)];
         arguments.extend(right.iter().map(|right| array_literal(std::slice::from_ref(right))));
+        arguments.extend((found.nulls == Nulls::Ignored).then(|| "ignore_nulls => true".to_owned()));
         let function = if right.is_some() { "cqa_add_fd" } else { "cqa_add_key" };
         let statement = format!("SELECT {schema}{function}({})", arguments.join(", "));
         Suggestion {

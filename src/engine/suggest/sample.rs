@@ -4,7 +4,7 @@
 //! left side, which takes whole groups. Only where that finds few groups, which must then be large, are
 //! they drawn one by one. No draw is random: the same rows in the same order give the same sample.
 
-use super::encoded::EncodedColumn;
+use super::encoded::{EncodedColumn, Nulls};
 use super::partition::{Partition, is_complete};
 use crate::pg::base::watch;
 
@@ -63,17 +63,24 @@ impl Sample {
     }
 
     /// Estimates `Fit::error`, and says whether it may be at most `limit`.
-    pub fn error(&self, right: &EncodedColumn, limit: f64) -> (f64, bool) {
-        let differ = |&[a, b]: &[u32; 2]| right.codes[a as usize] != right.codes[b as usize];
-        let mut overall = right.disagreement;
-        if self.has_nulls && !self.pairs.is_empty() {
-            let strangers = self.pairs.iter().zip(self.pairs.iter().rev()).map(|(a, b)| [a[0], b[0]]);
-            overall = overall.max(strangers.filter(differ).count() as f64 / self.pairs.len() as f64);
+    pub fn error(&self, right: &EncodedColumn, nulls: Nulls, limit: f64) -> (f64, bool) {
+        // How many of these pairs take part, and how many of those differ.
+        let compare = |pairs: &mut dyn Iterator<Item = [u32; 2]>| {
+            let codes = pairs.map(|pair| pair.map(|row| right.codes[row as usize]));
+            let admitted = codes.filter(|&[a, b]| nulls.admit(a) && nulls.admit(b));
+            admitted.fold((0.0, 0.0), |(all, different), [a, b]| (all + 1.0, different + f64::from(a != b)))
+        };
+        let mut overall = right.disagreement_with(nulls);
+        if self.has_nulls {
+            let (all, different) =
+                compare(&mut self.pairs.iter().zip(self.pairs.iter().rev()).map(|(a, b)| [a[0], b[0]]));
+            overall = overall.max(different / f64::max(all, 1.0));
         }
         let (mut compared, mut different, mut is_open) = (0.0, 0.0, !self.pairs.is_empty());
         for round in self.pairs.chunks(ROUND) {
-            compared += round.len() as f64;
-            different += round.iter().filter(|pair| differ(pair)).count() as f64;
+            let counts = compare(&mut round.iter().copied());
+            compared += counts.0;
+            different += counts.1;
             let allowed = limit * overall * compared;
             is_open = different <= allowed + 4.0 * allowed.sqrt() + 2.0;
             if !is_open {

@@ -7,7 +7,7 @@
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
 
-use super::encoded::EncodedColumn;
+use super::encoded::{EncodedColumn, Nulls};
 use super::partition::{Fit, Partition};
 use super::sample::Sample;
 use crate::pg::base::watch;
@@ -17,6 +17,9 @@ const MAX_ERROR: f64 = 0.5;
 /// Where the right side is nearly constant, a few slips are much of all its disagreement. So the error may be
 /// as great as the first number, if two rows of a group differ no more often than the second says.
 const MAX_ERROR_OF_SLIPS: (f64, f64) = (0.7, 0.1);
+/// Sources that leave this share of a column's values out also get many of the others wrong. With a third wrong, each
+/// in its own way, the error is 5/9. So in such a column it may be as great as the second number.
+const MAX_ERROR_WITH_GAPS: (f64, f64) = (0.1, 0.65);
 /// Up to this error a dependency explains every longer one. Above it, a longer one can take its place.
 const SMALL_ERROR: f64 = 0.2;
 /// A further column on the left must cut the error to this share.
@@ -31,7 +34,7 @@ const FAIRLY_UNIQUE: f64 = 0.8;
 const HALF_UNIQUE: f64 = 0.45;
 /// How far a sample's uniqueness may be off.
 const MARGIN: f64 = 0.03;
-/// The least share of the rows in which a key must have values.
+/// The least share of the rows in which a key, or a column whose NULLs are ignored, must have values.
 const MIN_FILLED: f64 = 0.1;
 /// Any few columns with many values are unique together. So many such keys are listed, at half their score.
 const CHANCE_KEYS: usize = 3;
@@ -42,6 +45,7 @@ pub struct Candidate {
     pub left: Vec<usize>,
     /// The right side; none for a key.
     pub right: Option<usize>,
+    pub nulls: Nulls,
     /// From 0 to 1.
     pub score: f64,
     /// As in `cqa_summary`.
@@ -141,7 +145,8 @@ impl<'a> Search<'a> {
     /// Whether the rows of a group agree on nearly all that they could agree on.
     fn has_only_copies(&self, left: &[usize], sample: &Sample) -> bool {
         let others = || self.ordinary.iter().filter(|column| !left.contains(column));
-        let agrees = |&&column: &&usize| sample.error(&self.table[column], MAX_ERROR).0 <= MAX_ERROR;
+        let agrees =
+            |&&column: &&usize| sample.error(&self.table[column], Nulls::Counted, MAX_ERROR).0 <= MAX_ERROR;
         sample.uniqueness >= HALF_UNIQUE - MARGIN && {
             let agreeing = others().filter(agrees).count();
             agreeing >= 3 && 4 * agreeing >= 3 * others().count()
@@ -153,6 +158,7 @@ impl<'a> Search<'a> {
         is_filled.then(|| Candidate {
             left: left.to_vec(),
             right: None,
+            nulls: Nulls::Counted,
             score: weight * partition.uniqueness(),
             rows_in_conflict: partition.repeated(),
         })
@@ -175,28 +181,40 @@ impl<'a> Search<'a> {
                 continue;
             }
             let shorter = f64::from(errors[right]);
-            let limit = if left.len() == 1 { max_error(column) } else { GAIN * shorter };
-            let (mut error, is_open) = sample.error(column, limit);
-            if is_open {
-                let fit = partition().fit(&self.columns(left), column);
-                error = fit.error();
-                if error <= limit && evidence(&fit, shorter, partition().surplus()) >= self.evidence {
-                    self.add_dependency(left, right, &fit);
-                    determined.extend((error <= SMALL_ERROR).then_some(right));
+            let mut best: Option<(Fit, Nulls)> = None;
+            for &nulls in readings(column) {
+                let limit = max_error(left, column, nulls, shorter);
+                let (mut error, is_open) = sample.error(column, nulls, limit);
+                if is_open {
+                    let fit = partition().fit(&self.columns(left), column, nulls);
+                    error = fit.error();
+                    let is_better = best
+                        .as_ref()
+                        .is_none_or(|(other, _)| error < other.error() && fit.within < other.within);
+                    if error <= limit && evidence(&fit, shorter) >= self.evidence && is_better {
+                        best = Some((fit, nulls));
+                    }
+                } else if nulls == Nulls::Ignored {
+                    continue;
                 }
+                errors[right] = errors[right].min(error as f32);
             }
-            errors[right] = errors[right].min(error as f32);
+            if let Some((fit, nulls)) = best {
+                self.add_dependency(left, right, nulls, &fit);
+                determined.extend((fit.error() <= SMALL_ERROR).then_some(right));
+            }
         }
         LeftSide { errors, determined, companions: sample.companions }
     }
 
     /// Adds a dependency in the place of the shorter and much weaker ones.
-    fn add_dependency(&mut self, left: &[usize], right: usize, fit: &Fit) {
+    fn add_dependency(&mut self, left: &[usize], right: usize, nulls: Nulls, fit: &Fit) {
         let is_part = |other: &Candidate| other.left.iter().all(|column| left.contains(column));
         self.found.retain(|other| other.right != Some(right) || !is_part(other));
         self.found.push(Candidate {
             left: left.to_vec(),
             right: Some(right),
+            nulls,
             score: 1.0 - fit.error(),
             rows_in_conflict: fit.rows_in_conflict,
         });
@@ -214,15 +232,33 @@ impl<'a> Search<'a> {
     }
 }
 
-fn max_error(right: &EncodedColumn) -> f64 {
+/// The ways to take a column's NULLs that are worth trying, the plain one first.
+fn readings(right: &EncodedColumn) -> &'static [Nulls] {
+    let has_values = right.gaps() <= 1.0 - MIN_FILLED && right.disagreement_of_values > 0.0;
+    if right.nulls > 0 && has_values { &[Nulls::Counted, Nulls::Ignored] } else { &[Nulls::Counted] }
+}
+
+/// The greatest error with which a dependency is listed, where a part of its left side has the error `shorter`.
+fn max_error(left: &[usize], right: &EncodedColumn, nulls: Nulls, shorter: f64) -> f64 {
     let (ceiling, slips) = MAX_ERROR_OF_SLIPS;
-    (slips / right.disagreement).clamp(MAX_ERROR, ceiling)
+    let usual = match left {
+        [_] => (slips / right.disagreement_with(nulls)).clamp(MAX_ERROR, ceiling),
+        _ => GAIN * shorter,
+    };
+    let (gaps, with_gaps) = MAX_ERROR_WITH_GAPS;
+    let is_unexplained = shorter >= 1.0 - SMALL_ERROR / 2.0;
+    if nulls == Nulls::Ignored && right.gaps() >= gaps && is_unexplained {
+        usual.max(with_gaps)
+    } else {
+        usual
+    }
 }
 
 /// Leaves out each key that only follows from a likelier one, by the dependencies between their columns.
 fn without_implied_keys(candidates: Vec<Candidate>) -> Vec<Candidate> {
-    let is_strong =
-        |candidate: &&Candidate| candidate.left.len() == 1 && candidate.score >= 1.0 - SMALL_ERROR;
+    let is_strong = |candidate: &&Candidate| {
+        candidate.left.len() == 1 && candidate.nulls == Nulls::Counted && candidate.score >= 1.0 - SMALL_ERROR
+    };
     let arrows: hashbrown::HashSet<(usize, usize)> =
         candidates.iter().filter(is_strong).filter_map(|found| Some((found.left[0], found.right?))).collect();
     let determines = |left: &[usize], key: &[usize]| {
@@ -251,10 +287,10 @@ fn surplus_by_chance(left: &[&EncodedColumn], parts: &[&LeftSide]) -> f64 {
     least - 10.0 / left[0].codes.len() as f64
 }
 
-/// The logarithm of the odds against so few of `pairs` pairs differing, were the error still `shorter`.
+/// The logarithm of the odds against so few pairs differing, were the error still `shorter`.
 /// This is the Chernoff bound.
-fn evidence(fit: &Fit, shorter: f64, pairs: usize) -> f64 {
+fn evidence(fit: &Fit, shorter: f64) -> f64 {
     let (seen, expected) = (fit.within, (shorter * fit.overall).min(1.0 - 1e-9));
     let term = |seen: f64, expected: f64| if seen > 0.0 { seen * (seen / expected).ln() } else { 0.0 };
-    pairs as f64 * (term(seen, expected) + term(1.0 - seen, 1.0 - expected))
+    fit.pairs as f64 * (term(seen, expected) + term(1.0 - seen, 1.0 - expected))
 }

@@ -316,6 +316,11 @@ impl RowSet {
         Self { keys: Keys::by_equality(types), rows: Rows::new(types), has_spellings }
     }
 
+    /// Rows are the same when their values are identical.
+    pub fn by_identity(types: &[Type]) -> Self {
+        Self { keys: Keys::by_identity(types), rows: Rows::new(types), has_spellings: false }
+    }
+
     pub fn count(&self) -> usize {
         self.keys.count()
     }
