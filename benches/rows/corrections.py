@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from benches.model import OURS, Case, Dataset, Size, rows_of, sql
+from benches.model import OURS, Answers, Case, Dataset, Size, sql
 from benches.tables import draw
 from benches.targets import at_most, faster, time_within, under_memory
 from harness import Connection
@@ -19,6 +19,8 @@ _DEPENDENCIES = [
     ("item", "unit"),
     ("shop, size", "price"),
 ]
+# The planner has no statistics on the counts, and would join them by nested loops.
+_SQL_SETTINGS = {"work_mem": "256MB", "enable_nestloop": "off", "jit": "off"}
 _DIGEST = "SELECT column_name, count(*), sum(hashtext(id || new_value)), sum(votes)::int8, sum(total)::int8 FROM"
 
 
@@ -85,12 +87,19 @@ def _same(columns: str, one: str, other: str) -> str:
     return " AND ".join(f"{one}.{column} = {other}.{column}" for column in columns.split(", "))
 
 
+def _expected(connection: Connection) -> Answers:
+    with connection.transaction():
+        for name, value in (_SQL_SETTINGS | {"statement_timeout": "0"}).items():
+            connection.execute(f"SET LOCAL {name} = '{value}'")
+        return connection.execute(_vote_in_sql()).fetchall()
+
+
 def cases(size: Size) -> Iterator[Case]:
     ours = sql(f"{_DIGEST} (SELECT row_data ->> 'id' AS id, * FROM cqa_corrections('offer')) cell GROUP BY 1")
     contenders = {
         OURS: ours,
         "cqa_summary": sql("SELECT * FROM cqa_summary('offer')", exact=False),
-        "SQL": sql(_vote_in_sql(), settings={"work_mem": "256MB"}),
+        "SQL": sql(_vote_in_sql(), settings=_SQL_SETTINGS),
     }
     work = "`cqa_corrections` on a million rows with eight dependencies, beside `cqa_summary` and the same vote in SQL"
     yield Case(
@@ -98,4 +107,4 @@ def cases(size: Size) -> Iterator[Case]:
     )
     targets = [time_within(12, "corrections"), under_memory(1024)]
     work = "`corrections` on ten million rows"
-    yield Case("corrections-10m", work, _offers(size, 10_000_000), {OURS: ours}, targets, rows_of(_vote_in_sql()))
+    yield Case("corrections-10m", work, _offers(size, 10_000_000), {OURS: ours}, targets, _expected)

@@ -76,6 +76,8 @@ WRAPPINGS = {
         '  Account Load (0.2ms)  SELECT * FROM "account" LIMIT $1  [["LIMIT", 1]]\n'
         f"  \x1b[1m\x1b[35m (1.4ms)\x1b[0m  \x1b[1m\x1b[35m{sql}\x1b[0m\n  ↳ db/migrate/2025_add_one.rb:3:in `change'"
     ),
+    "Rails' progress": lambda sql: "   (0.4ms)  SELECT pg_try_advisory_lock(49)\nMigrating to AddOne (2025)\n"
+    f"D, [2025-03-01T10:00:00.4 #7] DEBUG -- :    (7.5ms)  {sql}\n   -> 0.0012s\nI, [2025-03-01T10:00:00.5 #7]  INFO -- : x",
     "Prisma": lambda sql: (
         "Applying migration `2025_one`\nError: P3018\n\nA migration failed to apply.\n\n"
         f"Migration name: 2025_one\n\nDatabase error code: 23505\n\nDatabase error:\n{ERROR.replace(':  ', ': ')}\n"

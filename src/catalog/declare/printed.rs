@@ -69,6 +69,7 @@ patterns! {
         r"|\[parameters: |\(Background on|(INFO|ERROR|WARNI\w*) +\[|FAILED: "
         r"|Operations to perform:|Running migrations:|Applying [\w.]+\.\.\.|Apply all migrations:"
         r"|pg_restore: |psql: |PG::|ActiveRecord::|(bin/)?(rails|rake) aborted!|== \d+ |Caused by:|Tasks: |↳ "
+        r"|-> \d+\.\d+s$|[DIWEF], \[\d{4}-|Migrating to \w+ \("
         r"|(from )?[\w./-]+\.rb:\d+:in |\(See full trace"
         r"|Error: |Migration name: |Database error|DbError \{|Applying migration `|Prisma schema loaded"
         r"|Migration \S+ failed|Script \S+ failed|(SQL State|Error Code|Message|Location|Line) +: |at org\.|Flyway )";
