@@ -35,3 +35,37 @@ COMMENT ON FUNCTION cqa_clean(regclass, text, boolean) IS
 CREATE FUNCTION cqa_undo(log regclass) RETURNS TABLE (relation regclass, action text, count bigint)
 LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION cqa_undo(regclass) IS 'Puts back every row that cqa_clean has logged, and empties the log.';
+
+-- With defaults on the full form, a call of two or three arguments would be ambiguous. The second form takes the calls
+-- that name a later argument, and its type for the log lets the other forms win wherever they fit.
+CREATE FUNCTION cqa_clean(rel regclass, log text, break_ties boolean, cascade boolean, only_where text)
+RETURNS TABLE (relation regclass, action text, count bigint)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+CREATE FUNCTION cqa_clean(rel regclass, log varchar, break_ties boolean DEFAULT false, cascade boolean DEFAULT false,
+                          only_where text DEFAULT NULL)
+RETURNS TABLE (relation regclass, action text, count bigint)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_clean(regclass, text, boolean, boolean, text) IS
+    'Cleans the rows that meet "only_where". With "cascade", it also merges the children that collide.';
+COMMENT ON FUNCTION cqa_clean(regclass, varchar, boolean, boolean, text) IS
+    'Cleans the rows that meet "only_where". With "cascade", it also merges the children that collide.';
+
+CREATE FUNCTION cqa_undo(log regclass, conflicts bigint[]) RETURNS TABLE (relation regclass, action text, count bigint)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_undo(regclass, bigint[]) IS 'Puts back the rows of these conflicts, and removes their lines from the log.';
+
+CREATE FUNCTION cqa_preview(rel regclass, break_ties boolean DEFAULT false, cascade boolean DEFAULT false,
+                            only_where text DEFAULT NULL)
+RETURNS TABLE (relation regclass, action text, count bigint, detail text)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_preview IS 'What cqa_clean would return, or all that would stop it. It changes and locks nothing.';
+
+CREATE FUNCTION cqa_merge(rel regclass, pairs text, log text, cascade boolean DEFAULT false)
+RETURNS TABLE (relation regclass, action text, count bigint)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_merge IS 'Merges the rows that a query names: a loser''s primary key, and then its winner''s.';
+
+CREATE PROCEDURE cqa_clean_online(rel regclass, log text, break_ties boolean DEFAULT false, cascade boolean DEFAULT false,
+                                  only_where text DEFAULT NULL, batch_size integer DEFAULT 1000)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON PROCEDURE cqa_clean_online IS 'Does what cqa_clean does in many short transactions, which lock rows and not tables.';

@@ -168,6 +168,70 @@ ALTER TABLE _cqa.seals ENABLE ALWAYS TRIGGER guard;
 
 -- Cleaning
 
+-- With defaults on the full form, a call of two or three arguments would be ambiguous. The second form takes the calls
+-- that name a later argument, and its type for the log lets the other forms win wherever they fit.
+CREATE FUNCTION cqa_clean(rel regclass, log text, break_ties boolean, cascade boolean, only_where text)
+RETURNS TABLE (relation regclass, action text, count bigint)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+CREATE FUNCTION cqa_clean(rel regclass, log varchar, break_ties boolean DEFAULT false, cascade boolean DEFAULT false,
+                          only_where text DEFAULT NULL)
+RETURNS TABLE (relation regclass, action text, count bigint)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_clean(regclass, text, boolean, boolean, text) IS
+    'Cleans the rows that meet "only_where". With "cascade", it also merges the children that collide.';
+COMMENT ON FUNCTION cqa_clean(regclass, varchar, boolean, boolean, text) IS
+    'Cleans the rows that meet "only_where". With "cascade", it also merges the children that collide.';
+
+CREATE FUNCTION cqa_undo(log regclass, conflicts bigint[]) RETURNS TABLE (relation regclass, action text, count bigint)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_undo(regclass, bigint[]) IS 'Puts back the rows of these conflicts, and removes their lines from the log.';
+
+CREATE FUNCTION cqa_preview(rel regclass, break_ties boolean DEFAULT false, cascade boolean DEFAULT false,
+                            only_where text DEFAULT NULL)
+RETURNS TABLE (relation regclass, action text, count bigint, detail text)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_preview IS 'What cqa_clean would return, or all that would stop it. It changes and locks nothing.';
+
+CREATE FUNCTION cqa_merge(rel regclass, pairs text, log text, cascade boolean DEFAULT false)
+RETURNS TABLE (relation regclass, action text, count bigint)
+LANGUAGE c VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_merge IS 'Merges the rows that a query names: a loser''s primary key, and then its winner''s.';
+
+CREATE PROCEDURE cqa_clean_online(rel regclass, log text, break_ties boolean DEFAULT false, cascade boolean DEFAULT false,
+                                  only_where text DEFAULT NULL, batch_size integer DEFAULT 1000)
+LANGUAGE c AS 'MODULE_PATHNAME';
+COMMENT ON PROCEDURE cqa_clean_online IS 'Does what cqa_clean does in many short transactions, which lock rows and not tables.';
+
+-- The new forms of a function, and the other ways to clean, get the privileges of the form that 0.2.0 had.
+DO $$
+DECLARE
+    path text := pg_catalog.current_setting('search_path');
+    old pg_catalog.oid[] := ARRAY['cqa_clean(regclass, text, boolean)', 'cqa_undo(regclass)']::pg_catalog.regprocedure[];
+    form record;
+    granted record;
+BEGIN
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+    FOR form IN SELECT n.oid::regprocedure AS name, o.proacl AS wanted
+                  FROM pg_proc o JOIN pg_proc n ON n.pronamespace = o.pronamespace
+                       AND (n.proname = o.proname OR o.proname = 'cqa_clean' AND n.proname IN ('cqa_merge', 'cqa_clean_online'))
+                       JOIN pg_depend d ON (d.classid, d.objid, d.deptype) = (n.tableoid, n.oid, 'e')
+                       JOIN pg_extension e ON (e.oid, e.extname) = (d.refobjid, 'cqa_ext')
+                 WHERE o.oid = ANY (old) AND n.oid <> o.oid AND o.proacl IS NOT NULL LOOP
+        EXECUTE format('REVOKE ALL ON ROUTINE %s FROM PUBLIC', form.name);
+        FOR granted IN SELECT * FROM aclexplode(nullif(form.wanted, '{}')) LOOP
+            EXECUTE format('GRANT EXECUTE ON ROUTINE %s TO %s %s', form.name,
+                           CASE granted.grantee WHEN 0 THEN 'PUBLIC' ELSE granted.grantee::regrole::text END,
+                           CASE WHEN granted.is_grantable THEN 'WITH GRANT OPTION' END);
+        END LOOP;
+        -- They are the database's privileges, not the extension's: pg_dump must write them.
+        DELETE FROM pg_init_privs WHERE (classoid, objoid) = ('pg_proc'::regclass, form.name);
+        DELETE FROM pg_shdepend WHERE (classid, objid, deptype) = ('pg_proc'::regclass, form.name, 'i')
+                                  AND dbid = (SELECT oid FROM pg_database WHERE datname = current_database());
+    END LOOP;
+    PERFORM set_config('search_path', path, true);
+END
+$$;
+
 -- Corrections
 
 CREATE FUNCTION cqa_corrections(rel regclass, min_share float8 DEFAULT 0.75, weight text DEFAULT NULL)

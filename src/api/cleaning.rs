@@ -2,15 +2,19 @@
 
 use super::conflicts::table_of_row_type;
 use super::queries::arguments;
-use crate::engine::{self, OutcomeCounts, Prepared};
-use crate::pg::{Call, Error, Oid, OwnedValue, Type, Value};
+use crate::engine::{self, CleanOptions, OutcomeCounts, Prepared};
+use crate::pg::run::write::transactions::Transactions;
+use crate::pg::{Call, Code, Error, Oid, OwnedValue, Type, Value};
 
 crate::sql_functions! {
     cqa_suggest => suggest,
     cqa_blame => blame,
     cqa_dropped => dropped,
     cqa_clean => clean,
-    cqa_undo => |call| counts(call, || engine::undo(relation(call, "log"))),
+    cqa_clean_online => clean_online,
+    cqa_preview => preview,
+    cqa_merge => merge,
+    cqa_undo => undo,
 }
 
 fn relation(call: &Call, name: &str) -> Oid {
@@ -59,9 +63,69 @@ fn dropped(call: &Call) -> OwnedValue {
     Value::NULL
 }
 
+/// The options from the argument `first` on. The first form of `cqa_clean` has only one.
+fn options(call: &Call, first: usize) -> CleanOptions {
+    let has_all = call.count() > first + 2;
+    CleanOptions {
+        break_ties: call.required(first, "break_ties").is_true(),
+        cascade: has_all && call.required(first + 1, "cascade").is_true(),
+        only_where: has_all.then(|| call.argument(first + 2).text()).flatten(),
+    }
+}
+
 fn clean(call: &Call) -> OwnedValue {
-    let (log, break_ties) = (call.text(1, "log"), call.required(2, "break_ties").is_true());
-    counts(call, || engine::clean(relation(call, "rel"), &log, break_ties))
+    let (log, options) = (call.text(1, "log"), options(call, 2));
+    counts(call, || engine::clean(relation(call, "rel"), &log, &options))
+}
+
+fn clean_online(call: &Call) -> OwnedValue {
+    let (relation, log, options) = (relation(call, "rel"), call.text(1, "log"), options(call, 2));
+    let Some(batch_size @ 1..) = call.required(5, "batch_size").int4() else {
+        Error::argument("argument \"batch_size\" must be at least 1").raise()
+    };
+    let run = |transactions: &Transactions| {
+        engine::clean_online(transactions, relation, &log, &options, batch_size as usize)
+    };
+    if Transactions::of(call, run).is_none() {
+        Error::new(
+            Code::ERRCODE_ACTIVE_SQL_TRANSACTION,
+            "cqa_clean_online() cannot run inside a transaction block",
+        )
+        .detail("It commits after each batch.")
+        .hint(
+            "Call it alone, with autocommit on. Or use cqa_clean(), which works in the caller's transaction.",
+        )
+        .raise();
+    }
+    Value::VOID
+}
+
+fn preview(call: &Call) -> OwnedValue {
+    let mut output = call.table();
+    for line in engine::preview(relation(call, "rel"), &options(call, 1)) {
+        output.push(&[
+            line.relation.into(),
+            line.action.into(),
+            line.count.into(),
+            line.detail.as_deref().into(),
+        ]);
+    }
+    Value::NULL
+}
+
+fn merge(call: &Call) -> OwnedValue {
+    let (pairs, log, cascade) =
+        (call.text(1, "pairs"), call.text(2, "log"), call.required(3, "cascade").is_true());
+    counts(call, || engine::merge(relation(call, "rel"), &pairs, &log, cascade))
+}
+
+fn undo(call: &Call) -> OwnedValue {
+    let number = |number: &Value| {
+        number.int8().unwrap_or_else(|| Error::argument("argument \"conflicts\" must not hold NULL").raise())
+    };
+    let given = (call.count() > 1).then(|| call.argument(1)).filter(|conflicts| !conflicts.is_null());
+    let conflicts = given.map(|conflicts| Vec::from_iter(conflicts.elements().iter().map(number)));
+    counts(call, || engine::undo(relation(call, "log"), conflicts.as_deref()))
 }
 
 fn counts(call: &Call, change: impl FnOnce() -> OutcomeCounts) -> OwnedValue {

@@ -10,6 +10,7 @@ mod probe;
 mod ranks;
 mod references;
 mod repeats;
+mod revised;
 mod scan;
 mod visit;
 mod whole;
@@ -22,7 +23,6 @@ pub use cost::Demand;
 use ids::RowIds;
 use probe::{Probe, Prober};
 pub use scan::workers;
-pub use whole::WholeGroups;
 
 use crate::pg::base::watch;
 use crate::pg::datum::store::Stores;

@@ -43,7 +43,7 @@ pub(super) struct Loser {
 }
 
 impl Loser {
-    fn winner(&self) -> Option<RowId> {
+    pub fn winner(&self) -> Option<RowId> {
         match self.cause {
             Cause::Duplicate(winner) | Cause::Rival(winner) => Some(winner),
             _ => None,
@@ -57,7 +57,9 @@ pub fn dropped(relation: &Relation, mut emit: impl FnMut(OwnedValue, OwnedValue,
     refuse_view_over_constraints(relation);
     let prepared = Prepared::of_table(relation);
     let read = Read::new(relation.clone(), false, Vec::new());
-    let (detector, losers) = prepared.losers(&read);
+    let mut detector = ConflictDetector::new(prepared.analysis.scope.clone());
+    detector.scan_all();
+    let losers = losers(&mut detector, &read);
     let detector = &detector;
     let mut is_shown = vec![false; detector.rows()];
     let shown = losers.iter().flat_map(|loser| [Some(loser.row), loser.winner()]).flatten();
@@ -107,22 +109,14 @@ pub(super) fn rows_in(detector: &ConflictDetector, read: &Read) -> Vec<bool> {
     (0..detector.rows() as u32).map(|row| leaves.contains(&table(row))).collect()
 }
 
-impl Prepared {
-    /// For the query `of_table`: all conflicts, and the rows of `read` that the one repair leaves out, in the order
-    /// in which they are stored.
-    pub(super) fn losers(&self, read: &Read) -> (ConflictDetector, Vec<Loser>) {
-        let mut detector = ConflictDetector::new(self.analysis.scope.clone());
-        detector.scan_all();
-        let mut decider = detector.decider();
-        watch::enter_phase("decide");
-        let (kept, is_own) = (kept_rows(&detector, &decider), rows_in(&detector, read));
-        let certain = certain_losers((&detector, &mut decider), read, &kept, &is_own);
-        let losers = with_causes(
-            &ChosenRepair { detector: &detector, decider: &decider, kept: &kept, is_own: &is_own },
-            &certain,
-        );
-        (detector, losers)
-    }
+/// The rows of `read` that the one repair leaves out for the conflicts that are known, in the order in which they
+/// are stored.
+pub(super) fn losers(detector: &mut ConflictDetector, read: &Read) -> Vec<Loser> {
+    let mut decider = detector.decider();
+    watch::enter_phase("decide");
+    let (kept, is_own) = (kept_rows(detector, &decider), rows_in(detector, read));
+    let certain = certain_losers((detector, &mut decider), read, &kept, &is_own);
+    with_causes(&ChosenRepair { detector, decider: &decider, kept: &kept, is_own: &is_own }, &certain)
 }
 
 /// The relation's rows that the repair leaves out.

@@ -117,7 +117,9 @@ fn start_watching(constraint: &Rc<Constraint>, purpose: Purpose) -> (Watched, bo
     if is_at_work && indexes::missing(&watched, purpose).is_empty() {
         return (watched, false);
     }
-    constraint.relations.iter().copied().for_each(write::keep_writers_out);
+    write::locks::giving_way(|locks| {
+        constraint.relations.iter().for_each(|&table| locks.keep_writers_out(table))
+    });
     if indexes::has_unindexable_search(&watched) {
         Error::new(
             Code::ERRCODE_WARNING,

@@ -9,7 +9,7 @@ use crate::catalog::{Constraint, Declaration, Expression, Modifier, Rule};
 use crate::pg::schema::relation;
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::tree::template;
-use crate::pg::{Code, Error, Oid, Relation, Type};
+use crate::pg::{Code, Error, Oid, Relation, Tree, Type};
 
 /// An expression whose columns are given by the alias's position and their names.
 pub type RuleTerm = Expr<(usize, String)>;
@@ -157,6 +157,11 @@ impl StoredTerm {
             let parts = expression.directions().and_then(|_| node.row_fields()).unwrap_or(vec![node]);
             parts.into_iter().map(|part| Self::of_node(part, std::slice::from_ref(relation))).collect()
         })
+    }
+
+    /// Reads the one expression of a tree over one relation.
+    pub fn of_tree(tree: &Tree, relation: &Relation) -> Self {
+        Self::of_node(tree.root().targets()[0].node, std::slice::from_ref(relation))
     }
 
     fn of_node(node: Node, relations: &[Relation]) -> Self {

@@ -167,9 +167,15 @@ pub struct Scope {
 impl Scope {
     /// The scope of a query that makes these `reads`.
     pub fn of_query(reads: Vec<Read>, purpose: Purpose) -> Self {
+        Self::of_query_among(reads, purpose, |_| true)
+    }
+
+    /// The same, as if only the `wanted` constraints were registered.
+    pub fn of_query_among(reads: Vec<Read>, purpose: Purpose, wanted: impl Fn(&Constraint) -> bool) -> Self {
         let catalog = Catalog::current();
         let direct = reads.iter().flat_map(|read| constraints_on(&catalog, read.relation.oid, read.only));
-        let all = bearing_on(&catalog, direct.collect());
+        let mut all = bearing_on(&catalog, direct.filter(|constraint| wanted(constraint)).collect());
+        all.retain(|constraint| wanted(constraint));
         let clusters = clusters::linked(&catalog, &Vec::from_iter(&all));
         let cluster = |positions: Vec<usize>| positions.into_iter().map(|at| all[at].clone()).collect();
         Self::new(&catalog, clusters.into_iter().map(cluster).collect(), reads, purpose)

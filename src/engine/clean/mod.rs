@@ -1,29 +1,35 @@
-//! `cqa_clean` and `cqa_undo`: the only commands that change a user's rows.
+//! The only commands that change a user's rows: `cqa_clean`, `cqa_merge`, `cqa_undo` and their kin.
 //!
-//! A clean keeps writers out of all tables that it reads (`guard`), and decides every row from one snapshot
-//! (`deletions`). It then points the `children` of those rows at the rows that displaced them, and deletes. Each
-//! statement (`change`) checks that it did just what was meant, and is one step of the `log`, which `undo` takes
-//! back newest first. All of it is the caller's transaction, so an error at any point leaves nothing behind.
+//! Each first finds `losers`, or is given `pairs`. The `plan` adds all that follows for other rows, and what stands in
+//! the way; `cqa_preview` stops there. `apply` runs the statements (`change`), which check that they did just what was
+//! meant and that no foreign key did more, and writes the `log`. `work` leads through these parts, and `guard` says who
+//! may do it. All of it is one transaction, so an error at any point leaves nothing behind.
 
+mod apply;
 mod change;
-mod children;
-mod deletions;
-mod foreign_keys;
 mod guard;
 mod log;
-mod moves;
-mod table;
-mod undo;
+mod losers;
+mod online;
+mod pairs;
+mod plan;
+mod queries;
+mod rules;
+mod schema;
+mod work;
 
-use deletions::Deletions;
-use foreign_keys::Referrer;
+use guard::Locking;
 use log::Log;
-use table::ChangedTable;
-pub use undo::undo;
+pub use log::undo::undo;
+use losers::{Choice, Stage};
+pub use online::clean_online;
+use plan::Finding;
+use schema::table::ChangedTable;
+use work::Work;
 
-use crate::pg::base::watch;
+use crate::pg::run::write::{self, locks};
 use crate::pg::schema::table::require_writable;
-use crate::pg::{Oid, Relation};
+use crate::pg::{Oid, Relation, catching, rolled_back};
 use crate::settings;
 
 /// What was done to rows, or left undone.
@@ -32,7 +38,13 @@ pub enum Outcome {
     Deleted,
     Restored,
     Repointed,
-    /// They are still in a conflict.
+    /// A winner's values have changed.
+    Merged,
+    /// A loser or an orphan was changed, and not deleted.
+    Amended,
+    Corrected,
+    Reverted,
+    /// Some repairs keep them, and some do not.
     Undecided,
 }
 
@@ -43,7 +55,25 @@ impl Outcome {
             Self::Deleted => "deleted",
             Self::Restored => "restored",
             Self::Repointed => "repointed",
+            Self::Merged => "merged",
+            Self::Amended => "amended",
+            Self::Corrected => "corrected",
+            Self::Reverted => "reverted",
             Self::Undecided => "undecided",
+        }
+    }
+
+    fn logged_as(name: &str) -> Option<Self> {
+        let logged = [Self::Deleted, Self::Repointed, Self::Merged, Self::Amended, Self::Corrected];
+        logged.into_iter().find(|outcome| outcome.name() == name)
+    }
+
+    /// What taking it back is called.
+    fn undone(self) -> Self {
+        match self {
+            Self::Deleted => Self::Restored,
+            Self::Repointed => Self::Repointed,
+            _ => Self::Reverted,
         }
     }
 }
@@ -67,36 +97,115 @@ impl OutcomeCounts {
     }
 }
 
-/// Deletes the rows of a table that no preferred repair keeps, or with `break_ties`, all that `cqa_repair` leaves
-/// out. `log` names the table that gets every row as it was.
-pub fn clean(relation: Oid, log: &str, break_ties: bool) -> OutcomeCounts {
-    require_writable(c"cqa_clean()");
-    let (_budget, relation) = (settings::budget(), guard::open_to_change(relation));
-    let parts = ChangedTable::parts_of(&relation);
-    parts.iter().for_each(|part| part.require_changeable());
-    let referrers = Referrer::all(&relation);
-    let mut log = Log::open_or_create(log, &relation);
-    let mut deletions = Deletions::decide(&relation, break_ties);
+/// The arguments that say what a clean does.
+#[derive(Clone, Default)]
+pub struct CleanOptions {
+    pub break_ties: bool,
+    pub cascade: bool,
+    pub only_where: Option<String>,
+}
 
-    let mut counts = OutcomeCounts::default();
-    watch::enter_phase("repoint");
-    let repointed = children::repoint(&relation, &referrers, &mut deletions, &mut log);
-    watch::enter_phase("delete");
-    // Children by inheritance go first, as they may refer to their parent table.
-    for part in parts.iter().rev() {
-        let addresses = deletions.addresses_in(&part.leaves);
-        if !addresses.is_empty() {
-            log.append(part, Outcome::Deleted, change::delete(part, &addresses));
-            counts.add(relation.oid, Outcome::Deleted, addresses.len());
-            deletions.note_change(part, false);
+/// Runs `body`, which changes a table and logs it, with all other writers kept out. It may run more than once.
+fn changing(relation: Oid, log: &str, cascade: bool, mut body: impl FnMut(&mut Work)) -> OutcomeCounts {
+    let _budget = settings::budget();
+    locks::giving_way(|locks| {
+        let locking = Locking::Tables(locks);
+        let relation = guard::open_to_change(relation, locking);
+        ChangedTable::parts_of(&relation).iter().for_each(guard::require_changeable);
+        guard::require_whole_and_current(&relation, false);
+        let mut log = Log::open_or_create(log, &relation, locking);
+        let mut work = Work::new(&relation, locking, cascade, Some(&mut log));
+        body(&mut work);
+        work.counts
+    })
+}
+
+/// Deletes or amends the rows of a table that no preferred repair keeps, or with `break_ties`, all that `cqa_repair`
+/// leaves out. `log` names the table that gets every row as it was.
+pub fn clean(relation: Oid, log: &str, options: &CleanOptions) -> OutcomeCounts {
+    require_writable(c"cqa_clean()");
+    changing(relation, log, options.cascade, |work| settle_all(work, options))
+}
+
+/// Merges the rows that a query names into others.
+pub fn merge(relation: Oid, pairs: &str, log: &str, cascade: bool) -> OutcomeCounts {
+    require_writable(c"cqa_merge()");
+    changing(relation, log, cascade, |work| {
+        let losers = pairs::of_query(&ChangedTable::new(work.read.relation.clone()), pairs);
+        work.displace(&Stage { rule: None }, &losers);
+    })
+}
+
+fn settle_all(work: &mut Work, options: &CleanOptions) {
+    let read = work.read.clone();
+    let choice = Choice::new(&read.relation, options.break_ties, options.only_where.as_deref());
+    let (stages, mut known) = (Stage::all(&read.relation), None);
+    for stage in &stages {
+        let mut detector = losers::detect(stage.scope(&read, work.plan.manner.locking), work);
+        let (losers, warning) = losers::decide(&mut detector, &read, &choice);
+        let large =
+            if work.plan.is_preview() { losers::large_conflicts(&detector, &read) } else { Vec::new() };
+        warning
+            .filter(|_| stage.rule.is_none())
+            .into_iter()
+            .chain(large)
+            .for_each(|warning| work.warn(warning));
+        known = (stages.len() == 1).then_some(detector);
+        work.displace(stage, &losers);
+    }
+    let undecided = losers::undecided(work, known);
+    work.counts.add(read.relation.oid, Outcome::Undecided, undecided);
+}
+
+/// A line of `cqa_preview`.
+pub struct PreviewLine {
+    pub relation: Oid,
+    pub action: &'static str,
+    pub count: i64,
+    pub detail: Option<String>,
+}
+
+/// What `clean` would return, or all that would stop it, and then what the caller should know first.
+pub fn preview(relation: Oid, options: &CleanOptions) -> Vec<PreviewLine> {
+    let (_budget, relation) = (settings::budget(), guard::open_table(relation));
+    // Bad arguments are errors, and no obstacles.
+    Choice::new(&relation, options.break_ties, options.only_where.as_deref());
+    let mut work = Work::new(&relation, Locking::None, options.cascade, None);
+    let obstacle = |relation: &Relation, subject: &str, words| Finding {
+        relation: relation.oid,
+        subject: subject.into(),
+        count: 1,
+        words,
+    };
+    for part in ChangedTable::parts_of(&relation) {
+        let refusal = catching(|| guard::require_changeable(&part)).err();
+        work.obstacles.extend(refusal.map(|words| obstacle(&part.relation, "ownership", words)));
+    }
+    // Whatever a rule's functions write is taken back.
+    rolled_back(|| {
+        if let Err(words) = catching(|| write::with_one_snapshot(|| settle_all(&mut work, options))) {
+            obstacle(&relation, "ownership", words).add_to(&mut work.obstacles);
         }
-    }
-    for &(table, count) in &repointed {
-        table.check_deferred_constraints(children::BREAKS_A_CONSTRAINT);
-        counts.add(table.relation.oid, Outcome::Repointed, count);
-    }
-    counts.add(relation.oid, Outcome::Undecided, deletions.undecided(&relation));
-    counts
+    });
+    let counts = if work.obstacles.is_empty() { work.counts.lines() } else { Vec::new() };
+    let counted = counts.into_iter().map(|(relation, outcome, count)| PreviewLine {
+        relation,
+        action: outcome.name(),
+        count,
+        detail: None,
+    });
+    let found = [("blocked", work.obstacles), ("warning", work.warnings)].into_iter().flat_map(
+        |(action, findings)| {
+            let line = move |found: Finding| PreviewLine {
+                relation: found.relation,
+                action,
+                count: found.count as i64,
+                detail: Some(found.words.in_words()),
+            };
+            findings.into_iter().map(line)
+        },
+    );
+    counted.chain(found).collect()
 }
 
 /// The name of a relation, for a message.

@@ -14,7 +14,7 @@ use crate::live::tables::{self, Aliases};
 use crate::live::triggers;
 use crate::live::watched::{Watched, digest, id_of};
 use crate::pg::heap::triggers::{Enabled, column_version, file_number, function_body, has_no_pages};
-use crate::pg::run::write::{is_lost_in_a_crash, with_latest_snapshot};
+use crate::pg::run::write::{Durability, durability, with_latest_snapshot};
 use crate::pg::schema::lookup;
 use crate::pg::{Oid, OwnedValue, Relation, Value};
 use crate::query::rule::ConstraintForm;
@@ -59,7 +59,7 @@ impl Member {
         let triggers = triggers::covering(constraint, table, aliases)?;
         let is_parent = constraint.kind == Declaration::ForeignKey && aliases.has(PARENT);
         let is_temporary = |table| lookup::relation_class(table).is_some_and(|class| class.temporary);
-        let may_vanish = is_parent && is_lost_in_a_crash(table) && !is_temporary(table);
+        let may_vanish = is_parent && durability(table) == Durability::Unlogged;
         let is_hidden_from_others = is_temporary(table) && !is_temporary(constraint.relations[0]);
         if may_vanish
             || is_hidden_from_others

@@ -141,7 +141,7 @@ impl UnionFind {
         Self((0..count as u32).collect())
     }
 
-    fn find(&mut self, mut index: usize) -> usize {
+    pub fn find(&mut self, mut index: usize) -> usize {
         while self.0[index] as usize != index {
             self.0[index] = self.0[self.0[index] as usize];
             index = self.0[index] as usize;

@@ -46,6 +46,18 @@ impl Subject {
 }
 
 impl Error {
+    /// Its message, detail and hint, as sentences on one line.
+    pub fn in_words(&self) -> String {
+        let mut letters = self.message.chars();
+        let message: String =
+            letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect();
+        [Some(message + "."), self.detail.clone(), self.hint.clone()]
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .join(" ")
+    }
+
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         Self { code, message: message.into(), detail: None, hint: None, subject: None }
     }
@@ -375,6 +387,19 @@ pub fn catching<T>(body: impl FnOnce() -> T) -> Result<T, Error> {
         }
         _ => *payload.downcast().unwrap_or_else(|other| resume_unwind(other)),
     })
+}
+
+/// Runs `body` in a subtransaction, and returns `None` if it fails with a code that `is_expected`.
+pub fn unless<T>(is_expected: impl FnOnce(Code) -> bool, body: impl FnOnce() -> T) -> Option<T> {
+    let payload = match subtransaction(true, body) {
+        Ok(result) => return Some(result),
+        Err(payload) => payload,
+    };
+    let code = match payload.downcast_ref() {
+        Some(CaughtError::PostgresError(error)) => Some(error.sql_error_code()),
+        _ => payload.downcast_ref::<Error>().map(|error| error.code),
+    };
+    if code.is_some_and(is_expected) { None } else { resume_unwind(payload) }
 }
 
 /// Runs `body` in a subtransaction that is rolled back in any case. Its error passes through.

@@ -6,6 +6,10 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, Bitmapset, Node, Query, RangeTblEntry};
 
+/// The settings under which an aggregate gets its rows in the order of its input, whatever another one sorts by.
+pub const UNSORTED_AGGREGATES: &[(&std::ffi::CStr, &str)] =
+    if pg_sys::PG_MAJORVERSION_NUM >= 16 { &[(c"enable_presorted_aggregate", "off")] } else { &[] };
+
 /// Whether the planner drops columns from `GROUP BY` only by the indexes that its hook has left it.
 pub const SHRINKS_GROUPING_BY_INDEXES: bool = pg_sys::PG_MAJORVERSION_NUM >= 18;
 

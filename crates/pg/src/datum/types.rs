@@ -184,6 +184,10 @@ impl Type {
         unsafe { pg_sys::type_is_rowtype(self.oid) }
     }
 
+    pub fn is_timestamp(self) -> bool {
+        [pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID].contains(&self.base())
+    }
+
     /// The type of its elements, if this is an array.
     pub fn element(self) -> Option<Self> {
         // SAFETY: returns zero for any other type.

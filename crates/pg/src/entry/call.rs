@@ -77,6 +77,13 @@ impl CallSite {
 }
 
 impl Call {
+    /// Whether this is the `CALL` of a procedure that may end transactions.
+    pub fn may_commit(&self) -> bool {
+        // SAFETY: a call's context is a node or NULL.
+        unsafe { crate::tree::as_node::<pg_sys::CallContext>((*self.0).context) }
+            .is_some_and(|call| !call.atomic)
+    }
+
     /// # Safety
     /// `info` comes from the server's function manager.
     #[inline(always)]

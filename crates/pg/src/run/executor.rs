@@ -81,11 +81,24 @@ pub(super) unsafe fn run(
     describe: impl FnOnce() -> *mut pg_sys::QueryDesc,
     receive: impl FnMut(Row) -> ControlFlow<()>,
 ) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe { run_with(0, describe, receive) }
+}
+
+/// The same, with the executor's `flags`.
+///
+/// # Safety
+/// As for `run`, and the flags suit the query.
+pub(super) unsafe fn run_with(
+    flags: u32,
+    describe: impl FnOnce() -> *mut pg_sys::QueryDesc,
+    receive: impl FnMut(Row) -> ControlFlow<()>,
+) -> usize {
     // SAFETY: the executor's steps run in order; after an error, the abort releases what it holds.
     with_receiver(receive, |receiver| unsafe {
         let query = describe();
         (*query).dest = receiver;
-        pg_sys::ExecutorStart(query, 0);
+        pg_sys::ExecutorStart(query, flags as c_int);
         version::run_executor(query);
         let count = (*(*query).estate).es_processed as usize;
         end(query);

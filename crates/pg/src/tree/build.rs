@@ -15,7 +15,8 @@ macro_rules! tagged {
 }
 
 tagged! {
-    A_Expr T_A_Expr, Aggref T_Aggref, ArrayExpr T_ArrayExpr, BooleanTest T_BooleanTest, CoalesceExpr T_CoalesceExpr,
+    A_Expr T_A_Expr, Aggref T_Aggref, ArrayExpr T_ArrayExpr, BooleanTest T_BooleanTest, CallContext T_CallContext,
+    CoalesceExpr T_CoalesceExpr,
     CoerceViaIO T_CoerceViaIO, CollateClause T_CollateClause, CollateExpr T_CollateExpr,
     ColumnRef T_ColumnRef, Const T_Const, CustomPath T_CustomPath, CustomScan T_CustomScan,
     FuncCall T_FuncCall, FuncExpr T_FuncExpr, GroupingFunc T_GroupingFunc, IndexElem T_IndexElem,

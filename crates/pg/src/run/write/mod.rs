@@ -1,30 +1,44 @@
-//! Statements that change rows, and the locks, snapshots around them.
+//! Statements that change rows, and the locks, snapshots and transactions around them.
 
+mod compound;
+pub mod locks;
+pub mod spool;
+pub mod transactions;
+
+use std::cell::Cell;
 use std::ffi::c_int;
 use std::ops::ControlFlow;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
 
+pub use self::compound::Compound;
 use super::executor;
 use crate::base::{list, session, text};
 use crate::datum::store::Stores;
 use crate::schema::relation;
 use crate::{Error, Relation, Row, Tree};
 
-/// Waits for the writers of a table and of its partitions or children, and keeps others out until the transaction
-/// ends. Readers go on. So do the checks of foreign keys, whose writers could otherwise deadlock with us.
-pub fn keep_writers_out(table: Oid) {
-    // SAFETY: no preconditions; the relation need not exist.
-    let lock = |oid: Oid| unsafe { pg_sys::LockRelationOid(oid, pg_sys::ShareRowExclusiveLock as c_int) };
-    lock(table);
-    relation::descendants(table).into_iter().for_each(lock);
+thread_local! {
+    /// Whether `with_latest_snapshot` leaves the active snapshot in place.
+    static KEEPS_SNAPSHOT: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Whether a table is temporary or unlogged.
-pub fn is_lost_in_a_crash(table: Oid) -> bool {
+/// How long a table's rows last.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Durability {
+    Temporary,
+    Unlogged,
+    Permanent,
+}
+
+pub fn durability(table: Oid) -> Durability {
     // SAFETY: raises an error for an unknown relation.
-    unsafe { pg_sys::get_rel_persistence(table) as u8 != b'p' }
+    match unsafe { pg_sys::get_rel_persistence(table) } as u8 {
+        b't' => Durability::Temporary,
+        b'u' => Durability::Unlogged,
+        _ => Durability::Permanent,
+    }
 }
 
 /// Whether all statements of this transaction share one snapshot.
@@ -52,7 +66,14 @@ pub fn with_transaction_snapshot<T>(body: impl FnOnce() -> T) -> T {
 
 /// Runs `body` on all that is committed by now, and all that this transaction has done.
 pub fn with_latest_snapshot<T>(body: impl FnOnce() -> T) -> T {
-    with_snapshot(pg_sys::GetLatestSnapshot, body)
+    if KEEPS_SNAPSHOT.get() { body() } else { with_snapshot(pg_sys::GetLatestSnapshot, body) }
+}
+
+/// Runs `body` on the caller's snapshot alone, also where it asks for the latest. That is for work which locks nothing.
+pub fn with_one_snapshot<T>(body: impl FnOnce() -> T) -> T {
+    let outer = KEEPS_SNAPSHOT.replace(true);
+    scopeguard::defer!(KEEPS_SNAPSHOT.set(outer));
+    with_transaction_snapshot(body)
 }
 
 /// Runs one `INSERT`, `UPDATE` or `DELETE` of `table` on the latest rows, and returns how many it changed. `receive`
@@ -60,7 +81,17 @@ pub fn with_latest_snapshot<T>(body: impl FnOnce() -> T) -> T {
 ///
 /// It is written as `generated` describes, and runs under the caller's settings, which its triggers may rely on. It is planned to
 /// fetch rows by their addresses.
-pub fn run(statement: &str, table: &Relation, stores: &Stores, mut receive: impl FnMut(Row)) -> usize {
+pub fn run(statement: &str, table: &Relation, stores: &Stores, receive: impl FnMut(Row)) -> usize {
+    execute(statement, table, stores, 0, receive)
+}
+
+fn execute(
+    statement: &str,
+    table: &Relation,
+    stores: &Stores,
+    flags: u32,
+    mut receive: impl FnMut(Row),
+) -> usize {
     let by_address = [
         (c"enable_seqscan", "off"),
         (c"enable_hashjoin", "off"),
@@ -87,7 +118,8 @@ pub fn run(statement: &str, table: &Relation, stores: &Stores, mut receive: impl
             let planned =
                 session::with_settings(&by_address, || pg_sys::pg_plan_query(query, text, 0, null_mut()));
             (*planned).jitFlags = 0;
-            executor::run(|| executor::describe(planned, text, null_mut(), stores.environment()), receive)
+            let describe = || executor::describe(planned, text, null_mut(), stores.environment());
+            executor::run_with(flags, describe, receive)
         })
     })
 }

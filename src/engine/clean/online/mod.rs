@@ -1,0 +1,264 @@
+//! `cqa_clean_online`: a clean in many short transactions, which lock rows and never wait for one.
+//!
+//! A *pass* lists the conflicts in one scan, without a lock. Each *batch* of them is then locked, decided again from a
+//! fresh snapshot, planned and applied as `cqa_clean` would. A conflict with a busy row is put off to the next pass.
+
+mod groups;
+mod progress;
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use groups::{Finder, Group};
+use hashbrown::HashSet;
+use progress::Progress;
+
+use super::guard::{self, Locking};
+use super::log::Log;
+use super::losers::{Choice, Displaced, Stage};
+use super::plan::Plan;
+use super::queries::RowAddress;
+use super::schema::foreign_keys::ForeignKey;
+use super::schema::table::ChangedTable;
+use super::work::Work;
+use super::{CleanOptions, quoted};
+use crate::pg::base::error::unless;
+use crate::pg::run::write::locks;
+use crate::pg::run::write::spool::Spool;
+use crate::pg::run::write::transactions::Transactions;
+use crate::pg::schema::table::require_writable;
+use crate::pg::{Code, Error, Oid, Relation, Type};
+use crate::scope::Read;
+use crate::settings;
+
+/// How long a batch waits for a lock that it could not test beforehand, as that of a unique value.
+const BRIEF_WAIT: Duration = Duration::from_millis(10);
+
+/// How long a batch should hold its rows. A slower one makes the next smaller, down to a tenth of `batch_size`.
+const BATCH_TIME: Duration = Duration::from_millis(80);
+
+/// How long it comes back for busy conflicts without settling any, unless `lock_timeout` says otherwise.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+struct Run<'a> {
+    transactions: &'a Transactions,
+    relation: Oid,
+    options: &'a CleanOptions,
+    log: Log,
+    batch_size: usize,
+    /// How many losers the next batch takes.
+    next_size: usize,
+    progress: Progress,
+    /// The rows that count as repointed in a later batch's collisions.
+    repointed: HashSet<RowAddress>,
+    /// The number in the log of the conflict whose parts are being done, with that of its group.
+    open_conflict: Option<(i64, i64)>,
+}
+
+/// Cleans a table while others write to it.
+pub fn clean_online(
+    transactions: &Transactions,
+    relation: Oid,
+    log: &str,
+    options: &CleanOptions,
+    batch_size: usize,
+) {
+    require_writable(c"cqa_clean_online()");
+    let _budget = settings::budget();
+    let (stages, log) = prepare(relation, log, options);
+    transactions.commit();
+    // The log's numbers are counted in memory, so another call on it waits for this one.
+    locks::across_transactions(log, || {
+        let log = Log::open(log, Locking::Rows);
+        let progress = Progress::new(&Relation::open(relation));
+        let (repointed, open_conflict) = Default::default();
+        let mut run = Run {
+            transactions,
+            relation,
+            options,
+            log,
+            batch_size,
+            next_size: batch_size,
+            progress,
+            repointed,
+            open_conflict,
+        };
+        // A later stage must see what the earlier ones leave.
+        let left = stages.iter().map(|stage| run.settle(stage)).find(|&left| left > 0);
+        run.progress.finish(left.unwrap_or(0));
+    });
+}
+
+/// Refuses what batches cannot do, warns of what they cannot know, and makes the log.
+fn prepare(relation: Oid, log: &str, options: &CleanOptions) -> (Vec<Option<String>>, Oid) {
+    let relation = guard::open_to_change(relation, Locking::Rows);
+    ChangedTable::parts_of(&relation).iter().for_each(guard::require_changeable);
+    Choice::new(&relation, options.break_ties, options.only_where.as_deref());
+    let (read, stages) = (Read::new(relation.clone(), false, Vec::new()), Stage::all(&relation));
+    let keys = keys_below(&mut Work::new(&relation, Locking::Rows, options.cascade, None).plan, &relation);
+    for stage in &stages {
+        groups::require_independent(&stage.scope(&read, Locking::Rows), &read, &keys);
+    }
+    for key in keys.iter().filter(|key| key.enforcement.is_none()) {
+        Error::new(Code::ERRCODE_WARNING, format!("nothing enforces {} of {}", key.title(), quoted(&key.child.relation)))
+            .detail("A row that is written to refer to a loser while that is being merged is left without its parent.")
+            .hint("Stop those writes, or use cqa_clean(), which keeps them out.")
+            .warning();
+    }
+    let log = Log::open_or_create(log, &relation, Locking::Rows).table.relation.oid;
+    (stages.iter().map(Stage::name).collect(), log)
+}
+
+/// The keys to a table, and with `cascade` those to the tables that have such keys.
+fn keys_below(plan: &mut Plan, relation: &Relation) -> Vec<Rc<ForeignKey>> {
+    let (mut keys, mut pending): (Vec<Rc<ForeignKey>>, _) = (Vec::new(), ChangedTable::parts_of(relation));
+    while let Some(table) = pending.pop() {
+        for key in plan.keys_to(&table) {
+            if keys.iter().all(|known| !known.is(&key)) {
+                pending.extend(plan.manner.cascade.then(|| key.child.clone()));
+                keys.push(key);
+            }
+        }
+    }
+    keys
+}
+
+impl Run<'_> {
+    /// Opens the table again, as the last commit has freed it, and finds the stage with this name.
+    fn open(&self, name: &Option<String>) -> (Read, Stage, Finder) {
+        let relation = guard::open_to_change(self.relation, Locking::Rows);
+        let stage = Stage::all(&relation)
+            .into_iter()
+            .find(|stage| stage.name() == *name)
+            .unwrap_or_else(|| refuse_change());
+        let read = Read::new(relation, false, Vec::new());
+        let finder = Finder::new(&read, &stage);
+        (read, stage, finder)
+    }
+
+    fn choice(&self, read: &Read) -> Choice {
+        Choice::new(&read.relation, self.options.break_ties, self.options.only_where.as_deref())
+    }
+
+    /// Makes passes until no conflict of a stage is put off. Returns how many stay busy.
+    fn settle(&mut self, stage: &Option<String>) -> usize {
+        let (mut last_success, mut pause, mut may_split) = (Instant::now(), Duration::from_millis(20), true);
+        loop {
+            let before = self.progress.changed();
+            let (put_off, may_have_copies) = self.pass(stage, may_split);
+            if self.progress.changed() > before {
+                last_success = Instant::now();
+            } else if may_have_copies && put_off == 0 {
+                may_split = false;
+            }
+            let gives_up = put_off > 0 && last_success.elapsed() > locks::lock_timeout().unwrap_or(PATIENCE);
+            if gives_up || (put_off == 0 && !may_have_copies) {
+                return put_off;
+            }
+            self.transactions.commit();
+            self.transactions.pause(pause);
+            pause = (2 * pause).min(Duration::from_secs(1));
+        }
+    }
+
+    /// Returns how many conflicts it has put off, and whether it may have left copies in different parts of a group.
+    fn pass(&mut self, stage: &Option<String>, may_split: bool) -> (usize, bool) {
+        let (read, _, finder) = self.open(stage);
+        let (choice, types, total) = (self.choice(&read), finder.types(), Cell::new(0));
+        Spool::with(
+            &types,
+            |push| total.set(finder.list(&choice, push)),
+            |spool| {
+                self.progress.start_pass(total.get());
+                let (mut groups, mut put_off) =
+                    (groups::Reader::new(spool, may_split && finder.may_split()), HashSet::new());
+                loop {
+                    self.transactions.commit();
+                    let batch = groups.next_batch(self.next_size);
+                    if batch.is_empty() {
+                        return (put_off.len(), groups.has_split && finder.has_copies());
+                    }
+                    let started = Instant::now();
+                    put_off.extend(self.try_batch(stage, &types, &batch));
+                    self.adapt(&batch, started.elapsed());
+                    self.progress.advance(&batch, put_off.len());
+                }
+            },
+        )
+    }
+
+    fn adapt(&mut self, batch: &[Group], time: Duration) {
+        let losers: usize = batch.iter().map(Group::losers).sum();
+        let fitting = losers as f64 * BATCH_TIME.as_secs_f64() / time.as_secs_f64();
+        self.next_size = (fitting as usize).clamp(self.batch_size.div_ceil(10), self.batch_size);
+    }
+
+    /// Settles what it can of a batch, and returns the numbers of the other groups. A wait or a collision that only
+    /// shows while the rows change is narrowed down by halves.
+    fn try_batch(&mut self, stage: &Option<String>, types: &[Type], batch: &[Group]) -> Vec<i64> {
+        let is_wait =
+            |code| [Code::ERRCODE_LOCK_NOT_AVAILABLE, Code::ERRCODE_T_R_DEADLOCK_DETECTED].contains(&code);
+        let may_be_a_race =
+            |code| [Code::ERRCODE_UNIQUE_VIOLATION, Code::ERRCODE_EXCLUSION_VIOLATION].contains(&code);
+        let mut attempt = |is_expected: &dyn Fn(Code) -> bool| {
+            unless(is_expected, || locks::waiting_at_most(BRIEF_WAIT, || self.run_batch(stage, types, batch)))
+        };
+        if let Some(put_off) =
+            attempt(&|code| is_wait(code) || may_be_a_race(code)).or_else(|| attempt(&is_wait))
+        {
+            return put_off;
+        }
+        if let [only] = batch {
+            return vec![only.number];
+        }
+        let halves = batch.chunks(batch.len().div_ceil(2));
+        halves
+            .flat_map(|half| {
+                self.transactions.commit();
+                self.try_batch(stage, types, half)
+            })
+            .collect()
+    }
+
+    fn run_batch(&mut self, stage: &Option<String>, types: &[Type], batch: &[Group]) -> Vec<i64> {
+        let (read, stage, finder) = self.open(stage);
+        if finder.types() != types {
+            refuse_change();
+        }
+        let (mut losers, mut busy) = finder.decide(batch, &self.choice(&read));
+        let mut open_conflict = self.open_conflict;
+        for loser in losers.iter_mut().filter(|loser| batch[loser.seed as usize].is_part) {
+            let group = batch[loser.seed as usize].number;
+            let known = open_conflict.filter(|open| open.1 == group);
+            loser.conflict =
+                Some(open_conflict.insert(known.unwrap_or_else(|| (self.log.next_conflict(), group))).0);
+        }
+        self.log.forget_tables();
+        let mut work = Work::new(&read.relation, Locking::Rows, self.options.cascade, Some(&mut self.log));
+        work.plan.repointed_earlier = Some(&self.repointed);
+        loop {
+            losers.retain(|loser: &Displaced| !busy.contains(&loser.seed));
+            let more = work.displace(&stage, &losers);
+            if more.is_empty() {
+                break;
+            }
+            busy.extend(more);
+        }
+        let Work { counts, warnings, effects, .. } = work;
+        self.progress.add(counts, warnings);
+        self.repointed.extend(effects.repointed.into_iter().filter(|_| self.options.cascade));
+        self.open_conflict = open_conflict;
+        busy.into_iter().map(|seed| batch[seed as usize].number).collect()
+    }
+}
+
+fn refuse_change() -> ! {
+    Error::new(
+        Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+        "the table or its constraints changed during the clean",
+    )
+    .detail("What is done so far is in the log.")
+    .hint("Call again to go on.")
+    .raise()
+}
