@@ -109,7 +109,7 @@ fn find(call: &Call) -> OwnedValue {
 }
 
 fn spelled(call: &Call) -> OwnedValue {
-    ExecContext::with_current(|context| context.misspelled |= !call.argument(0).is_true());
+    ExecContext::with_current(|context| context.has_merged_spellings |= !call.argument(0).is_true());
     true.into()
 }
 

@@ -9,7 +9,8 @@ use crate::scope::{Read, readable_columns, shown_rows};
 impl ConflictDetector {
     pub(super) fn refuse(&self, cycle: ReferenceCycle) -> ! {
         let bound = &self.scope.constraints[cycle.constraint.0 as usize];
-        let (name, table) = (&bound.constraint.name, &bound.reads[0].relation.name);
+        let name = &bound.constraint.name;
+        let table = &bound.reads[0].relation.name;
         let row = self.shown(&bound.reads[0], cycle).unwrap_or_else(|| "that you cannot read".to_owned());
         let problem = match cycle.ranked {
             true => {
@@ -36,7 +37,8 @@ impl ConflictDetector {
         let columns: Vec<Column> =
             names.iter().filter_map(|name| read.relation.column(name)).cloned().collect();
         let terms: Vec<RuleTerm> = names.into_iter().map(|name| RuleTerm::column((0, name))).collect();
-        let (json, mut shown) = (shown_rows(&read.relation, &columns), None);
+        let json = shown_rows(&read.relation, &columns);
+        let mut shown = None;
         let wanted = |row| row == cycle.row;
         self.visit((read, None), &terms, wanted, |_, row| shown = json.convert(row).print(Type::JSONB));
         shown

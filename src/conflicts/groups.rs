@@ -213,7 +213,8 @@ impl Grouper {
             conflicts.add_edge(key, &[ids.id(place)]);
         }
         bytes::require_room(places.len());
-        let (rows, mut groups) = (perhaps_repeated(&hashes), Interner::default());
+        let rows = perhaps_repeated(&hashes);
+        let mut groups = Interner::default();
         let group_of = |&row: &u32| {
             watch::check();
             match &left {
@@ -233,7 +234,8 @@ impl Grouper {
         } else {
             0
         });
-        let (mut members, mut classes) = (Vec::new(), hashbrown::HashMap::new());
+        let mut members = Vec::new();
+        let mut classes = hashbrown::HashMap::new();
         for group in buckets.iter().filter(|group| group.len() > 1) {
             for (constraint, right) in &rights {
                 watch::check();

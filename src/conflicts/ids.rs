@@ -22,7 +22,8 @@ impl RowIds {
     /// The row's word in the filter, and its bit there.
     #[inline]
     fn spot(&self, place: Place) -> (usize, u64) {
-        let (block, offset) = (place.position() as usize >> 16, place.position() as usize & 0xFFFF);
+        let block = place.position() as usize >> 16;
+        let offset = place.position() as usize & 0xFFFF;
         let word = place.leaf().wrapping_mul(0x9E37_79B1).wrapping_add(3 * block + offset / 64);
         (word & self.filter.len().wrapping_sub(1), 1 << ((offset + (block >> 8)) % 64))
     }

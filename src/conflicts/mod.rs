@@ -242,7 +242,8 @@ impl ConflictDetector {
 
     #[cold]
     fn explore(&mut self, number: usize, place: Place) {
-        let (started, _trust) = (Instant::now(), self.scope.trust.enter());
+        let started = Instant::now();
+        let _trust = self.scope.trust.enter();
         let cluster = &mut self.clusters[number];
         let mut within_budget = false;
         if let Known::Some(prober) = &mut cluster.known {

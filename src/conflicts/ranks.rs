@@ -42,7 +42,8 @@ fn by_expression(
     ranks: &mut [u64],
 ) {
     let types: Vec<Type> = keys.iter().map(|&(ty, _)| ty).collect();
-    let (mut values, mut rows) = (RowSet::by_equality(&types), Vec::new());
+    let mut values = RowSet::by_equality(&types);
+    let mut rows = Vec::new();
     for Rank { read, terms, tables, runner, .. } in expressions {
         let terms: Vec<_> =
             terms.iter().zip(&types).map(|(stored, &ty)| stored.term.clone().cast(ty)).collect();

@@ -24,7 +24,8 @@ pub(super) fn perhaps_repeated(hashes: &[u64]) -> Vec<u32> {
             *once |= bits;
         }
     }
-    let (mut found, mut marks) = (Vec::new(), [false; BATCH]);
+    let mut found = Vec::new();
+    let mut marks = [false; BATCH];
     for (first, batch) in (0..).step_by(BATCH).zip(hashes.chunks(BATCH)) {
         watch::check();
         // A branch in this loop would be guessed wrong, and then wait for the word.

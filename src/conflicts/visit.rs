@@ -35,7 +35,9 @@ impl ConflictDetector {
         let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
         let address = source.address_of("t0");
         let positions = address.select(&mut list);
-        let (mut conditions, mut parameters, mut arguments) = (Vec::new(), Vec::new(), Vec::new());
+        let mut conditions = Vec::new();
+        let mut parameters = Vec::new();
+        let mut arguments = Vec::new();
         if are_few {
             conditions.push(format!("{} = ANY ($1)", address.tid));
             parameters.push(Type::TID_ARRAY);

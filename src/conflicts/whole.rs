@@ -24,8 +24,9 @@ impl WholeGroups {
 impl ConflictDetector {
     /// Finds them, and numbers their rows.
     pub fn whole_groups(&mut self) -> WholeGroups {
-        let (scope, _trust, mut whole) =
-            (self.scope.clone(), self.scope.trust.enter(), WholeGroups::default());
+        let scope = self.scope.clone();
+        let _trust = self.scope.trust.enter();
+        let mut whole = WholeGroups::default();
         let ignores_nulls = |number: usize| scope.constraints[number].constraint.has(Modifier::IgnoreNulls);
         for (number, cluster) in scope.clusters.iter().enumerate() {
             if !cluster.constraints.iter().copied().any(ignores_nulls) {

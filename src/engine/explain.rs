@@ -3,9 +3,10 @@
 use std::cell::RefCell;
 
 use super::Prepared;
-use crate::exec::report::{Report, Times, milliseconds};
+use crate::exec::report::{Method, Report, Times, milliseconds};
 use crate::exec::{Job, Wanted};
 use crate::pg::Value;
+use crate::query::algebra::outline;
 use crate::query::lower::Form;
 use crate::scope::Ranking;
 use crate::strategy::{choose, page};
@@ -18,6 +19,7 @@ impl Prepared {
     pub fn explain(&self, arguments: &[Value]) -> Report {
         let (scope, analysed) = (&self.analysis.scope, self.started.elapsed());
         let mut job = Job::new(&self.analysis, arguments, Form::Rows, Wanted::Certain);
+        job.report.is_shown = true;
         let findings = choose::answers(&mut job);
         let mut report = std::mem::take(&mut job.report);
         let details = &mut report.details;
@@ -68,6 +70,13 @@ impl Prepared {
             decide: milliseconds(job.deciding),
             total: milliseconds(total),
         };
+        if matches!(details.method, Method::Page | Method::Rewriting | Method::Lineage) {
+            details.tree = self
+                .analysis
+                .lowered(Form::Rows)
+                .ok()
+                .map(|algebra| outline::of(&algebra, self.parameters()));
+        }
         report
     }
 }

@@ -37,8 +37,8 @@ impl Prepared {
     }
 }
 
-fn no_rewriting(Obstacle(construct): &Obstacle) -> ! {
-    Error::unsupported(format!("the query has no SQL rewriting, because of {construct}"))
+fn no_rewriting(obstacle: &Obstacle) -> ! {
+    Error::unsupported(format!("the query has no SQL rewriting, because of {obstacle}"))
         .detail("A rewriting exists for one table under checks and one key or dependency, and for some joins of distinct tables under keys.")
         .hint("Use cqa_answers(), which has other strategies.")
         .raise()

@@ -22,7 +22,9 @@ pub struct Bounds {
 impl Bounds {
     pub fn new(analysis: &Analysis) -> Self {
         let targets = analysis.expanded.root().targets();
-        let (mut roles, mut columns, mut types) = (Vec::new(), Vec::new(), vec![Type::BOOL]);
+        let mut roles = Vec::new();
+        let mut columns = Vec::new();
+        let mut types = vec![Type::BOOL];
         for ((target, &ty), role) in
             targets.iter().zip(&analysis.types).zip(Role::all(analysis.expanded.root()))
         {

@@ -32,7 +32,7 @@ pub struct ExecContext {
     /// The error for too many repairs, if a strategy that gave up knows better than to blame their number.
     pub refusal: Option<Error>,
     /// Whether equal values of different spellings were merged where that can change the result.
-    pub misspelled: bool,
+    pub has_merged_spellings: bool,
     /// The decider, with the number of rows that were known when it was made.
     decider: Option<(Decider, usize)>,
     indexes: Vec<Index>,
@@ -67,7 +67,7 @@ impl ExecContext {
             filter: RepairFilter::Unasked,
             fixed: Vec::new(),
             refusal: None,
-            misspelled: false,
+            has_merged_spellings: false,
             decider: None,
             indexes: Vec::new(),
             factors: Vec::new(),

@@ -61,7 +61,7 @@ impl<'a> Job<'a> {
             wanted,
             page: Page::ALL,
             is_sorted: false,
-            obstacle: Obstacle::new(""),
+            obstacle: Obstacle::Setting("cqa.strategy"),
             report: Report::default(),
             deciding: Duration::ZERO,
             context: None,

@@ -12,10 +12,8 @@ pub mod one_repair;
 pub mod paging;
 pub mod repaired;
 pub mod report;
-mod tables_behind;
 pub mod tally;
 
 pub use analysis::Analysis;
 pub use context::ExecContext;
 pub use job::{Job, Wanted};
-pub use tables_behind::tables_behind;

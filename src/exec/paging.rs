@@ -210,12 +210,14 @@ impl<'a, F: for<'b> Fn(u32, &'b mut RowBuffer) -> &'b [OwnedValue]> Listing<'a, 
         mut copies: impl FnMut(u32) -> u32,
         mut emit: impl FnMut(u32, Row),
     ) {
-        let (mut buffer, mut scratch) = (RowBuffer::default(), Context::default());
+        let mut buffer = RowBuffer::default();
+        let mut scratch = Context::default();
         if !self.is_sorted {
             sort::sort(&mut items, self.types, self.keys, |item, put| put((self.row)(item, &mut buffer)));
         }
         let mut last = page.with_ties.then(|| Tie::new(self.types, self.keys));
-        let (end, mut position) = (page.reach().unwrap_or(u64::MAX), 0);
+        let end = page.reach().unwrap_or(u64::MAX);
+        let mut position = 0;
         for item in items {
             for _ in 0..copies(item) {
                 watch::check();

@@ -316,7 +316,8 @@ pub fn rows(table: TableRead, is_repaired: bool) -> WholeRows {
 
 /// A column that the caller may not read is NULL; the server has checked that the query uses none such.
 fn emit_rows(table: TableRead, start: Option<&Started>, emit: &mut dyn FnMut(Row)) {
-    let (_budget, read) = (settings::budget(), read_of(table));
+    let _budget = settings::budget();
+    let read = read_of(table);
     let mut list: Vec<String> = read.columns.iter().map(|name| Source::column("t", name)).collect();
     let places: Vec<Option<usize>> = read
         .relation

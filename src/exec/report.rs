@@ -29,6 +29,37 @@ impl Strategy {
     }
 }
 
+/// The ways to find answers. Several have one `Strategy`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Method {
+    /// The query as it is.
+    #[default]
+    Plain,
+    /// The first witnesses, in the query's order.
+    Page,
+    /// A first-order rewriting.
+    Rewriting,
+    /// All witnesses, and each answer's lineage.
+    Lineage,
+    /// One run, since the query cannot tell the repairs apart.
+    OneRepair,
+    Circuit,
+    /// A few repairs that have no answer in common.
+    Samples,
+    /// A run on each repair.
+    EachRepair,
+}
+
+/// A method that was tried in vain.
+#[derive(Serialize)]
+pub struct Attempt {
+    pub method: Method,
+    /// What it met, if that is new.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub obstacle: Option<String>,
+}
+
 /// How a call went.
 #[derive(Default)]
 pub struct Report {
@@ -36,10 +67,18 @@ pub struct Report {
     /// Why that one, as a sentence.
     pub reason: String,
     pub details: Details,
+    /// Whether a person will read it. If not, no tree is drawn.
+    pub is_shown: bool,
 }
 
 #[derive(Default, Serialize)]
 pub struct Details {
+    /// The one that answered, and those before it.
+    pub method: Method,
+    pub tried: Vec<Attempt>,
+    /// The algebra or the circuit that it worked on, a line for each operator.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tree: Option<Vec<String>>,
     /// The number of certain answers, before paging.
     pub certain: usize,
     /// The number of answers that were looked at.

@@ -110,7 +110,8 @@ fn surplus(
             |&answer: &usize| (least[answer] > clean[answer]) == must_count && (counts || least[answer] == 0);
         let asked = (0..clean.len()).filter(is_asked);
         let witnesses = asked.flat_map(|answer| open[answer].iter().map(move |&formula| (answer, formula)));
-        let (mut more, witnesses) = (vec![0; clean.len()], Lists::bucket(clean.len(), witnesses, WATCH));
+        let mut more = vec![0; clean.len()];
+        let witnesses = Lists::bucket(clean.len(), witnesses, WATCH);
         raise(&mut more, &witnesses, (Goal::Greatest, must_count), decider, lineage);
         for (answer, more) in more.into_iter().enumerate() {
             surplus[answer] |= more > least[answer] - clean[answer];
@@ -129,7 +130,8 @@ fn raise(
     lineage: &mut Lineage,
 ) {
     let is_least = matches!(goal, Goal::Least);
-    let (mut asked, mut formulas) = (Vec::new(), Vec::new());
+    let mut asked = Vec::new();
+    let mut formulas = Vec::new();
     for (number, &total) in totals.iter().enumerate() {
         if !open[number].is_empty() && (counts || total == 0) {
             watch::check();

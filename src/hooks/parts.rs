@@ -99,7 +99,8 @@ impl Parts {
     /// Reads the rows so far, and leaves the reader at their end, where it was.
     unsafe fn earlier(&self, (slot, columns): (*mut TupleTableSlot, &Descriptor), types: &[Type]) -> Earlier {
         let mut earlier = Earlier { keys: Keys::by_equality(types), copies: Vec::new(), left: self.count };
-        let (mut scratch, mut buffer) = (Context::default(), RowBuffer::default());
+        let mut scratch = Context::default();
+        let mut buffer = RowBuffer::default();
         // SAFETY: as for `add`; the store has that many rows.
         unsafe {
             pg_sys::tuplestore_rescan(self.store);

@@ -107,7 +107,8 @@ unsafe fn survey(query: *mut pg_sys::Query, options: c_int) -> Survey {
             return survey;
         }
         survey.frame = Frame::Select;
-        let (mut is_touched, mut may_inline) = (false, false);
+        let mut is_touched = false;
+        let mut may_inline = false;
         each_entry(query, &mut |entry| {
             is_touched = is_touched || is_constrained(entry.relid);
             may_inline = may_inline || calls_added_function(entry);

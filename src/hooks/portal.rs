@@ -3,10 +3,10 @@
 use pgrx::pg_sys::{self, Datum, Oid, QueryDesc};
 
 use super::{caller, planner, repaired, scan};
-use crate::exec::tables_behind;
 use crate::pg::base::list;
 use crate::pg::schema::relation::SHARE;
 use crate::pg::{Code, Error, boundary, tree};
+use crate::scope::tables_behind;
 
 unsafe extern "C-unwind" {
     /// As `pg_sys` has it, but without the price of catching errors for each statement.

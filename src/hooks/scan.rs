@@ -128,7 +128,8 @@ pub(super) unsafe fn plan(written: *mut pg_sys::Query, ordinary: *mut PlannedStm
     unsafe {
         let statement = tree::make::<PlannedStmt>();
         *statement = *ordinary;
-        let (top, columns) = (&*(*ordinary).planTree, Query::new(written).columns());
+        let top = &*(*ordinary).planTree;
+        let columns = Query::new(written).columns();
         // EXPLAIN VERBOSE takes the names of a scan's columns from an entry of the range table.
         let entry = tree::make::<pg_sys::RangeTblEntry>();
         let names = columns.iter().map(|column| pg_sys::makeString(text::to_server(&column.name)));
@@ -263,7 +264,8 @@ impl State {
         unsafe {
             let executor = &*self.base.ss.ps.state;
             let arguments = &self.arguments(&spec);
-            let (mut strategy, query) = (None, Query::new(spec.queries[0]));
+            let mut strategy = None;
+            let query = Query::new(spec.queries[0]);
             let is_sorted = !(*query.raw()).sortClause.is_null();
             let first = self
                 .rows
@@ -276,7 +278,8 @@ impl State {
                         true => format!("{} {number}", spec.label),
                         false => text::from_server(executor.es_sourceText),
                     };
-                    let (meaning, tree) = (spec.meaning, spec.tree(query));
+                    let meaning = spec.meaning;
+                    let tree = spec.tree(query);
                     let reply = super::answer(Question { meaning, text, tree, arguments, first }, emit);
                     (strategy, is_whole) = (Some(reply.strategy), reply.is_whole);
                 }
@@ -395,7 +398,8 @@ unsafe extern "C-unwind" fn next(node: *mut CustomScanState) -> *mut pg_sys::Tup
     unsafe extern "C-unwind" fn fetch(node: *mut pg_sys::ScanState) -> *mut pg_sys::TupleTableSlot {
         // SAFETY: both slots have the same columns, and the first keeps its row until the next fetch.
         boundary(|| unsafe {
-            let (from, to) = (&mut *(*node.cast::<State>()).next(), &mut *(*node).ss_ScanTupleSlot);
+            let from = &mut *(*node.cast::<State>()).next();
+            let to = &mut *(*node).ss_ScanTupleSlot;
             to.tts_flags |= pg_sys::TTS_FLAG_EMPTY as u16;
             if from.tts_flags & pg_sys::TTS_FLAG_EMPTY as u16 == 0 {
                 let width = (*from.tts_tupleDescriptor).natts;

@@ -64,7 +64,8 @@ pub fn check_nested(running: &[Function], relations: &[Oid]) {
     if let Some(&table) =
         relations.iter().find(is_constrained).filter(|_| !running.iter().any(is_vouched_for))
     {
-        let (function, table) = (&running[0], Relation::open(table).name);
+        let function = &running[0];
+        let table = Relation::open(table).name;
         Error::unsupported(format!("function {} reads the constrained table \"{table}\"", function.name))
             .detail("It would read the stored rows, not those of a repair.")
             .hint(format!(

@@ -77,7 +77,9 @@ pub fn lift_keys(
     keys: impl Fn(Oid) -> Vec<Vec<String>>,
     arguments: &mut Vec<OwnedValue>,
 ) -> String {
-    let (equalities, mut lifted, mut done) = (equalities(tree), String::new(), 0);
+    let equalities = equalities(tree);
+    let mut lifted = String::new();
+    let mut done = 0;
     for Equality { entry, table, column, argument } in &equalities {
         let is_given = |name: &String| equalities.iter().any(|e| e.entry == *entry && e.column == *name);
         if !keys(*table).iter().any(|key| key.contains(column) && key.iter().all(is_given)) {

@@ -52,7 +52,8 @@ impl ConstraintForm {
                 )
             }
             Rule::Dependency(left, right) => {
-                let (left, right) = (columns(left), Some(columns(right)));
+                let left = columns(left);
+                let right = Some(columns(right));
                 let ignore_nulls = constraint.has(Modifier::IgnoreNulls);
                 (None, Shape::Dependency(Dependency { left, right, ignore_nulls, ..Dependency::default() }))
             }
@@ -172,7 +173,8 @@ impl StoredTerm {
 pub(super) fn term(node: Node, relations: &[Relation]) -> RuleTerm {
     RuleTerm::filled(template::expression(node, &mut |node, _| {
         let NodeKind::Column(_, entry, attribute) = node.kind() else { return None };
-        let (alias, relation) = (entry - 1, &relations[entry - 1]);
+        let alias = entry - 1;
+        let relation = &relations[entry - 1];
         Some(match attribute {
             0 => whole_row(
                 relation.row_type,

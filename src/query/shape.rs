@@ -198,7 +198,8 @@ fn test_of(node: Node, relations: &[Relation]) -> Option<(PairTest, bool)> {
             let is_overlaps = lookup::is_built_in(function) && Function::get(function).name == "overlaps";
             let ty = Type::of(nodes.first().filter(|_| is_overlaps)?.ty().base());
             let period = |at: usize| {
-                let (start, end) = (term(nodes[at]), term(nodes[at + 1]));
+                let start = term(nodes[at]);
+                let end = term(nodes[at + 1]);
                 let is_length = nodes[at + 1].ty().kind() == Kind::Interval;
                 vec![start.clone(), if is_length { RuleTerm::joined([start, end], " + ") } else { end }]
             };

@@ -11,7 +11,9 @@ type Constraints = Vec<Rc<Constraint>>;
 
 /// The `seeds`, and all constraints that bear on their rows, by name. A foreign key bears on no parent.
 pub fn bearing_on(catalog: &Catalog, mut seeds: Constraints) -> Constraints {
-    let (mut found, mut seen, mut visited) = (Vec::new(), HashSet::new(), HashSet::new());
+    let mut found = Vec::new();
+    let mut seen = HashSet::new();
+    let mut visited = HashSet::new();
     while let Some(constraint) = seeds.pop() {
         if seen.insert(Rc::as_ptr(&constraint)) {
             for &oid in constraint.relations.iter().filter(|&&oid| visited.insert(oid)) {
@@ -39,7 +41,8 @@ pub(super) fn linked(catalog: &Catalog, constraints: &[&Rc<Constraint>]) -> Vec<
                 else {
                     continue;
                 };
-                let (low, high) = (sets[at].min(sets[other]), sets[at].max(sets[other]));
+                let low = sets[at].min(sets[other]);
+                let high = sets[at].max(sets[other]);
                 sets.iter_mut().filter(|set| **set == high).for_each(|set| *set = low);
             }
         }

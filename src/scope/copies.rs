@@ -61,7 +61,8 @@ impl Copies {
                     copy.read.columns.extend(read.columns);
                 }
                 Some(copy) => {
-                    let (first, second) = (&copy.read.relation.name, &read.relation.name);
+                    let first = &copy.read.relation.name;
+                    let second = &read.relation.name;
                     Error::unsupported(format!(
                         "\"{first}\" and \"{second}\" share foreign rows, but neither contains the other"
                     ))
@@ -139,7 +140,8 @@ impl Copy {
         let address =
             self.address().into_iter().zip([Type::OID, Type::TID]).map(|(name, ty)| Column { name, ty });
         let mut store = Store::new(name, &address.chain(relation.columns().cloned()).collect::<Vec<_>>());
-        let (mut buffer, mut count) = (RowBuffer::default(), 0u64);
+        let mut buffer = RowBuffer::default();
+        let mut count = 0u64;
         let sql = Sql::new(format!("SELECT {} FROM {} t", list.join(", "), direct.from));
         // Such a plan excludes no child by its `CHECK` constraints, which would call their functions.
         sql.prepare(Stores::NONE).general_plan().run(&[], Stores::NONE, |row| {

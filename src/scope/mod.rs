@@ -10,6 +10,7 @@ mod meaning;
 mod place;
 mod ranking;
 mod rights;
+mod tables_behind;
 
 use std::rc::Rc;
 
@@ -25,6 +26,7 @@ pub use place::Place;
 pub use ranking::{Rank, Ranking};
 use rights::Access;
 pub use rights::{is_readable, shown_rows};
+pub use tables_behind::tables_behind;
 
 use crate::catalog::{Catalog, Constraint, Declaration, Modifier};
 use crate::pg::base::cache::Identity;
@@ -252,7 +254,8 @@ impl Scope {
     }
 
     fn add_cluster(&mut self, bounds: Vec<BoundConstraint>, rankings: Vec<Ranking>, purpose: Purpose) {
-        let (first, mut scan_cost) = (self.constraints.len(), 0.0);
+        let first = self.constraints.len();
+        let mut scan_cost = 0.0;
         for bound in bounds {
             if let Some(indexes) = enforcing_indexes(&bound)
                 .filter(|_| purpose == Purpose::Answers && settings::trusts_indexes())
@@ -393,7 +396,8 @@ fn refuse_mixed_visibility(reads: &[Read]) {
             .iter()
             .find(|read| read.relation.oid != filtered.relation.oid && read.overlaps(&filtered.leaves))
         {
-            let (filtered, other) = (&filtered.relation.name, &other.relation.name);
+            let filtered = &filtered.relation.name;
+            let other = &other.relation.name;
             Error::unsupported(format!(
                 "\"{filtered}\" has row-level security and shares rows with \"{other}\""
             ))

@@ -30,7 +30,8 @@ pub struct Rank {
 }
 
 fn misfit(table: Oid, problem: &str, other: Oid) -> ! {
-    let (table, other) = (Relation::open(table).name, Relation::open(other).name);
+    let table = Relation::open(table).name;
+    let other = Relation::open(other).name;
     Error::unsupported(format!("table \"{table}\" {problem} \"{other}\""))
         .detail("Tables that constraints link must all be ranked, comparably, or none of them.")
         .hint("Set or remove the preferences with cqa_prefer(), cqa_prefer_first() or cqa_prefer_majority().")
@@ -82,7 +83,8 @@ impl Ranking {
             incomparable(other.relation);
         }
         let rank = |(preference, tables): (&Rc<Preference>, Vec<Oid>)| {
-            let (relation, expression) = (Relation::open(preference.relation), preference.rank.as_ref()?);
+            let relation = Relation::open(preference.relation);
+            let expression = preference.rank.as_ref()?;
             let terms = StoredTerm::of(expression, &relation);
             let columns = terms.iter().flat_map(|stored| stored.term.columns()).map(|(_, name)| name.clone());
             let read = access.read(relation, columns.collect(), "A rank");

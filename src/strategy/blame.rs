@@ -44,14 +44,17 @@ pub fn by_lineage(job: &mut Job) -> Result<Lists<RowId>, Obstacle> {
 ///
 /// The runs are the leaves of a tree of decisions. A result depends on a decision if its two branches differ.
 pub fn by_enumeration(job: &mut Job) -> Result<Lists<RowId>, Obstacle> {
-    let (root, types) = (job.analysis.expanded.root(), &job.analysis.types[..job.analysis.columns.len()]);
+    let root = job.analysis.expanded.root();
+    let types = &job.analysis.types[..job.analysis.columns.len()];
     let is_by_group = root.has_aggregates();
     let (identity, identity_types) =
         if is_by_group { group_identity(job.analysis) } else { types.iter().copied().enumerate().unzip() };
     let mut results = Keys::by_equality(&identity_types);
-    let (mut answers, mut buffer) = (Keys::by_equality(types), RowBuffer::default());
+    let mut answers = Keys::by_equality(types);
+    let mut buffer = RowBuffer::default();
     let mut repairs = RepairRuns::new(job, if is_by_group { Variant::Grouped } else { Variant::Unpaged });
-    let (mut tree, mut outcome) = (DecisionTree::default(), Vec::new());
+    let mut tree = DecisionTree::default();
+    let mut outcome = Vec::new();
     while repairs.next(job, |row, _| {
         let result = results.intern(buffer.pick(row, &identity)).0;
         outcome.push((result, answers.intern(row).0));

@@ -4,6 +4,7 @@ use super::{aggregate, blame, circuit, enumerate, lineage, one_choice, page, pla
 use crate::exec::Job;
 use crate::exec::bounds::Bounds;
 use crate::exec::findings::Findings;
+use crate::exec::report::{Attempt, Method};
 use crate::pg::Error;
 use crate::pg::base::settings::Forced::{Auto, Enumerate, Hypergraph, Rewrite};
 use crate::pg::base::settings::{self, Forced};
@@ -12,18 +13,19 @@ use crate::repair::{Lists, RowId};
 
 #[rustfmt::skip]
 const STRATEGIES: &[Choice] = &[
-    when(is_unconstrained).answers(plain::find).bounds(enumerate::bounds),
-    when(|job| picks(job, Hypergraph, page::applies)).answers(page::find),
-    when(|job| picks(job, Rewrite, rewrite::is_quickest)).answers(rewrite::find),
-    when(|job| picks(job, Hypergraph, |_| true))
+    when(Method::Plain, is_unconstrained).answers(plain::find).bounds(enumerate::bounds),
+    when(Method::Page, |job| picks(job, Hypergraph, page::applies)).answers(page::find),
+    when(Method::Rewriting, |job| picks(job, Rewrite, rewrite::is_quickest)).answers(rewrite::find),
+    when(Method::Lineage, |job| picks(job, Hypergraph, |_| true))
         .answers(lineage::find).bounds(aggregate::extremes::find).blame(blame::by_lineage),
     // A join's rewriting only pays where witnesses abound, which makes the lineage give up.
-    when(|job| picks(job, Auto, |job| rewrite::rival(job).is_some())).answers(rewrite::find),
-    when(|_| settings::strategy() == Auto && !circuit::is_forced()).answers(one_choice::find).bounds(one_choice::bounds),
-    when(|job| may_spare_repairs() && !job.needs_real_repairs())
+    when(Method::Rewriting, |job| picks(job, Auto, |job| rewrite::rival(job).is_some())).answers(rewrite::find),
+    when(Method::OneRepair, |_| settings::strategy() == Auto && !circuit::is_forced())
+        .answers(one_choice::find).bounds(one_choice::bounds),
+    when(Method::Circuit, |job| may_spare_repairs() && !job.needs_real_repairs())
         .answers(circuit::find).bounds(circuit::bounds).blame(circuit::deciding_rows),
-    when(|_| may_spare_repairs()).answers(samples::refute_all),
-    when(|_| matches!(settings::strategy(), Auto | Enumerate))
+    when(Method::Samples, |_| may_spare_repairs()).answers(samples::refute_all),
+    when(Method::EachRepair, |_| matches!(settings::strategy(), Auto | Enumerate))
         .answers(enumerate::find).bounds(enumerate::bounds).blame(blame::by_enumeration),
 ];
 
@@ -33,14 +35,15 @@ type Find<T> = Option<fn(&mut Job) -> Result<T, Obstacle>>;
 /// When a strategy is tried, and what it can find.
 #[derive(Clone, Copy)]
 struct Choice {
+    method: Method,
     applies: fn(&Job) -> bool,
     answers: Find<Findings>,
     bounds: Find<Bounds>,
     blame: Find<Lists<RowId>>,
 }
 
-const fn when(applies: fn(&Job) -> bool) -> Choice {
-    Choice { applies, answers: None, bounds: None, blame: None }
+const fn when(method: Method, applies: fn(&Job) -> bool) -> Choice {
+    Choice { method, applies, answers: None, bounds: None, blame: None }
 }
 
 impl Choice {
@@ -93,27 +96,36 @@ pub fn first_answers(job: &mut Job) -> Option<Findings> {
 }
 
 /// The first result that a strategy has for `goal`. A refusal calls that `asked`.
-fn first<T>(job: &mut Job, goal: fn(&Choice) -> Find<T>, asked: &str) -> T {
-    job.obstacle = Obstacle::new(match settings::strategy() {
-        _ if job.needs_real_repairs() => "a security barrier that hides rows because of others",
-        Rewrite => asked,
-        _ => "the setting cqa.strategy",
-    });
+fn first<T>(job: &mut Job, goal: fn(&Choice) -> Find<T>, asked: &'static str) -> T {
+    job.obstacle = if job.needs_real_repairs() {
+        Obstacle::SecurityBarrier
+    } else if settings::strategy() == Rewrite {
+        Obstacle::Goal(asked)
+    } else {
+        Obstacle::Setting("cqa.strategy")
+    };
     for choice in STRATEGIES {
-        match goal(choice).filter(|_| (choice.applies)(job)).map(|find| find(job)) {
-            Some(Ok(found)) => {
+        let Some(find) = goal(choice).filter(|_| (choice.applies)(job)) else { continue };
+        match find(job) {
+            Ok(found) => {
                 // A strategy that looks for conflicts has made sure of this first.
                 if job.started_context().is_none() {
                     job.analysis.scope.require_rows();
                 }
+                job.report.details.method = choice.method;
                 return found;
             }
-            Some(Err(obstacle)) => job.obstacle = obstacle,
-            None => {}
+            Err(obstacle) => {
+                // A method that has no obstacle of its own hands on the last one.
+                let own = (obstacle != job.obstacle).then(|| obstacle.to_string());
+                job.report.details.tried.push(Attempt { method: choice.method, obstacle: own });
+                job.report.details.tree = None;
+                job.obstacle = obstacle;
+            }
         }
     }
     let forced = if settings::strategy() == Rewrite { "rewrite" } else { "hypergraph" };
-    Error::unsupported(format!("{} is not supported by strategy {forced}", job.obstacle.0))
+    Error::unsupported(format!("{} is not supported by strategy {forced}", job.obstacle))
         .detail("The setting cqa.strategy forces this strategy.")
         .hint("Set cqa.strategy to auto.")
         .raise()

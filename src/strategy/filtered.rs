@@ -53,7 +53,8 @@ pub struct Filtered {
 impl Filtered {
     /// Plans the query, and gets ready to find the conflicts of its rows.
     pub fn new(job: &mut Job, variant: Variant) -> Self {
-        let (plan, context) = (Self::plan(job, variant), job.context());
+        let plan = Self::plan(job, variant);
+        let context = job.context();
         context.borrow_mut().detector.expect(Demand::EachRow(&plan));
         let stores = context.borrow().detector.stores.clone();
         Self { plan, stores, context }
@@ -63,7 +64,8 @@ impl Filtered {
         thread_local! {
             static KNOWN: Cache<(Identity, Variant), Rc<Statement>> = Cache::default();
         }
-        let (analysis, context) = (job.analysis, job.context());
+        let analysis = job.analysis;
+        let context = job.context();
         let stores = context.borrow().detector.stores.clone();
         let build = || {
             let mut tree = analysis.expanded.clone();
@@ -111,7 +113,8 @@ fn filter(job: &Job, tree: &mut Tree, stores: &Stores) {
             read.relation.attributes.iter().map(|column| {
                 column.as_ref().map_or("NULL::integer".into(), |c| Source::column("t", &c.name))
             });
-        let (list, kept) = (columns.collect::<Vec<_>>().join(", "), source.address_of("t").arguments());
+        let list = columns.collect::<Vec<_>>().join(", ");
+        let kept = source.address_of("t").arguments();
         // Merged into the query above, a whole row would show its dropped columns to `IS NOT NULL`.
         let fence = if has_whole_row && read.relation.attributes.contains(&None) { " OFFSET 0" } else { "" };
         let text = format!("SELECT {list} FROM {} t WHERE _cqa_kept({kept}) IS NOT NULL{fence}", source.from);

@@ -18,14 +18,15 @@ use crate::repair::{Lists, RowId};
 use crate::scope::Read;
 
 /// A component with more repairs than this is taken to leave a choice.
-const MAX_WAYS: usize = 1024;
+const MAX_REPAIRS: usize = 1024;
 
 /// So many components are looked at first. Mostly one of them shows that there is a choice.
 const FIRST_COMPONENTS: usize = 8;
 
 /// The rows that are not settled, by component, each with its leader.
 fn components(context: &mut ExecContext) -> Lists<(RowId, RowId)> {
-    let (rows, decider) = (context.detector.rows() as u32, context.decider().0);
+    let rows = context.detector.rows() as u32;
+    let decider = context.decider().0;
     let open = (0..rows).map(RowId).filter(|&row| decider.settled(row).is_none());
     let open: Vec<_> = open
         .map(|row| (row, decider.component_of(row)))
@@ -56,7 +57,8 @@ fn are_alike(
             .iter()
             .filter_map(|name| Some((RuleTerm::column((0, name.clone())), type_of(name)?)))
             .unzip();
-        let (mut values, has_system_column) = (Keys::by_identity(&types), terms.len() < read.columns.len());
+        let mut values = Keys::by_identity(&types);
+        let has_system_column = terms.len() < read.columns.len();
         context.detector.visit(
             (read, None),
             &terms,
@@ -75,7 +77,7 @@ fn are_alike(
         if !all[component].iter().any(|member| seen.contains_key(&member.1)) {
             return true;
         }
-        decider.ways(component, MAX_WAYS).is_some_and(|ways| {
+        decider.ways(component, MAX_REPAIRS).is_some_and(|ways| {
             let bag = |kept: &Vec<u32>| {
                 let mut labels: Vec<_> =
                     kept.iter().filter_map(|&at| seen.get(&ways.leaders[at as usize])).flatten().collect();
@@ -89,12 +91,20 @@ fn are_alike(
     chosen.map(is_alike).collect()
 }
 
-/// Fixes the rows of the components whose repairs the query cannot tell apart; with `all_or_none`, only if that leaves no
-/// choice. Returns whether there is none left. All conflicts must have been found.
-pub fn fix_alike(job: &mut Job, all_or_none: bool) -> bool {
+/// Whether `fix_alike` is worth its while where it leaves a choice.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fixing {
+    AsManyAsCan,
+    AllOrNone,
+}
+
+/// Fixes the rows of the components whose repairs the query cannot tell apart.
+/// Returns whether there is none left. All conflicts must have been found.
+pub fn fix_alike(job: &mut Job, fixing: Fixing) -> bool {
     let context = job.context();
     let context = &mut *context.borrow_mut();
-    let (all, mut reads) = (components(context), job.analysis.reads());
+    let all = components(context);
+    let mut reads = job.analysis.reads();
     reads.retain(|read| job.analysis.scope.is_tracked(read.relation.oid, read.only));
     let mut distinct = hashbrown::HashSet::new();
     reads.retain(|read| distinct.insert((read.relation.oid, read.only, read.reader, read.columns.clone())));
@@ -105,11 +115,12 @@ pub fn fix_alike(job: &mut Job, all_or_none: bool) -> bool {
             && (0..FIRST_COMPONENTS)
                 .any(|nth| are_alike(context, &reads, &all, nth * step..nth * step + 2).contains(&false))
     };
-    if all_or_none && is_refuted(context) {
+    if fixing == Fixing::AllOrNone && is_refuted(context) {
         return false;
     }
     let alike = are_alike(context, &reads, &all, 0..all.len());
-    let (kept, mut fixed) = (context.decider().0.repair(&[]), vec![None; context.detector.rows()]);
+    let kept = context.decider().0.repair(&[]);
+    let mut fixed = vec![None; context.detector.rows()];
     all.pairs()
         .filter(|&(component, _)| alike[component])
         .for_each(|(_, (row, _))| fixed[row.index()] = Some(kept[row.index()]));
@@ -126,7 +137,7 @@ fn require_one(job: &mut Job, variant: Variant) -> Result<(), Obstacle> {
         let plan = Filtered::plan(job, variant);
         context.borrow_mut().detector.find_all_beside(&plan)
     };
-    if is_worth_it && fix_alike(job, true) { Ok(()) } else { Err(job.obstacle.clone()) }
+    if is_worth_it && fix_alike(job, Fixing::AllOrNone) { Ok(()) } else { Err(job.obstacle.clone()) }
 }
 
 /// The answers, if one repair is left.

@@ -17,8 +17,8 @@ use crate::query::algebra::Obstacle;
 /// repairs then give those rows. Otherwise it emits nothing, and returns false.
 pub fn undisturbed(job: &mut Job, emit: &mut dyn FnMut(Row)) -> bool {
     let filtered = Filtered::new(job, Variant::Whole);
-    let (complete, clean) =
-        (filtered.context.borrow().detector.is_complete(), filtered.context.borrow().detector.rows() == 0);
+    let complete = filtered.context.borrow().detector.is_complete();
+    let clean = filtered.context.borrow().detector.rows() == 0;
     if complete && clean {
         Filtered::new(job, Variant::Stored).run(job, |row| {
             emit(row);
@@ -38,7 +38,8 @@ pub fn undisturbed(job: &mut Job, emit: &mut dyn FnMut(Row)) -> bool {
     if is_disturbed() {
         return false;
     }
-    let (mut buffer, mut scratch) = (RowBuffer::default(), Context::default());
+    let mut buffer = RowBuffer::default();
+    let mut scratch = Context::default();
     for number in 0..rows.count() as u32 {
         watch::check();
         scratch.scratch(|| emit(rows.get(number, &mut buffer)));

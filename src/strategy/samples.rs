@@ -40,10 +40,12 @@ fn refuted(job: &mut Job) -> Option<Findings> {
     (matches!(job.wanted, Wanted::Certain | Wanted::Copies) && context.borrow().detector.is_complete())
         .then_some(())?;
     let tests_value = job.form == Form::Truth && lower::is_boolean(job.analysis.expanded.root());
-    let (mut occurrences, mut order) =
-        (job.analysis.occurrences(job.form), Vec::from_iter((0..rows as u32).map(RowId)));
+    let mut occurrences = job.analysis.occurrences(job.form);
+    let mut order = Vec::from_iter((0..rows as u32).map(RowId));
     // For each candidate, the number of samples before the first that lacks it.
-    let (mut streaks, mut alive, mut has_rows) = (Vec::<u32>::new(), usize::MAX, false);
+    let mut streaks = Vec::<u32>::new();
+    let mut alive = usize::MAX;
+    let mut has_rows = false;
     for sample in 0..MAX_SAMPLES {
         run_on(job, &order, |row| {
             if !tests_value || row[0].is_true() {
@@ -67,10 +69,11 @@ fn refuted(job: &mut Job) -> Option<Findings> {
             });
             let reason = format!(
                 "Because of {}, the query was run on a few repairs, which have no answer in common.",
-                job.obstacle.0
+                job.obstacle
             );
             job.answered_by(Strategy::Enumerate, reason);
-            let (least, most) = (vec![0; occurrences.answers()], vec![0; occurrences.count()]);
+            let least = vec![0; occurrences.answers()];
+            let most = vec![0; occurrences.count()];
             let omissions = Omissions { anywhere: job.wanted.reports_omissions(), ..Omissions::default() };
             return Some(Findings { occurrences, least, most, absence: None, omissions });
         }

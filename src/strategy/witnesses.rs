@@ -13,6 +13,7 @@ use crate::pg::run::statement::Plan;
 use crate::pg::{Row, Sql, Type, Value};
 use crate::query::algebra::{Algebra, ColId, Obstacle, Rel};
 use crate::query::lower::Form;
+use crate::query::obstacle::Excess;
 use crate::query::witness::{self, Factor, Style, Witnesses};
 use crate::repair::Formula;
 
@@ -25,8 +26,9 @@ pub struct Statements {
 
 struct Listed {
     sql: Sql,
-    /// The length of its `WITH` clause.
-    with: usize,
+    /// The two parts of its text: the `WITH` clause, and the rest.
+    with: String,
+    select: String,
     factors: Rc<[Factor<usize>]>,
     style: Style,
 }
@@ -81,7 +83,8 @@ impl Statements {
     }
 
     fn new(analysis: &Analysis, algebra: &Algebra, rel: &Rel, columns: &[ColId]) -> Result<Self, Obstacle> {
-        let (scope, mut statements) = (&analysis.scope, Vec::new());
+        let scope = &analysis.scope;
+        let mut statements = Vec::new();
         let all = [
             (Style::Hashed, Path::Hashed),
             (Style::Screened, Path::Screened),
@@ -93,12 +96,12 @@ impl Statements {
         }
         styles.truncate(if rel.subqueries() == 0 { 1 } else { all.len() });
         let types: Vec<Type> = columns.iter().map(|&column| algebra.type_of(column)).collect();
-        let mut failure = Obstacle::new("the setting cqa.debug_paths");
+        let mut failure = Obstacle::Setting("cqa.debug_paths");
         for (style, _) in styles {
             match witness::witnesses(algebra, (rel, columns), style, &|table| scope.source(table)) {
                 Ok(Witnesses { with, select, factors }) => {
                     let sql = analysis.sql(format!("{with}{select}")).returning(&types);
-                    statements.push(Listed { sql, with: with.len(), factors: factors.into(), style });
+                    statements.push(Listed { sql, with, select, factors: factors.into(), style });
                 }
                 Err(obstacle) => failure = obstacle,
             }
@@ -116,13 +119,19 @@ impl Statements {
         let names: Vec<String> = (0..self.width).map(|number| format!("w{number}")).collect();
         let names = if names.is_empty() { String::new() } else { format!("({})", names.join(", ")) };
         let narrow = |listed: &Listed| {
-            let (with, select) = listed.sql.text.split_at(listed.with);
+            let select = format!("SELECT * FROM ({}) w{names} {clauses}", listed.select);
             let sql = Sql {
-                text: format!("{with}SELECT * FROM ({select}) w{names} {clauses}"),
+                text: format!("{}{select}", listed.with),
                 parameters: [&listed.sql.parameters, more].concat(),
                 ..listed.sql.clone()
             };
-            Listed { sql, factors: listed.factors.clone(), ..*listed }
+            Listed {
+                sql,
+                with: listed.with.clone(),
+                select,
+                factors: listed.factors.clone(),
+                style: listed.style,
+            }
         };
         Self { styles: self.styles.iter().map(narrow).collect(), width: self.width }
     }
@@ -157,7 +166,7 @@ impl Statements {
                 if patience == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             })?;
         }
-        if patience == 0 { Err(Obstacle::new("a join with so many witnesses")) } else { Ok(()) }
+        if patience == 0 { Err(Obstacle::TooLarge(Excess::WitnessesOfJoin)) } else { Ok(()) }
     }
 }
 
@@ -176,6 +185,6 @@ impl Planned {
         self.plan.run(arguments, &stores, |row| {
             receive(Witness { row, factors: &self.factors, context: &context })
         });
-        if context.borrow().misspelled { Err(Obstacle::misspelled()) } else { Ok(()) }
+        if context.borrow().has_merged_spellings { Err(Obstacle::MergedSpellings) } else { Ok(()) }
     }
 }

@@ -55,7 +55,8 @@ impl Probe {
     fn of_cluster(scope: &Scope, cluster: usize) -> Option<Rc<[Self]>> {
         let mut probes = Vec::new();
         for &index in &scope.clusters[cluster].constraints {
-            let (id, bound) = (ConstraintId(index as u32), &scope.constraints[index]);
+            let id = ConstraintId(index as u32);
+            let bound = &scope.constraints[index];
             if scope.trust == Trust::Tables
                 || bound.runner.is_some()
                 || bound.reads.iter().any(|read| scope.copies.replaces(read))
@@ -94,7 +95,8 @@ fn group(
     bound: &BoundConstraint,
     constraint @ (_, dependency): (ConstraintId, &Dependency),
 ) -> Way {
-    let (read, mut terms) = (&bound.reads[0], Vec::new());
+    let read = &bound.reads[0];
+    let mut terms = Vec::new();
     let layout = SideColumns::new(&[constraint], &mut terms);
     let is_plain = read.leaves == [read.relation.oid]
         && bound.form.condition.is_none()
@@ -143,7 +145,8 @@ fn is_null(sql: &str) -> String {
 
 fn parents(scope: &Scope, bound: &BoundConstraint, id: ConstraintId, key: &ForeignKey) -> Way {
     let [child, parent] = [0, 1].map(|side| scope.source_for(&bound.reads[side], None));
-    let (mut equalities, mut present) = (Vec::new(), Vec::new());
+    let mut equalities = Vec::new();
+    let mut present = Vec::new();
     for pair in &key.pairs {
         let [own, referenced] = [0, 1].map(|side| render(&pair.columns[side].0, side));
         let collation = pair.ty.collation_suffix();
@@ -238,7 +241,8 @@ impl Prober {
         count: &mut u64,
     ) -> bool {
         let probes = self.probes.clone();
-        let (mut numbered, mut referring) = (ids.places.len(), 0);
+        let mut numbered = ids.places.len();
+        let mut referring = 0;
         let mut pending = vec![start];
         while let Some(place) = pending.pop() {
             let table = scope.table_of(place);

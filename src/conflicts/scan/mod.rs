@@ -65,10 +65,13 @@ pub(super) fn cluster(
     ids: &mut RowIds,
     shows_groups: bool,
 ) -> Conflicts {
-    let (mut conflicts, mut scans, mut matchers) = (Conflicts::default(), Vec::new(), Vec::new());
+    let mut conflicts = Conflicts::default();
+    let mut scans = Vec::new();
+    let mut matchers = Vec::new();
     let mut edge = Vec::new();
     for &index in &scope.clusters[number].constraints {
-        let (id, bound) = (ConstraintId(index as u32), &scope.constraints[index]);
+        let id = ConstraintId(index as u32);
+        let bound = &scope.constraints[index];
         let mut add = |found: Found| match found {
             Found::Edge(places) => {
                 edge.clear();
@@ -127,7 +130,9 @@ pub(super) fn join(
     bound: &BoundConstraint,
     mut conditions: Vec<String>,
 ) -> (Sql, Vec<Address<usize>>) {
-    let (mut list, mut from, mut addresses) = (Vec::new(), Vec::new(), Vec::new());
+    let mut list = Vec::new();
+    let mut from = Vec::new();
+    let mut addresses = Vec::new();
     for (alias, read) in bound.reads.iter().enumerate() {
         let source = scope.source_for(read, bound.runner);
         addresses.push(source.address_of(&format!("t{alias}")).select(&mut list));
@@ -177,8 +182,8 @@ impl SharedScan<'_> {
         {
             return groupers;
         }
-        let (address, mut groupers) =
-            (scope.tracks(&self.read.leaves).then(|| address.select(&mut list)), empty());
+        let address = scope.tracks(&self.read.leaves).then(|| address.select(&mut list));
+        let mut groupers = empty();
         Sql::new(statement(&list)).scan(&[], stores, |row: Row| {
             let place = address.as_ref().and_then(|address| scope.place_in(row, address));
             if let Some(place) = place {

@@ -182,7 +182,8 @@ impl<'a> Sweep<'a> {
         if self.equalities.iter().enumerate().any(fails) {
             return;
         }
-        let (start, mut column) = (side.points.len(), self.equalities.len());
+        let start = side.points.len();
+        let mut column = self.equalities.len();
         for scale in &mut self.scales {
             let operands = &row[column..column + scale.test.terms[0].len()];
             column += operands.len();
@@ -195,7 +196,8 @@ impl<'a> Sweep<'a> {
 
     /// Calls `found` with each pair of rows that passes the tests, a row with itself included.
     fn pairs(&self, mut found: impl FnMut(Found)) {
-        let (axes, sides) = (axes(&self.scales), [&self.sides[0], &self.sides[self.sides.len() - 1]]);
+        let axes = axes(&self.scales);
+        let sides = [&self.sides[0], &self.sides[self.sides.len() - 1]];
         let point = |alias: usize, row: u32, axis: &Axis| {
             sides[alias].points[row as usize * self.scales.len() + axis.scale][axis.ends[alias]]
         };
@@ -378,7 +380,8 @@ fn check(
     pairs: &[[Place; 2]],
     found: &mut impl FnMut(Found),
 ) {
-    let (mut from, mut conditions) = (vec![PAIRS.to_owned()], Vec::new());
+    let mut from = vec![PAIRS.to_owned()];
+    let mut conditions = Vec::new();
     for (alias, read) in bound.reads.iter().enumerate() {
         let source = scope.source_for(read, bound.runner);
         let address = source.address_of(&format!("t{alias}"));

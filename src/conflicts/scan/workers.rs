@@ -55,8 +55,8 @@ thread_local! {
 
 /// Whether the database has the aggregate, which it lacks until the extension is updated.
 fn has_aggregate() -> bool {
-    let (query, mut found) =
-        ("SELECT FROM pg_extension WHERE extname = 'cqa_ext' AND extversion <> '0.1.0'", false);
+    let query = "SELECT FROM pg_extension WHERE extname = 'cqa_ext' AND extversion <> '0.1.0'";
+    let mut found = false;
     Sql::new(query).run(&[], Stores::NONE, |_| found = true);
     found
 }
@@ -136,9 +136,9 @@ impl Share {
         let mut layout: ScanLayout = serde_json::from_str(&text).unwrap_or_else(|_| misuse());
         let types = &call.base_types()[FIRST_COLUMN..];
         let full: Vec<Type> = types.iter().map(|&oid| Type::with_default_collation(oid)).collect();
-        let (budget, grouper) = (settings::budget(), |side: &mut SideColumns| {
-            Grouper::new(side.with_types(&full).unwrap_or_else(|| misuse()), 0)
-        });
+        let budget = settings::budget();
+        let grouper =
+            |side: &mut SideColumns| Grouper::new(side.with_types(&full).unwrap_or_else(|| misuse()), 0);
         let groupers = layout.sides.iter_mut().map(grouper).collect();
         Box::new(Self { _budget: Some(budget), ..Self::new(text, &layout, types.to_vec(), groupers) })
     }

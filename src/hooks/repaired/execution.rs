@@ -254,7 +254,8 @@ impl Execution {
 fn of_one_catalog<F, T>(filters: &[F], open: impl Fn(&F) -> T) -> Vec<T> {
     const TRIES: usize = 100;
     for _ in 0..TRIES {
-        let (generation, opened) = (cache::generation(), filters.iter().map(&open).collect());
+        let generation = cache::generation();
+        let opened = filters.iter().map(&open).collect();
         if filters.len() < 2 || generation == cache::generation() {
             return opened;
         }
@@ -303,8 +304,8 @@ unsafe extern "C-unwind" fn in_repair(call: pg_sys::FunctionCallInfo) -> Datum {
     // SAFETY: SQL cannot pass an `internal`, so `Filters` has made the call and `Execution` its first argument.
     unsafe {
         let [value, table, tid] = (*call).args.as_ptr().cast::<[pg_sys::NullableDatum; 3]>().read();
-        let (mut words, table) =
-            (value.value.cast_mut_ptr::<u32>().cast_const(), Oid::from(table.value.value() as u32));
+        let mut words = value.value.cast_mut_ptr::<u32>().cast_const();
+        let table = Oid::from(table.value.value() as u32);
         let [high, low, offset] = tid.value.cast_mut_ptr::<[u16; 3]>().read_unaligned();
         let block = u32::from(high) << 16 | u32::from(low);
         if *words.add(1) != 0 {

@@ -22,14 +22,16 @@ impl Filters {
     /// `statement` has just been made from it.
     pub unsafe fn finish(self, statement: *mut PlannedStmt) {
         // SAFETY: they are in the planner's memory.
-        let (own, filters) = (self.own_parameters, unsafe { &*self.filters });
+        let own = self.own_parameters;
+        let filters = unsafe { &*self.filters };
         if filters.is_empty() && !self.has_view {
             return;
         }
         let mut expected = vec![0.0; filters.len()];
         // SAFETY: the caller's promise; the entry is made here.
         unsafe {
-            let (top, test) = ((*statement).planTree, row_test());
+            let top = (*statement).planTree;
+            let test = row_test();
             for root in list::pointers((*statement).subplans).into_iter().chain([top]) {
                 each_node(root, &mut |node| {
                     if let Some((parameter, rows)) = put_before_errors(node, test)

@@ -131,7 +131,8 @@ impl Narrowed {
         // SAFETY: the operands are expressions.
         unsafe {
             let cells @ [_, _] = list::cells(operands) else { return false };
-            let (own, other) = (cells[side].ptr_value.cast(), cells[1 - side].ptr_value.cast::<Node>());
+            let own = cells[side].ptr_value.cast();
+            let other = cells[1 - side].ptr_value.cast::<Node>();
             let Some(column) = column_of(own, self.rel).or_else(|| self.column_in_any_case(own)) else {
                 return false;
             };

@@ -178,7 +178,8 @@ unsafe fn join_parameters(
         }
         let mut clauses = list::pointers::<RestrictInfo>((*rel).joininfo);
         for column in (0..(*rel).max_attr as usize).filter(|_| (*rel).has_eclass_joins) {
-            let (column, barred) = (column as *mut c_void, (*rel).lateral_referencers);
+            let column = column as *mut c_void;
+            let barred = (*rel).lateral_referencers;
             clauses.extend(list::pointers(pg_sys::generate_implied_equalities_for_column(
                 root,
                 rel,

@@ -40,18 +40,19 @@ impl PushedPage {
                     .all(|it| it.is_null())
                 && !(outer.hasWindowFuncs || outer.hasTargetSRFs || (*root).hasHavingQual);
             let is_cut = view.is_exact() && outer.limitOption != pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
-            let (parts, counts) = match () {
-                () if !is_simple || (outer.hasAggs && !is_cut) => return None,
-                () if outer.hasAggs => (extremes(outer, rel, view)?, vec![one()]),
-                () if is_cut && is_under_exists(root) => (vec![(view.query, Vec::new())], vec![one()]),
-                () if !is_cut || outer.limitCount.is_null() => {
-                    (vec![(view.query, order(outer, rel).filter(|keys| !keys.is_empty())?)], Vec::new())
-                }
-                () => {
-                    let counts =
-                        [outer.limitCount, outer.limitOffset].into_iter().filter(|count| !count.is_null());
-                    (vec![(view.query, order(outer, rel)?)], counts.collect())
-                }
+            if !is_simple || (outer.hasAggs && !is_cut) {
+                return None;
+            }
+            let (parts, counts) = if outer.hasAggs {
+                (extremes(outer, rel, view)?, vec![one()])
+            } else if is_cut && is_under_exists(root) {
+                (vec![(view.query, Vec::new())], vec![one()])
+            } else if !is_cut || outer.limitCount.is_null() {
+                (vec![(view.query, order(outer, rel).filter(|keys| !keys.is_empty())?)], Vec::new())
+            } else {
+                let counts =
+                    [outer.limitCount, outer.limitOffset].into_iter().filter(|count| !count.is_null());
+                (vec![(view.query, order(outer, rel)?)], counts.collect())
             };
             if conditions::is_closed(view.query)
                 || !counts.iter().all(|&count| conditions::is_outer(count, rel))
@@ -59,7 +60,8 @@ impl PushedPage {
                 return None;
             }
             let limit = tree::parameter(view.arguments.len() + 1, Type::INT8);
-            let (mut queries, mut descriptions) = (Vec::new(), Vec::new());
+            let mut queries = Vec::new();
+            let mut descriptions = Vec::new();
             for (query, keys) in parts {
                 let query = tree::copy(query);
                 descriptions.push(sort(query, &keys, view)?);
@@ -152,8 +154,8 @@ unsafe fn sort(query: *mut pg_sys::Query, keys: &[Key], view: &Narrowed) -> Opti
     }
     // SAFETY: the query is a copy of ours, and the nodes are made here.
     unsafe {
-        let (targets, columns) =
-            (list::pointers::<TargetEntry>((*query).targetList), Query::new(query).columns());
+        let targets = list::pointers::<TargetEntry>((*query).targetList);
+        let columns = Query::new(query).columns();
         let sorts_by_hidden = Query::new(query).order().iter().any(|key| key.column >= columns.len());
         if (*query).hasDistinctOn || sorts_by_hidden {
             return None;

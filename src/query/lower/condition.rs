@@ -10,16 +10,18 @@ use crate::query::algebra::{ColId, Comparison, Cond, Expr, Rel, Select};
 /// would multiply at each level of nesting, so it is done only where there are at most so many more.
 const MAX_SUBQUERIES_TO_SPLIT: usize = 6;
 
-/// Up to this many columns, each way in which NULLs can leave a row's `NOT IN` open is hashed too.
+/// Up to this many columns, each case in which NULLs can leave a row's `NOT IN` open is hashed too.
 const MAX_COLUMNS_TO_SPLIT: usize = 3;
 
 /// What `operator` tests of `operands`, and in which type, if it is that type's own comparison.
 pub fn comparison(operator: Oid, operands: [Node; 2], collation: Oid) -> Option<(Test, Type)> {
     let [left, right] = operands.map(Node::ty);
-    let base = match () {
-        () if left.base() == right.base() && !left.is_row() => left.base(),
-        () if left.is_integer() && right.is_integer() => Type::INT8.oid,
-        () => return None,
+    let base = if left.base() == right.base() && !left.is_row() {
+        left.base()
+    } else if left.is_integer() && right.is_integer() {
+        Type::INT8.oid
+    } else {
+        return None;
     };
     let ty = Type { collation, ..Type::of(base) };
     let is_resolved =
@@ -83,10 +85,10 @@ impl<'a> Lowering<'a> {
         let has_null = |side: usize| Cond::Or(equalities.iter().map(|pair| is_null(pair, side)).collect());
         if (2..=MAX_COLUMNS_TO_SPLIT).contains(&equalities.len()) && rel.subqueries() == 0 {
             // In each column the values are equal, or the outer one is NULL, or the subquery's is.
-            let mut ways = vec![(Vec::new(), Vec::new(), false)];
+            let mut cases = vec![(Vec::new(), Vec::new(), false)];
             for (pair, equal) in equalities.iter().zip(decided.conjuncts()) {
                 let with = |known: &[Cond], cond: &Cond| [known, std::slice::from_ref(cond)].concat();
-                ways = (ways.iter())
+                cases = (cases.iter())
                     .flat_map(|(outer, inner, needs_null)| {
                         [
                             (outer.clone(), with(inner, equal), *needs_null),
@@ -97,7 +99,7 @@ impl<'a> Lowering<'a> {
                     .collect();
             }
             let [mut without, with] = [false, true].map(|wanted| {
-                let chosen = ways.iter().filter(|way| way.2 == wanted).cloned();
+                let chosen = cases.iter().filter(|case| case.2 == wanted).cloned();
                 chosen
                     .map(|(outer, inner, _)| Cond::and(outer.into_iter().chain([exists(Cond::and(inner))])))
                     .collect::<Vec<_>>()

@@ -121,10 +121,12 @@ impl<'a> Lowering<'a> {
 
     /// The column for a condition of the current level that depends on the repair.
     fn mark(&mut self, node: Node<'a>) -> Expr {
-        let (column, guards) = (self.new_column(Type::BOOL), std::mem::take(&mut self.guards));
+        let column = self.new_column(Type::BOOL);
+        let guards = std::mem::take(&mut self.guards);
         let mut cond =
             |value| Cond::and(guards.iter().cloned().map(Cond::Sql).chain([self.cond(node, value)]));
-        let (yes, no) = (cond(true), (!is_two_valued(node)).then(|| cond(false)));
+        let yes = cond(true);
+        let no = (!is_two_valued(node)).then(|| cond(false));
         self.guards = guards;
         self.marks.push(Mark { column, yes, no });
         Expr::column(column)
@@ -133,7 +135,8 @@ impl<'a> Lowering<'a> {
     /// A mark is computed outside its `CASE`, so it must be told when its branch is taken: on other rows
     /// it may raise an error.
     fn case(&mut self, node: Node<'a>, at: usize) -> Expr {
-        let (outer, mut arms) = (self.guards.len(), Vec::new());
+        let outer = self.guards.len();
+        let mut arms = Vec::new();
         for (test, result) in node.arms() {
             let Some(test) = test.map(|test| self.expr_at(test, at, &[]).between("(", ")")) else {
                 arms.push(self.expr_at(result, at, &[]).between("ELSE ", ""));

@@ -78,7 +78,8 @@ impl<'a> Lowering<'a> {
                     template::computed(entry, &mut |node, depth| self.gap(node, depth, at, &[]));
                 let sql = Self::finish(pieces);
                 let columns: Vec<ColId> = types.into_iter().map(|ty| self.new_column(ty)).collect();
-                let (marks, rel) = (self.marks.split_off(pending), Rel::Opaque(sql, columns.clone()));
+                let marks = self.marks.split_off(pending);
+                let rel = Rel::Opaque(sql, columns.clone());
                 Select {
                     rel: if marks.is_empty() {
                         rel

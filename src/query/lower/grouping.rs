@@ -43,7 +43,8 @@ impl<'a> Lowering<'a> {
             }));
         }
 
-        let (targets, pending) = (query.targets(), self.marks.len());
+        let targets = query.targets();
+        let pending = self.marks.len();
         let (count, test) =
             wanted.count(query).map_or_else(|| (0, Some(targets[0].node)), |count| (count, None));
         let having = GroupCondition::All(
@@ -78,7 +79,8 @@ impl<'a> Lowering<'a> {
     ) -> ColId {
         let guard =
             groups.inputs.iter().find(|&&(column, _)| Some(column) == filter).map(|input| input.1.clone());
-        let (pending, outer) = (self.marks.len(), std::mem::replace(&mut self.guards, Vec::from_iter(guard)));
+        let pending = self.marks.len();
+        let outer = std::mem::replace(&mut self.guards, Vec::from_iter(guard));
         let mut expr = self.expr(node, &[]);
         if let Some(guard) =
             std::mem::replace(&mut self.guards, outer).pop().filter(|_| expr.as_column().is_none())

@@ -103,7 +103,8 @@ impl<'a> Lowering<'a> {
             self.levels.last().and_then(|level| level.groups.as_ref()).map(|groups| &groups.aggregates[..]);
         let mut used = calls.unwrap_or_default().iter().map(|(_, call)| call).enumerate();
         let mut next = || used.find(|(_, call)| expr.columns().any(|&column| column == call.column));
-        let (first, second) = (next().map(|(at, call)| (at, call.function, call.column)), next().is_some());
+        let first = next().map(|(at, call)| (at, call.function, call.column));
+        let second = next().is_some();
         let dependence =
             measure::dependence(node).map_or(Dependence::Arbitrary, |(_, dependence)| dependence);
         match first {

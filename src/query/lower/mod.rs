@@ -20,6 +20,7 @@ use crate::pg::base::watch;
 use crate::pg::schema::lookup::Function;
 use crate::pg::tree::node::{Node, Query, SetItem, SetKind, SetOperator};
 use crate::pg::{Kind, Oid, Tree, Type};
+use crate::query::obstacle::Excess;
 
 /// What is asked of a query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -45,7 +46,7 @@ pub fn is_boolean(query: Query) -> bool {
 pub fn lower(tree: &Tree, form: Form, tracked: &dyn Fn(Oid, bool) -> bool) -> Result<Algebra, Obstacle> {
     let mut tree = tree.clone();
     if !tree.inline_with() {
-        return Err(Obstacle::new("a WITH clause whose queries are used too many times"));
+        return Err(Obstacle::TooLarge(Excess::UsesOfWith));
     }
     tree.inline_grouping(|level| level.node().relations().into_iter().any(|(oid, only)| tracked(oid, only)));
     let mut lowering = Lowering {
@@ -216,7 +217,9 @@ impl<'a> Lowering<'a> {
     ) -> Select {
         let targets = query.targets();
         let pending = self.marks.len();
-        let (mut columns, mut scalars, mut sets) = (Vec::new(), Vec::new(), Vec::new());
+        let mut columns = Vec::new();
+        let mut scalars = Vec::new();
+        let mut sets = Vec::new();
         let direct_test = wanted == Wanted::TrueRows && !query.returns_sets();
         let count = wanted.count(query).unwrap_or(usize::from(!direct_test));
         let is_idle = |index| matches!(wanted, Wanted::Some(used) if !query.is_distinct() && !used.contains(&(index as i16 + 1)));

@@ -31,7 +31,8 @@ pub(super) fn order(
     atoms: &[usize],
     bound: &Variables,
 ) -> Result<Vec<Step>, [usize; 2]> {
-    let (mut steps, mut left) = (Vec::new(), atoms.to_vec());
+    let mut steps = Vec::new();
+    let mut left = atoms.to_vec();
     while let Some(&first) = left.first() {
         let part = linked(tables, &left, first, bound);
         left.retain(|atom| !part.contains(atom));
@@ -60,7 +61,8 @@ pub(super) fn order(
 
 /// The `atoms` that `start` reaches through variables outside `blocked`, in their order.
 fn linked(tables: &[Signature], atoms: &[usize], start: usize, blocked: &Variables) -> Vec<usize> {
-    let (mut reached, mut pending) = (BTreeSet::from([start]), vec![start]);
+    let mut reached = BTreeSet::from([start]);
+    let mut pending = vec![start];
     while let Some(atom) = pending.pop() {
         let open = &tables[atom].all - blocked;
         pending.extend(

@@ -9,6 +9,7 @@ use crate::pg::tree::template::Piece;
 use crate::pg::{Column, Relation, Type};
 use crate::query::Source;
 use crate::query::algebra::{Algebra, ColId, Comparison, Cond, Expr, Obstacle, Rel, Select, Table};
+use crate::query::obstacle::Excess;
 
 /// The most relations that a rewriting joins.
 const MAX_ATOMS: usize = 32;
@@ -87,7 +88,7 @@ impl<'a> Conjunction<'a> {
     fn add(&mut self, rel: &Rel, blocks: Describe) -> Result<(), Obstacle> {
         watch::check_depth();
         match rel {
-            _ if self.atoms.len() > MAX_ATOMS => Err(Obstacle::new("a join of so many tables")),
+            _ if self.atoms.len() > MAX_ATOMS => Err(Obstacle::TooLarge(Excess::Tables)),
             Rel::Table(table) => self.add_table(table, blocks),
             Rel::Opaque(query, _) if query.columns().next().is_some() => Err(Obstacle::new("LATERAL")),
             Rel::Opaque(query, columns) => {
@@ -200,7 +201,7 @@ impl<'a> Conjunction<'a> {
         }
         Some(Expr::filled(expr.0.iter().map(piece).collect()))
             .filter(|expr| expr.0.len() <= MAX_PIECES)
-            .ok_or_else(|| Obstacle::new("so many nested expressions"))
+            .ok_or_else(|| Obstacle::TooLarge(Excess::NestedExpressions))
     }
 
     /// Whether the query treats equal values of a column alike.

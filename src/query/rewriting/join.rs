@@ -112,7 +112,8 @@ impl<'a> Join<'a> {
         terms.iter().for_each(|&term| self.terms[term].is_equated = true);
         match terms[..] {
             [one, other] => {
-                let (old, new) = (self.terms[one].variable, self.terms[other].variable);
+                let old = self.terms[one].variable;
+                let new = self.terms[other].variable;
                 self.terms
                     .iter_mut()
                     .filter(|term| term.variable == old)

@@ -87,14 +87,17 @@ impl Writer<'_> {
         let argument = as_base(&format!("({sql})"), ty) + if by_bytes { " COLLATE \"C\"" } else { "" };
         let [least, greatest] = [least, greatest].map(|function| format!("{function}({argument}){filter}"));
         let base = Type::of(ty.base());
-        let (same, count) = (equal((&least, base), (&greatest, base)), format!("count({sql}){filter}"));
+        let same = equal((&least, base), (&greatest, base));
+        let count = format!("count({sql}){filter}");
         let is_exact = ty.oid == base.oid && ty.modifier == -1 && ty.collation == Oid::INVALID;
         Some(Agreement {
             test: if never_null { same } else { format!("({count} = 0 OR {count} = count(*) AND {same})") },
-            value: match () {
-                () if is_exact => least,
-                () if by_bytes => ty.cast_sql(&least) + &ty.collation_suffix(),
-                () => ty.cast_sql(&least),
+            value: if is_exact {
+                least
+            } else if by_bytes {
+                ty.cast_sql(&least) + &ty.collation_suffix()
+            } else {
+                ty.cast_sql(&least)
             },
         })
     }
@@ -130,19 +133,21 @@ impl Writer<'_> {
         let nulls: Vec<String> =
             self.blocks.nullable_key(&self.row).iter().map(|sql| format!("{sql} IS NULL")).collect();
         let keyless = self.plain(&self.row, vec![format!("({})", nulls.join(" OR "))]);
-        Some(match () {
+        Some(if statement.having.is_empty() {
             // Such a query only asks which blocks there are.
-            () if statement.having.is_empty() => self.plain(&self.row, Vec::new()).to_string(),
-            () if nulls.is_empty() => statement.to_string(),
-            () => format!("{statement}\nUNION ALL\n{keyless}"),
+            self.plain(&self.row, Vec::new()).to_string()
+        } else if nulls.is_empty() {
+            statement.to_string()
+        } else {
+            format!("{statement}\nUNION ALL\n{keyless}")
         })
     }
 
     /// The blocks that may have several classes, by their keys `k1`, `k2`, ….
     fn contested(&self, selective: bool) -> Clauses {
         let agrees = |column: &Column| {
-            let (sql, never_null) =
-                (Source::column(&self.row, &column.name), self.blocks.not_null.contains(&column.name));
+            let sql = Source::column(&self.row, &column.name);
+            let never_null = self.blocks.not_null.contains(&column.name);
             Some(self.agreement(&sql, column.ty, "", never_null)?.test)
         };
         let tests =
@@ -158,7 +163,8 @@ impl Writer<'_> {
 
     /// In general: the rows outside contested blocks, and the answers that all classes of one such block give.
     fn counted(&self, selective: bool) -> String {
-        let (row, width) = (&self.row, self.blocks.left.len());
+        let row = &self.row;
+        let width = self.blocks.left.len();
         let lookup = Clauses {
             from: vec!["contested".into()],
             conditions: self.blocks.is_in(row, &numbered("contested.k", width)),

@@ -75,7 +75,8 @@ impl Writer<'_> {
     /// The block of `input`, with those of `conds` that use no other columns: a subquery may repeat it
     /// where no outer row is in sight.
     fn narrowed(&self, block: &Block, input: &Rel, conds: &[Cond]) -> Block {
-        let (visible, mut narrowed) = (input.visible(), block.clone());
+        let visible = input.visible();
+        let mut narrowed = block.clone();
         let own = conds
             .iter()
             .filter_map(Cond::as_expr)
@@ -98,7 +99,8 @@ impl Writer<'_> {
         };
         let narrowed = (decisive == 0 && parts.len() > 1).then(|| self.narrowed(outer, input, parts));
         let outer = narrowed.as_ref().unwrap_or(outer);
-        let (mut shortcuts, mut formulas) = (String::new(), Vec::new());
+        let mut shortcuts = String::new();
+        let mut formulas = Vec::new();
         for part in parts {
             if let Some(expr) = part.as_expr() {
                 let test = if decisive == 1 { "IS TRUE" } else { "IS NOT TRUE" };
@@ -120,7 +122,8 @@ impl Writer<'_> {
     /// The formula under which `rel` has a row, for a row of `outer`, which is the block of `input`.
     pub(super) fn exists(&mut self, rel: &Rel, outer: &Block, input: &Rel) -> Result<String, Obstacle> {
         let free = rel.free();
-        let (mut rest, mut pairs) = (rel.clone(), Vec::new());
+        let mut rest = rel.clone();
+        let mut pairs = Vec::new();
         if self.style != Style::Correlated {
             take_equalities(&mut rest, &free, &mut pairs);
         }
@@ -176,11 +179,12 @@ impl Writer<'_> {
     ) -> Result<String, Obstacle> {
         let probe: Vec<String> = free.iter().map(|column| self.sql[column].clone()).collect();
         let can_merge = free.iter().all(|&column| self.algebra.type_of(column).has_one_spelling());
-        let values = outer.select(&probe);
-        let values = if can_merge { values.replacen("SELECT", "SELECT DISTINCT", 1) } else { values };
-        let (item, keys) = self.item(&values, free.len());
+        let values = if can_merge { outer.select_distinct(&probe) } else { outer.select(&probe) };
+        let alias = self.alias();
+        let (item, keys) = named(&values, &alias, free.len());
         self.sql.extend(free.iter().copied().zip(keys.clone()));
-        let (mut block, matches) = (Block::of(item, Vec::new()), self.block(rel)?);
+        let mut block = Block::of(item, Vec::new());
+        let matches = self.block(rel)?;
         self.sql.extend(free.iter().copied().zip(probe.clone()));
         if !screens {
             block.append(matches);
@@ -193,9 +197,8 @@ impl Writer<'_> {
             ..block.clone()
         });
         // Under the same alias, and behind a fence, so that the values are screened before they are joined.
-        let alias = keys[0].split('.').next().unwrap_or_default();
-        let mut block =
-            Block::of(named(&(open.select(&keys) + " OFFSET 0"), alias, keys.len()).0, Vec::new());
+        let fenced = Block { is_barrier: true, ..open };
+        let mut block = Block::of(named(&fenced.select(&keys), &alias, keys.len()).0, Vec::new());
         block.append(matches);
         let (item, keys, formula) = self.union(vec![(settled, keys.clone()), (block, keys)]);
         Ok(self.hashed(&Block::of(item, vec![Factor::Formula(formula)]), true, keys, &probe))

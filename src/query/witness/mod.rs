@@ -13,6 +13,7 @@ use std::collections::{BTreeSet, HashMap};
 use super::algebra::{Algebra, ColId, Cond, Expr, Mark, Obstacle, Rel, Table};
 use super::{Address, Source};
 use crate::pg::base::watch;
+use crate::query::obstacle::Excess;
 
 /// The longest statement that we write. Nested outer joins repeat their inputs.
 const MAX_LENGTH: usize = 4 << 20;
@@ -120,13 +121,21 @@ impl Block {
     }
 
     fn select(&self, list: &[String]) -> String {
+        format!("SELECT {}{}", list.join(", "), self.clauses())
+    }
+
+    fn select_distinct(&self, list: &[String]) -> String {
+        format!("SELECT DISTINCT {}{}", list.join(", "), self.clauses())
+    }
+
+    /// All that follows the select list.
+    fn clauses(&self) -> String {
         let clause = |keyword: &str, parts: &[String], separator| match parts {
             [] => String::new(),
             _ => format!(" {keyword} {}", parts.join(separator)),
         };
         format!(
-            "SELECT {}{}{}{}",
-            list.join(", "),
+            "{}{}{}",
             clause("FROM", &self.from, ", "),
             clause("WHERE", &self.conditions, " AND "),
             if self.is_barrier { " OFFSET 0" } else { "" }
@@ -203,7 +212,8 @@ impl Writer<'_> {
         watch::check_depth();
         let block = match rel {
             Rel::Table(table) => {
-                let (source, alias) = ((self.source)(table), self.alias());
+                let source = (self.source)(table);
+                let alias = self.alias();
                 self.sql.extend(table.columns.iter().map(|(id, name)| (*id, Source::column(&alias, name))));
                 let factors = table.tracked.then(|| Factor::Row(source.address_of(&alias)));
                 Block::of(format!("{} {alias}", source.from), factors.into_iter().collect())
@@ -240,7 +250,7 @@ impl Writer<'_> {
         if block.length() + self.hoisted.iter().map(String::len).sum::<usize>() > MAX_LENGTH
             || self.written > MAX_LENGTH / 64
         {
-            return Err(Obstacle::new("so many nested subqueries and outer joins"));
+            return Err(Obstacle::TooLarge(Excess::NestedSubqueries));
         }
         Ok(block)
     }

@@ -34,7 +34,8 @@ impl Writer<'_> {
     /// The left join, and the right rows that have no partner.
     pub(super) fn full_join(&mut self, inputs: &[Rel; 2], cond: &Cond) -> Result<Block, Obstacle> {
         let [left, right] = inputs;
-        let (padded, kept) = (left.visible(), right.visible());
+        let padded = left.visible();
+        let kept = right.visible();
         let columns = [&padded[..], &kept].concat();
         let joined = self.branch(&Rel::LeftJoin(Box::new(inputs.clone()), cond.clone()), &columns)?;
         let alone = right.clone().filter(Cond::Exists(Box::new(left.clone().filter(cond.clone()))).negated());

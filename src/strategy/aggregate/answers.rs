@@ -16,6 +16,7 @@ use crate::pg::{Context, OwnedValue, RowBuffer, Type, Value};
 use crate::query::algebra::{Algebra, Obstacle};
 use crate::query::groups::Grouping;
 use crate::query::lower::Form;
+use crate::query::obstacle::Excess;
 use crate::repair::Formula;
 use crate::settings::{self, Forced};
 
@@ -30,7 +31,7 @@ const MAX_OPEN_WEIGHTS: usize = 4;
 const MAX_ROWS: usize = 256;
 
 pub(super) fn too_many_values() -> Obstacle {
-    Obstacle::new("an aggregate with many possible values")
+    Obstacle::TooLarge(Excess::ValuesOfAggregate)
 }
 
 struct GroupAnswers<'a> {
@@ -45,7 +46,8 @@ struct GroupAnswers<'a> {
 }
 
 pub fn find(job: &mut Job, algebra: &Algebra, grouping: &Grouping) -> Result<Findings, Obstacle> {
-    let (analysis, wanted) = (job.analysis, job.wanted);
+    let analysis = job.analysis;
+    let wanted = job.wanted;
     let mut grouped = Grouped::new(job, algebra, grouping)?;
     let columns = &grouped.program.columns;
     let visible = if job.form == Form::Rows { analysis.columns.len() } else { 0 };
@@ -148,8 +150,8 @@ impl GroupAnswers<'_> {
         large: &[u32],
         repairs: &mut LineageDecider,
     ) -> Result<(), Obstacle> {
-        let (mut candidates, mut scratch) =
-            (RowSet::by_equality(&self.types[..self.visible]), Context::default());
+        let mut candidates = RowSet::by_equality(&self.types[..self.visible]);
+        let mut scratch = Context::default();
         for occurrence in (0..self.occurrences.count() as u32).map(OccurrenceId) {
             scratch.scratch(|| candidates.intern(self.occurrences.row(occurrence, &mut self.buffer)));
         }
@@ -164,7 +166,8 @@ impl GroupAnswers<'_> {
         let is_key = |&column: &usize| matches!(grouped.program.columns[column], OutputColumn::Key(_));
         let keys: Vec<usize> = (0..self.visible).filter(is_key).collect();
         let mut shown = Keys::by_equality(&keys.iter().map(|&column| self.types[column]).collect::<Vec<_>>());
-        let (mut by_key, mut buffer) = (Vec::<Vec<u32>>::new(), RowBuffer::default());
+        let mut by_key = Vec::<Vec<u32>>::new();
+        let mut buffer = RowBuffer::default();
         for candidate in 0..candidates.count() as u32 {
             scratch.scratch(|| {
                 let row = candidates.get(candidate, &mut buffer);

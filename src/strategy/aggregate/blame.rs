@@ -9,10 +9,12 @@ use crate::repair::{Lists, RowId};
 
 /// For each group that only some repairs return, or with other values, the rows that decide it.
 pub fn find(job: &mut Job, algebra: &Algebra, grouping: &Grouping) -> Result<Lists<RowId>, Obstacle> {
-    let (mut grouped, visible) = (Grouped::new(job, algebra, grouping)?, job.analysis.columns.len());
+    let mut grouped = Grouped::new(job, algebra, grouping)?;
+    let visible = job.analysis.columns.len();
     job.decide(|context| {
         let (decider, lineage) = context.decider();
-        let (repairs, mut found) = (&mut LineageDecider { decider, lineage }, Lists::default());
+        let repairs = &mut LineageDecider { decider, lineage };
+        let mut found = Lists::default();
         for number in 0..grouped.count() {
             let mut varies = false;
             grouped.visit(number, repairs, |group, repairs| {

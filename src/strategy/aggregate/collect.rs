@@ -51,8 +51,8 @@ impl Fold {
                 columns.len() - 1
             })
         };
-        let (input, result) =
-            (call.arguments.first().map(|&column| algebra.type_of(column)), algebra.type_of(call.column));
+        let input = call.arguments.first().map(|&column| algebra.type_of(column));
+        let result = algebra.type_of(call.column);
         let summing = |summary| {
             let summing =
                 Summing { summary, input: input.unwrap_or(result).kind(), result: (result, result.kind()) };
@@ -120,16 +120,16 @@ impl Fold {
             open.iter().filter_map(|&(formula, values)| Some((formula, self.input(values)?))).collect();
         if let Some((ty, seen)) = self.distinct.as_mut().filter(|_| !terms.is_empty()) {
             let mut numbers = Keys::by_equality(&[*ty]);
-            let mut ways: Vec<(Vec<Formula>, OwnedValue)> = Vec::new();
+            let mut by_value: Vec<(Vec<Formula>, OwnedValue)> = Vec::new();
             for (formula, value) in terms {
                 watch::check();
                 if seen.find(&[i64::from(group).into(), value.clone()]).is_none() {
                     let (number, new) = numbers.intern(std::slice::from_ref(&value));
-                    ways.extend(new.then(|| (Vec::new(), value)));
-                    ways[number as usize].0.push(formula);
+                    by_value.extend(new.then(|| (Vec::new(), value)));
+                    by_value[number as usize].0.push(formula);
                 }
             }
-            terms = ways.into_iter().map(|(formulas, value)| (lineage.or(&formulas), value)).collect();
+            terms = by_value.into_iter().map(|(formulas, value)| (lineage.or(&formulas), value)).collect();
         }
         Ok(match &self.clean {
             Clean::Totals(summing, totals) => {
@@ -191,10 +191,11 @@ impl Groups {
         })?;
         let types =
             |columns: &[ColId]| columns.iter().map(|&column| algebra.type_of(column)).collect::<Vec<_>>();
-        let (mut keys, mut values) =
-            (RowSet::by_equality(&types(&grouping.keys)), Rows::new(&types(&columns)));
+        let mut keys = RowSet::by_equality(&types(&grouping.keys));
+        let mut values = Rows::new(&types(&columns));
         let mut spellings = spelling_matters.then(|| Keys::by_identity(&types(&grouping.keys)));
-        let (mut sure, mut open) = (Vec::new(), Vec::new());
+        let mut sure = Vec::new();
+        let mut open = Vec::new();
         if grouping.keys.is_empty() {
             keys.intern(&[]);
             sure.push(true);
@@ -250,7 +251,9 @@ impl Groups {
     }
 
     pub fn members(&mut self, group: u32, lineage: &mut Lineage) -> Result<Members, Obstacle> {
-        let (mut buffer, mut values, open) = (RowBuffer::default(), Vec::new(), &self.open[group as usize]);
+        let mut buffer = RowBuffer::default();
+        let mut values = Vec::new();
+        let open = &self.open[group as usize];
         for &(_, position) in open {
             watch::check();
             values.extend_from_slice(self.values.get(position, &mut buffer));

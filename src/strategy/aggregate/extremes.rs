@@ -24,8 +24,8 @@ pub fn find(job: &mut Job) -> Result<Bounds, Obstacle> {
                 if !repairs.allow(&[group.returned]) {
                     return Ok(());
                 }
-                let (mut columns, certain) =
-                    (Vec::<Vec<OwnedValue>>::new(), !repairs.allow(&[!group.returned]));
+                let mut columns = Vec::<Vec<OwnedValue>>::new();
+                let certain = !repairs.allow(&[!group.returned]);
                 for (column, &role) in group.columns.iter().zip(&roles) {
                     // A repair without the group's rows sums to zero by itself.
                     let is_free = role == Role::Total && group.passes == Formula::TRUE;

@@ -27,7 +27,7 @@ impl Grouped {
         let program = CompiledGrouping::new(job, algebra, grouping)?;
         let groups = Groups::collect(job, algebra, grouping, program.reads_spelling)?;
         match groups.is_misspelled {
-            true => Err(Obstacle::misspelled()),
+            true => Err(Obstacle::MergedSpellings),
             false => Ok(Self { program, groups, scratch: Context::default() }),
         }
     }
@@ -146,7 +146,8 @@ impl Group<'_> {
         let part = |accepted: bool| -> Vec<Formula> {
             cases.iter().filter(|case| accepts(case.1) == accepted).map(|case| case.0).collect()
         };
-        let (yes, no) = (part(true), part(false));
+        let yes = part(true);
+        let no = part(false);
         obstacle
             .map_or_else(|| Ok(if no.len() < yes.len() { !lineage.or(&no) } else { lineage.or(&yes) }), Err)
     }
@@ -208,7 +209,8 @@ impl Group<'_> {
         [yes, no]: &[CompiledCondition; 2],
         repairs: &mut LineageDecider,
     ) -> Result<[(Formula, OwnedValue); 3], Obstacle> {
-        let (yes, no) = (self.holds(yes, self.returned, repairs)?, self.holds(no, self.returned, repairs)?);
+        let yes = self.holds(yes, self.returned, repairs)?;
+        let no = self.holds(no, self.returned, repairs)?;
         Ok([(yes, true.into()), (no, false.into()), (repairs.lineage.and(&[!yes, !no]), Value::NULL)])
     }
 
@@ -288,11 +290,7 @@ impl Group<'_> {
                 .map(|amount| amount.bounds().middle());
             let (least, most) =
                 sizes.fold((f64::MAX, f64::MIN), |ends, size| (ends.0.min(size), ends.1.max(size)));
-            return if most - least > 4.0 * error {
-                Ok(true)
-            } else {
-                Err(Obstacle::new(super::sums::FLOAT_ROUNDING))
-            };
+            return if most - least > 4.0 * error { Ok(true) } else { Err(Obstacle::FloatRounding) };
         }
         let differs = |other: &AggregateValue| {
             other.value.is_null() != found[0].value.is_null()

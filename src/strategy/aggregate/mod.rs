@@ -18,8 +18,6 @@ mod sums;
 
 use std::cmp::Ordering;
 
-pub use sums::FLOAT_ROUNDING;
-
 use crate::pg::OwnedValue;
 use crate::repair::{Decider, Formula, Lineage};
 

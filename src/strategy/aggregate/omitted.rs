@@ -48,7 +48,8 @@ impl<'a> OmittedGroups<'a> {
 
     /// A row that has values in its sort keys alone.
     fn first_place(&self, group: &Group, repairs: &mut LineageDecider) -> Result<Vec<OwnedValue>, Obstacle> {
-        let (mut row, mut given) = (vec![Value::NULL; self.analysis.types.len()], group.returned);
+        let mut row = vec![Value::NULL; self.analysis.types.len()];
+        let mut given = group.returned;
         for (position, (key, order)) in self.keys.iter().enumerate() {
             let first = group.first_by((key, order), given, repairs)?;
             row[key.column] = first.value.clone();

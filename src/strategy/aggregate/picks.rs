@@ -52,7 +52,8 @@ impl Pick {
 
     /// Results of the repairs where `given` holds: the first and the last, or with `every`, all; and NULL.
     pub fn extremes(&self, given: Formula, every: bool, repairs: &mut LineageDecider) -> Vec<AggregateValue> {
-        let (mut found, mut empty) = (Vec::new(), given);
+        let mut found = Vec::new();
+        let mut empty = given;
         if every || self.open() == 0 {
             for (&formula, value) in self.formulas.iter().zip(&self.values) {
                 found.extend(repairs.allow(&[empty, formula]).then(|| value.clone()));
@@ -78,7 +79,8 @@ impl Pick {
         given: Option<Formula>,
         repairs: &mut LineageDecider,
     ) -> Cases {
-        let (mut signs, mut untaken) = (Vec::new(), given);
+        let mut signs = Vec::new();
+        let mut untaken = given;
         for (&formula, value) in self.formulas.iter().zip(&self.values) {
             watch::check();
             signs.push(
@@ -90,7 +92,9 @@ impl Pick {
             untaken = untaken.map(|untaken| repairs.lineage.and(&[untaken, !formula]));
         }
         let lineage = &mut *repairs.lineage;
-        let (mut cases, mut rest, mut none) = (Cases::new(), &self.formulas[..], Formula::TRUE);
+        let mut cases = Cases::new();
+        let mut rest = &self.formulas[..];
+        let mut none = Formula::TRUE;
         for run in signs.chunk_by(Sign::eq) {
             let some = lineage.or(&rest[..run.len()]);
             cases.push((lineage.and(&[none, some]), run[0]));

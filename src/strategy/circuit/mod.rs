@@ -41,6 +41,7 @@ use crate::pg::tree::node::slots::NodeMaker;
 use crate::pg::{Context, Storage, catching};
 use crate::query::algebra::Obstacle;
 use crate::query::lower::{self, Form};
+use crate::query::obstacle::Excess;
 use crate::repair::{Lists, RowId};
 
 /// The most cells of a table over several variables.
@@ -74,7 +75,7 @@ pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
     })?;
     let reason = format!(
         "Because of {}, each bucket of rows was evaluated on its own repairs, and samples, bounds and a search decided the rest.",
-        job.obstacle.0
+        job.obstacle
     );
     job.answered_by(Strategy::Enumerate, reason);
     Ok(findings)
@@ -98,7 +99,7 @@ pub fn bounds(job: &mut Job) -> Result<Bounds, Obstacle> {
 /// query on each tells that more narrowly.
 pub fn deciding_rows(job: &mut Job) -> Result<Lists<RowId>, Obstacle> {
     job.context().borrow_mut().detector.scan_all();
-    super::one_choice::fix_alike(job, false);
+    super::one_choice::fix_alike(job, super::one_choice::Fixing::AsManyAsCan);
     attempt(job, Guarding::Quick, &|job, guarding| {
         let (mut executor, results) = if job.analysis.expanded.root().has_aggregates() {
             evaluate_groups(job, guarding)?
@@ -202,7 +203,7 @@ fn attempt<T>(
     let error = match catching(guarded).inspect_err(|_| context.borrow_mut().reset()) {
         Ok(Ok(result)) => return Ok(result),
         Ok(Err(Failed::Obstacle(obstacle))) => return Err(obstacle),
-        Ok(Err(Failed::Rounding)) => return Err(Obstacle::new(super::aggregate::FLOAT_ROUNDING)),
+        Ok(Err(Failed::Rounding)) => return Err(Obstacle::FloatRounding),
         Ok(Err(Failed::Grown)) => {
             context.borrow_mut().detector.scan_all();
             return attempt(job, guarding, body);
@@ -238,7 +239,7 @@ fn evaluate(
     let mut tree = analysis.expanded.clone();
     tree.bind(job.arguments);
     if !tree.inline_with() {
-        return Err(Failed::Obstacle(Obstacle::new("a WITH clause whose queries are used too many times")));
+        return Err(Failed::Obstacle(Obstacle::TooLarge(Excess::UsesOfWith)));
     }
     let (maker, stores) = (NodeMaker(&nodes), context.borrow().detector.stores.clone());
     let lowered = plan::lower(tree.root(), skipped, maker, &|oid, only| analysis.scope.is_tracked(oid, only));

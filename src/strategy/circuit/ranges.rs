@@ -57,7 +57,7 @@ impl GroupRanges {
                     );
                     let differs = search.circuit.and(returned, !is_same);
                     if search.allows(differs).unwrap_or(true) {
-                        return Err(Stop::Obstacle(Obstacle::misspelled()));
+                        return Err(Stop::Obstacle(Obstacle::MergedSpellings));
                     }
                     vec![value]
                 }

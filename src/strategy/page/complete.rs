@@ -47,9 +47,12 @@ pub(super) fn answers(
 /// An occurrence of each answer in doubt, with the number of certain copies that would remove the doubt.
 fn demands(job: &Job, findings: &mut Findings, end: &mut End, counts: bool) -> Vec<(OccurrenceId, u32)> {
     let Findings { occurrences, least, most, omissions, .. } = findings;
-    let (is_hidden, is_flagged) = (job.has_hidden_columns(), job.wanted == Wanted::Classified);
-    let (mut demands, mut buffer) = (vec![(OccurrenceId(0), 0u32); least.len()], RowBuffer::default());
-    let (mut scratch, mut is_last_tie) = (Context::default(), true);
+    let is_hidden = job.has_hidden_columns();
+    let is_flagged = job.wanted == Wanted::Classified;
+    let mut demands = vec![(OccurrenceId(0), 0u32); least.len()];
+    let mut buffer = RowBuffer::default();
+    let mut scratch = Context::default();
+    let mut is_last_tie = true;
     for occurrence in (0..occurrences.count() as u32).rev().map(OccurrenceId) {
         watch::check();
         is_last_tie &= match end {
@@ -59,7 +62,8 @@ fn demands(job: &Job, findings: &mut Findings, end: &mut End, counts: bool) -> V
             _ => false,
         };
         let answer = occurrences.answer_of(occurrence).index();
-        if if is_last_tie { is_flagged } else { is_hidden } {
+        let is_in_doubt = if is_last_tie { is_flagged } else { is_hidden };
+        if is_in_doubt {
             let demand = demands[answer].1.saturating_add(most[occurrence.index()]);
             demands[answer] = (occurrence, if counts { demand } else { demand.min(1) });
         } else if !is_last_tie {
@@ -86,8 +90,10 @@ fn fetch(
     counts: bool,
 ) -> Result<Findings, Obstacle> {
     let types = &job.analysis.types[..job.analysis.columns.len()];
-    let (mut occurrences, mut tally) = (Occurrences::new(types, types.len()), Tally::new(counts));
-    let (mut columns, mut buffer) = (vec![Vec::new(); types.len()], RowBuffer::default());
+    let mut occurrences = Occurrences::new(types, types.len());
+    let mut tally = Tally::new(counts);
+    let mut columns = vec![Vec::new(); types.len()];
+    let mut buffer = RowBuffer::default();
     for &(occurrence, _) in demands {
         watch::check();
         let row = findings.occurrences.row(occurrence, &mut buffer);
@@ -115,9 +121,13 @@ fn fetch(
 /// A `WHERE` clause that passes at least the witnesses of the answers with these `columns`, in a form that an
 /// index on any column can serve. Adds to `arguments`, and returns the types of what it adds.
 fn among(types: &[Type], columns: Vec<Vec<OwnedValue>>, arguments: &mut Vec<Value>) -> (String, Vec<Type>) {
-    let (mut parameters, mut lists, mut names, mut tests) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let mut parameters = Vec::new();
+    let mut lists = Vec::new();
+    let mut names = Vec::new();
+    let mut tests = Vec::new();
     for (number, (ty, values)) in types.iter().zip(columns).enumerate() {
-        let (base, name) = (Type::with_default_collation(ty.base()), format!("u{number}"));
+        let base = Type::with_default_collation(ty.base());
+        let name = format!("u{number}");
         let is_listable = !base.is_row() && !values.iter().any(|value| value.is_null());
         if let (true, Some(array), Some(test)) = (
             is_listable,
@@ -131,7 +141,9 @@ fn among(types: &[Type], columns: Vec<Vec<OwnedValue>>, arguments: &mut Vec<Valu
             tests.push(test);
         }
     }
-    let (lists, names, tests) = (lists.join(", "), names.join(", "), tests.join(" AND "));
+    let lists = lists.join(", ");
+    let names = names.join(", ");
+    let tests = tests.join(" AND ");
     let filter = format!("WHERE EXISTS (SELECT FROM ROWS FROM ({lists}) u({names}) WHERE {tests})");
     (if parameters.is_empty() { String::new() } else { filter }, parameters)
 }

@@ -21,6 +21,7 @@ use crate::pg::base::text;
 use crate::pg::datum::sort::{Direction, SortKey};
 use crate::pg::{Relation, RelationKind, Test, Type};
 use crate::query::algebra::{Body, Obstacle};
+use crate::query::obstacle::Excess;
 use crate::repair::Formula;
 
 /// A plan below this cost is run without a look at the other ways.
@@ -42,12 +43,13 @@ pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {
     };
     let (statements, counts) = lineage::statements(job, &algebra, select)?;
     let order = order_by(&job.analysis.paging.keys, &job.analysis.types)?;
-    let (mut limit, mut spent) = (reach.saturating_add(reach / 4).saturating_add(spare()), 0.0);
+    let mut limit = reach.saturating_add(reach / 4).saturating_add(spare());
+    let mut spent = 0.0;
     loop {
         let clauses = format!("{order} LIMIT {}", limit.min(i64::MAX as u64));
         let planned = statements.narrowed(&clauses, &[]).cheapest(job, job.arguments);
         if !pays(job, &statements, &planned, spent) {
-            return Err(Obstacle::new("a page with so many witnesses"));
+            return Err(Obstacle::TooLarge(Excess::WitnessesOfPage));
         }
         spent += planned.plan.cost();
         let prefix = Prefix::read(job, &planned, (reach, limit), counts)?;

@@ -37,16 +37,23 @@ impl Prefix {
         counts: bool,
     ) -> Result<Self, Obstacle> {
         let analysis = job.analysis;
-        let (mut occurrences, mut tally) = (analysis.occurrences(job.form), Tally::new(counts));
+        let mut occurrences = analysis.occurrences(job.form);
+        let mut tally = Tally::new(counts);
         let mut tie = Tie::new(&analysis.types, &analysis.paging.keys);
         // Reading a small tie to its end keeps its rows in one order from page to page.
-        let mut ties_left = match () {
-            () if job.page.with_ties() => u64::MAX,
-            () if analysis.paging.keys.is_empty() => 0,
-            () => spare(),
+        let mut ties_left = if job.page.with_ties() {
+            u64::MAX
+        } else if analysis.paging.keys.is_empty() {
+            0
+        } else {
+            spare()
         };
-        let (mut read, mut sure, mut is_settled) = (0, 0, Vec::new());
-        let (mut last, mut is_boundary, mut is_cut) = (OccurrenceId(0), false, false);
+        let mut read = 0;
+        let mut sure = 0;
+        let mut is_settled = Vec::new();
+        let mut last = OccurrenceId(0);
+        let mut is_boundary = false;
+        let mut is_cut = false;
         planned.run(job, job.arguments, |witness| {
             if tie.is_set() {
                 is_boundary = !tie.has(witness.row);
@@ -70,13 +77,13 @@ impl Prefix {
             is_cut = read == limit || (tie.is_set() && ties_left == 0);
             if is_cut { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
-        let end = match () {
-            () if is_boundary => End::Boundary,
-            () if is_cut => {
-                tie.set(occurrences.row(last, &mut RowBuffer::default()));
-                End::Within(Box::new(tie))
-            }
-            () => End::Exhausted,
+        let end = if is_boundary {
+            End::Boundary
+        } else if is_cut {
+            tie.set(occurrences.row(last, &mut RowBuffer::default()));
+            End::Within(Box::new(tie))
+        } else {
+            End::Exhausted
         };
         Ok(Self { occurrences, tally, end })
     }

@@ -140,17 +140,19 @@ impl Rewritten {
     /// that the join is small is not relied on: it is run until it proves otherwise.
     pub fn patience(&self, plan: &Plan, arguments: &[Value]) -> u64 {
         let limit = FEW_WITNESSES.max(WITNESSES_PER_ROW * self.rows);
-        match () {
-            () if plan.rows() <= limit => (2.0 * limit) as u64,
-            () if self.plan(arguments).1.cost() < plan.cost() + 0.02 * plan.rows() => 0,
-            () => (4.0 * plan.rows()) as u64,
+        if plan.rows() <= limit {
+            (2.0 * limit) as u64
+        } else if self.plan(arguments).1.cost() < plan.cost() + 0.02 * plan.rows() {
+            0
+        } else {
+            (4.0 * plan.rows()) as u64
         }
     }
 
     fn find(&self, job: &mut Job) -> Result<Findings, Obstacle> {
         match job.wanted {
-            Wanted::Explained => return Err(Obstacle::new("cqa_why_not")),
-            Wanted::Copies => return Err(Obstacle::new("mode certain")),
+            Wanted::Explained => return Err(Obstacle::Goal("cqa_why_not")),
+            Wanted::Copies => return Err(Obstacle::Goal("mode certain")),
             Wanted::Certain | Wanted::Possible | Wanted::Classified => {}
         }
         watch::enter_phase("query");

@@ -17,8 +17,8 @@ fn sql(term: &RuleTerm) -> String {
     term.render(|(_, name)| Source::column("t", name))
 }
 
-fn refusal(what: &str, read: &Read) -> Obstacle {
-    Obstacle::new(format!("{what} \"{}\"", read.relation.name))
+fn refusal(what: &'static str, read: &Read) -> Obstacle {
+    Obstacle::Constraints(what, read.relation.name.clone())
 }
 
 /// The rows of a table, under the alias `t`, that are in some repair.
@@ -78,9 +78,10 @@ impl<'a> Kept<'a> {
         key: &ForeignKey,
         followed: &mut usize,
     ) -> Result<(), Obstacle> {
-        let obstacle = || Obstacle::new(format!("the foreign key \"{}\"", bound.constraint.name));
+        let obstacle = || Obstacle::Constraints("the foreign key", bound.constraint.name.clone());
         *followed += 1;
-        let (read, alias) = (&bound.reads[1], format!("p{followed}"));
+        let read = &bound.reads[1];
+        let alias = format!("p{followed}");
         if *followed > MAX_PARENTS || key.pairs.iter().any(|pair| pair.ty.equality().is_none()) {
             return Err(obstacle());
         }
@@ -88,7 +89,9 @@ impl<'a> Kept<'a> {
         if !parents.dependencies.iter().all(|(other, _)| other.keeps_a_parent_for(bound)) {
             return Err(obstacle());
         }
-        let (mut list, mut tests, mut own) = (vec!["true AS found".to_owned()], Vec::new(), Vec::new());
+        let mut list = vec!["true AS found".to_owned()];
+        let mut tests = Vec::new();
+        let mut own = Vec::new();
         for (number, pair) in key.pairs.iter().enumerate() {
             list.push(format!("{}{} AS k{number}", sql(&pair.compared(1)), pair.ty.collation_suffix()));
             let child = format!("({}{})", sql(&pair.compared(0)), pair.ty.collation_suffix());

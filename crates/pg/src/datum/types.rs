@@ -46,6 +46,18 @@ impl Test {
         }
     }
 
+    /// Its operator, for people.
+    pub fn symbol(self) -> &'static str {
+        match self {
+            Self::Less => "<",
+            Self::AtMost => "<=",
+            Self::Equal => "=",
+            Self::AtLeast => ">=",
+            Self::Greater => ">",
+            Self::Unequal => "<>",
+        }
+    }
+
     /// Whether it holds of two values in this order.
     pub fn accepts(self, order: std::cmp::Ordering) -> bool {
         match self {

@@ -190,11 +190,13 @@ impl Statement {
         let generation = cache::generation();
         let plan = Rc::new(self.make_plan(Some(arguments)));
         if may_keep {
-            let general = match () {
-                () if plan.cost() > KEPT_PLAN_COST => None,
-                () if arguments.is_empty() => Some(plan.clone()),
-                () => Some(Rc::new(self.make_plan(None)))
-                    .filter(|general| general.cost() <= 1.5 * plan.cost() + 50.0),
+            let general = if plan.cost() > KEPT_PLAN_COST {
+                None
+            } else if arguments.is_empty() {
+                Some(plan.clone())
+            } else {
+                Some(Rc::new(self.make_plan(None)))
+                    .filter(|general| general.cost() <= 1.5 * plan.cost() + 50.0)
             };
             self.keep(general, generation);
         }

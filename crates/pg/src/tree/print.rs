@@ -52,3 +52,38 @@ fn is_signed_constant(mut node: Node) -> bool {
     }
     false
 }
+
+impl Tree {
+    /// Its select list for people, each item with the bare names of its columns.
+    pub fn targets_sql(&self) -> Vec<String> {
+        // SAFETY: the deparser reads nothing of the statement but its range table, and gets copies.
+        unsafe {
+            let statement = tree::make::<pg_sys::PlannedStmt>();
+            (*statement).rtable = tree::copy((*self.query).rtable);
+            let entries = list::pointers::<pg_sys::RangeTblEntry>((*statement).rtable);
+            let names = list::of(entries.into_iter().map(|entry| (*(*entry).eref).aliasname));
+            let context = pg_sys::deparse_context_for_plan_tree(statement, names);
+            let print = |node: Node| pg_sys::deparse_expression(tree::copy(node.raw), context, false, false);
+            self.root().targets().into_iter().map(|target| text::from_server(print(target.node))).collect()
+        }
+    }
+}
+
+impl Node<'_> {
+    /// An expression over parameters, for people. `None` if it needs a query around it.
+    pub fn sql(self) -> Option<String> {
+        use NodeKind::{Column, Grouping, Subquery, SubqueryColumn, Window};
+        let needs_query = |part: Node, _| {
+            matches!(part.kind(), Column(..) | Grouping(_) | Subquery(..) | SubqueryColumn(_) | Window(_))
+        };
+        // SAFETY: the deparser gets a copy, which refers to no query.
+        (!self.contains(needs_query)).then(|| unsafe {
+            text::from_server(pg_sys::deparse_expression(
+                tree::copy(self.raw),
+                std::ptr::null_mut(),
+                false,
+                false,
+            ))
+        })
+    }
+}

@@ -84,10 +84,10 @@ impl LineageSum {
                 None => float_error.is_zero(),
             };
             if !is_sharp && self.is_close(&cut, error(&cut.to_integer()), filled, repairs) {
-                return Err(Obstacle::new(match means {
-                    Some(_) => "a comparison that depends on how an average is rounded",
-                    None => super::FLOAT_ROUNDING,
-                }));
+                return Err(match means {
+                    Some(_) => Obstacle::new("a comparison that depends on how an average is rounded"),
+                    None => Obstacle::FloatRounding,
+                });
             }
             current = next;
         }

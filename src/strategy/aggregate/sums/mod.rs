@@ -12,9 +12,6 @@ use crate::pg::{Kind, OwnedValue, Type, Value};
 use crate::query::algebra::Obstacle;
 use crate::repair::{Formula, Goal, Lineage, Terms};
 
-/// The obstacle where only the server's own sum, repair by repair, can tell.
-pub const FLOAT_ROUNDING: &str = "a comparison that depends on how a sum of floating-point values is rounded";
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum SumKind {
     Count,
@@ -79,8 +76,9 @@ impl LineageSum {
         lineage: &mut Lineage,
     ) -> Result<Self, Obstacle> {
         let constant = |holds: bool| if holds { Formula::TRUE } else { Formula::FALSE };
-        let (mut formulas, mut amounts) = (vec![constant(clean.count > 0)], vec![clean.amount.clone()]);
-        let mut ways: [Vec<Formula>; 3] =
+        let mut formulas = vec![constant(clean.count > 0)];
+        let mut amounts = vec![clean.amount.clone()];
+        let mut specials: [Vec<Formula>; 3] =
             clean.specials.map(|seen| seen.then_some(Formula::TRUE).into_iter().collect());
         for (formula, value) in open {
             watch::check();
@@ -89,10 +87,10 @@ impl LineageSum {
                     formulas.push(formula);
                     amounts.push(amount);
                 }
-                Err(special) => ways[special as usize].push(formula),
+                Err(special) => specials[special as usize].push(formula),
             }
         }
-        let [below, above, nan] = ways.map(|ways| lineage.or(&ways));
+        let [below, above, nan] = specials.map(|formulas| lineage.or(&formulas));
         let finite = lineage.and(&[!below, !above, !nan]);
         if finite != Formula::TRUE && summing.input == Kind::Interval {
             return Err(Obstacle::new("a sum of infinite intervals"));
@@ -241,7 +239,8 @@ impl LineageSum {
 
     /// Integers between which every finite result lies, in the terms' units.
     fn bounds(&self) -> (BigInt, BigInt) {
-        let (sure, open) = (&self.terms[0].1, self.terms[1..].iter().map(|term| &term.1));
+        let sure = &self.terms[0].1;
+        let open = self.terms[1..].iter().map(|term| &term.1);
         if self.summing.summary != SumKind::Average {
             let part =
                 |negative| open.clone().filter(|weight| weight.is_negative() == negative).sum::<BigInt>();

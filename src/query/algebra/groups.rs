@@ -1,7 +1,7 @@
 //! The algebra of a query with aggregates at its top.
 
-use super::algebra::{ColId, Expr, Rel};
 use super::measure::Dependence;
+use super::{ColId, Expr, Rel};
 use crate::pg::{Oid, Test, Type};
 
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::algebra::{ColId, Cond, Expr, Rel, Table};
+use super::{ColId, Cond, Expr, Rel, Table};
 use crate::pg::base::watch;
 
 /// What a walk meets. It meets each use of a column before that column's definition.
@@ -105,7 +105,8 @@ impl Rel {
 
     /// The columns that it takes from outside.
     pub fn free(&self) -> BTreeSet<ColId> {
-        let (mut used, mut defined) = (BTreeSet::new(), BTreeSet::new());
+        let mut used = BTreeSet::new();
+        let mut defined = BTreeSet::new();
         self.walk(&mut |event| match event {
             Event::Define(column) => _ = defined.insert(column),
             Event::Copy(_, column) | Event::Compare(column) | Event::Inspect(column) => {

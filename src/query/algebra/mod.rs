@@ -3,7 +3,14 @@
 //! Every column has a number of its own in the whole query. A subquery is correlated when it uses a
 //! column that it does not define.
 
-use super::groups::Grouping;
+mod columns;
+pub mod groups;
+pub mod measure;
+pub mod outline;
+
+use groups::Grouping;
+
+pub use super::obstacle::Obstacle;
 use crate::pg::tree::node::SetOperator;
 use crate::pg::tree::template::Piece;
 use crate::pg::{Oid, Test, Type};
@@ -296,20 +303,5 @@ impl Algebra {
 
     pub fn type_of(&self, column: ColId) -> Type {
         self.types[column.0 as usize]
-    }
-}
-
-/// The construct that keeps a strategy from answering a query, such as "window function rank".
-#[derive(Clone, Debug)]
-pub struct Obstacle(pub String);
-
-impl Obstacle {
-    pub fn new(construct: impl Into<String>) -> Self {
-        Self(construct.into())
-    }
-
-    /// Values such as 1.0 and 1.00 were merged, and the query can tell which of them stands for both.
-    pub fn misspelled() -> Self {
-        Self::new("an expression over merged values that are equal but spelled differently")
     }
 }

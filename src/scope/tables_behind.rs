@@ -18,7 +18,9 @@ pub fn tables_behind(oid: Oid) -> Rc<[Oid]> {
     }
     let catalog = Catalog::current();
     let find = || {
-        let (mut found, mut seen, mut pending) = (Vec::new(), HashSet::new(), vec![oid]);
+        let mut found = Vec::new();
+        let mut seen = HashSet::new();
+        let mut pending = vec![oid];
         while let Some(next) = pending.pop() {
             if seen.contains(&next) {
                 continue;
