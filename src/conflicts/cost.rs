@@ -15,8 +15,14 @@ pub const OPENING: f64 = 0.4;
 /// About what the planner charges for a statement that probes through an index.
 pub const STATEMENT: f64 = 15.0;
 
+/// Each block that such a statement reads, with the rows that it tests there.
+pub const BLOCK: f64 = 3.0;
+
 /// Each row that a probe returns, or that a decider is made for.
 pub const ROW: f64 = 0.5;
+
+/// Each row that a search only looks at.
+pub const PASSED_ROW: f64 = 0.05;
 
 /// Making a decider. Each new conflict that a probe finds may call for one.
 pub const DECIDER: f64 = 10.0;

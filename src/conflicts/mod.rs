@@ -4,6 +4,7 @@
 mod advice;
 pub mod cost;
 mod cycle;
+mod direct;
 mod groups;
 mod ids;
 mod probe;
@@ -21,7 +22,7 @@ use std::time::{Duration, Instant};
 
 pub use cost::Demand;
 use ids::RowIds;
-use probe::{Probe, Prober};
+use probe::{Prober, Probes};
 pub use scan::workers;
 
 use crate::pg::base::watch;
@@ -131,8 +132,8 @@ impl ConflictDetector {
             let scan_cost = self.scope.clusters[number].scan_cost;
             cluster.deserves_probes = demand.is_dwarfed_by(scan_cost);
             if demand.probe_budget(0.0, scan_cost).is_some()
-                && let Some(probes) = Probe::all(&self.scope, number)
-                && let Some(budget) = demand.probe_budget(probes.iter().map(Probe::cost).sum(), scan_cost)
+                && let Some(probes) = Probes::of(&self.scope, number)
+                && let Some(budget) = demand.probe_budget(probes.cost(), scan_cost)
             {
                 cluster.known = Known::Some(Box::new(Prober::new(budget, probes)));
             }
@@ -238,6 +239,15 @@ impl ConflictDetector {
             self.explore(number, place);
         }
         self.ids.get(place)
+    }
+
+    /// Whether the one repair of mode `repaired` keeps a row, where that can be told without listing its conflicts.
+    pub fn is_kept(&mut self, place: Place) -> Option<bool> {
+        let Known::Some(prober) = &mut self.clusters[self.scope.cluster_of(place)].known else { return None };
+        let is_kept = prober.is_kept(&self.scope, place)?;
+        self.probes += 1;
+        self.scope.families.confirm();
+        Some(is_kept)
     }
 
     #[cold]

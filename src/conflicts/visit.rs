@@ -4,12 +4,17 @@ use std::cell::Cell;
 
 use hashbrown::HashSet;
 
+use super::direct::{DirectRead, Reader};
 use super::{ConflictDetector, render, run_as, select};
+use crate::pg::base::watch;
 use crate::pg::schema::relation;
-use crate::pg::{Column, Oid, Row, Sql, Type, Value};
+use crate::pg::{Column, Context, Oid, Row, Sql, Type, Value};
 use crate::query::rule::RuleTerm;
 use crate::repair::RowId;
 use crate::scope::{Place, Read};
+
+/// So many rows are fetched one by one sooner than a statement is planned.
+const HANDFUL: usize = 32;
 
 impl ConflictDetector {
     /// Evaluates `terms` on those rows of `read` that are `wanted`, as `runner` if there is one.
@@ -29,8 +34,13 @@ impl ConflictDetector {
         if places.is_empty() {
             return;
         }
-        let stored: f64 = read.leaves.iter().map(|&leaf| relation::estimated_rows(leaf)).sum();
-        let are_few = (places.len() as f64) * 20.0 < stored;
+        let stored = || read.leaves.iter().map(|&leaf| relation::estimated_rows(leaf)).sum::<f64>();
+        let are_few = places.len() <= HANDFUL || (places.len() as f64) * 20.0 < stored();
+        // A statement would look for each `tid` in each partition.
+        let is_direct = runner.is_none() && (places.len() <= HANDFUL || are_few && read.leaves.len() > 1);
+        if is_direct && let Some(direct) = DirectRead::of(&self.scope, read, terms) {
+            return self.fetch_each(&direct.start(), places, visit);
+        }
         let source = self.scope.source_for(read, runner);
         let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
         let address = source.address_of("t0");
@@ -53,6 +63,20 @@ impl ConflictDetector {
             });
         });
         self.scope.families.confirm();
+    }
+
+    fn fetch_each(&self, reader: &Reader, mut places: Vec<Place>, mut visit: impl FnMut(RowId, Row)) {
+        places.sort_unstable();
+        let mut scratch = Context::default();
+        for place in places {
+            watch::check_row();
+            scratch.scratch(|| {
+                let row = reader.fetch(self.scope.table_of(place), place.position());
+                if let Some((id, row)) = self.ids.get(place).zip(row) {
+                    visit(id, &reader.values(&row, 0..reader.width()));
+                }
+            });
+        }
     }
 
     /// The constrained relations. A row counts as one of the first that has it.

@@ -35,17 +35,6 @@ pub fn kept_rows(detector: &ConflictDetector, decider: &Decider) -> Vec<bool> {
     decider.repair(&order)
 }
 
-/// The first columns of a relation's primary key that decide ties. The order of a column that the caller may not
-/// read is secret too.
-pub fn deciding_key(read: &Read) -> Vec<Column> {
-    let usable = |name: String| {
-        let column = read.relation.column(&name)?;
-        let is_readable = read.relation.is_readable_by(read.role(), Some(&name));
-        (is_readable && column.ty.ordering().is_some()).then(|| column.clone())
-    };
-    read.relation.primary_key().into_iter().map_while(usable).collect()
-}
-
 /// One relation's rows that some repairs keep and others drop, on their way to the order in which they win. Each
 /// step reads only the rows that the steps before it have left tied.
 struct Ordering<'a> {
@@ -90,7 +79,7 @@ impl Ordering<'_> {
     }
 
     fn by_primary_key(&mut self) {
-        let columns = deciding_key(self.read);
+        let columns = self.read.deciding_key();
         if columns.is_empty() {
             return;
         }

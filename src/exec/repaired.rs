@@ -84,7 +84,7 @@ fn scope_of(table: TableRead) -> Rc<Scope> {
     }
     let key =
         (table, session::user(), session::row_security(), settings::trusted_functions(), settings::paths());
-    let build = || Rc::new(Scope::of_query(vec![read_of(table)], Purpose::Rows));
+    let build = || Rc::new(Scope::of_query(vec![read_of(table)], Purpose::Repaired));
     SCOPES.with(|scopes| scopes.fetch(key, |scope| scope.revive(), build))
 }
 
@@ -237,6 +237,11 @@ impl LazyRepair {
         })
     }
 
+    fn put_back(&mut self, detector: ConflictDetector, generation: u64) {
+        // A copy may hold a file.
+        self.detector = detector.stores.is_empty().then_some((detector, generation));
+    }
+
     /// What asking about each row is likely to save, beside `dropped`, in the planner's units.
     pub fn saving(&mut self) -> f64 {
         if self.recalled.is_some() || !self.start.scope.copies.is_empty() {
@@ -245,7 +250,7 @@ impl LazyRepair {
         self.start.clone().resume(|| {
             let (mut detector, generation) = self.take_detector();
             let saving = detector.saving(self.expected_rows);
-            self.detector = Some((detector, generation));
+            self.put_back(detector, generation);
             saving
         })
     }
@@ -264,6 +269,11 @@ impl LazyRepair {
     /// Decides a row by itself, so that the work does not grow with the rows that were asked about before.
     fn explore(&mut self, place: Place) -> Kept {
         let (mut detector, generation) = self.take_detector();
+        if let Some(is_kept) = detector.is_kept(place) {
+            self.known.insert(place, is_kept);
+            self.put_back(detector, generation);
+            return Kept::Row(is_kept);
+        }
         detector.lookup(place);
         // The rows that came with it are decided too, so all that bears on them must be known.
         let mut next = 0;
@@ -280,8 +290,7 @@ impl LazyRepair {
         }
         detector.release();
         detector.forget();
-        // A copy may hold a file.
-        self.detector = detector.stores.is_empty().then_some((detector, generation));
+        self.put_back(detector, generation);
         Kept::Row(self.known[&place])
     }
 

@@ -4,6 +4,7 @@ use super::algebra::Expr;
 use super::guards::{self, Conjunct, aliases_of};
 use super::lower::comparison;
 use super::rule::{RuleTerm, Typed, term};
+use crate::pg::heap::path::{KeyTest, Lookup};
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::schema::operators::{self, Overlap};
 use crate::pg::tree::node::{Node, NodeKind};
@@ -42,6 +43,28 @@ pub struct Dependency {
     pub right: Option<Vec<Typed>>,
     /// Whether a NULL on the right disagrees with nothing in its column.
     pub ignore_nulls: bool,
+}
+
+impl Dependency {
+    /// The search for the rows with one left side. `left` and `predicate` are its terms, as expressions over `relation`.
+    pub fn lookup<'a>(
+        &self,
+        relation: &'a Relation,
+        left: &[Node<'a>],
+        predicate: &[Node<'a>],
+    ) -> Option<Lookup<'a>> {
+        let test = |(at, (&node, (_, ty))): (usize, (&Node<'a>, &Typed))| {
+            Some(KeyTest {
+                indexed: node,
+                given: node,
+                operator: ty.equality()?,
+                collation: ty.collation,
+                nulls_agree: self.nulls_agree.contains(&at),
+            })
+        };
+        let tests = left.iter().zip(&self.left).enumerate().map(test).collect::<Option<_>>()?;
+        Some(Lookup { relation, tests, differences: Vec::new(), filters: predicate.to_vec() })
+    }
 }
 
 /// A denial over two aliases that compares the values of one with those of the other.

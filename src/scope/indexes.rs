@@ -3,9 +3,13 @@
 use super::{BoundConstraint, Read, Scope};
 use crate::catalog::{IndexText, Rule};
 use crate::pg::base::text;
+use crate::pg::datum::store::Stores;
 use crate::pg::run::snapshot;
-use crate::pg::schema::{lookup, relation};
-use crate::pg::{Code, Error, Oid, Relation, RelationKind};
+use crate::pg::schema::{lookup, other_role, relation};
+use crate::pg::tree::generated::relation_sql;
+use crate::pg::tree::node::Node;
+use crate::pg::{Code, Error, Oid, Relation, RelationKind, Sql};
+use crate::query::Source;
 use crate::query::shape::{Dependency, Shape};
 
 impl Scope {
@@ -21,30 +25,36 @@ impl Scope {
 
 /// Each table of a key or dependency, with a unique index that leaves it no conflict.
 pub(super) fn enforcing_indexes(bound: &BoundConstraint) -> Option<Vec<(Oid, Oid)>> {
-    let (Shape::Dependency(Dependency { primary: false, .. }), Rule::Key(left) | Rule::Dependency(left, _)) =
-        (&bound.form.shape, &bound.constraint.rule)
-    else {
+    let Shape::Dependency(dependency @ Dependency { primary: false, .. }) = &bound.form.shape else {
         return None;
     };
     let Read { relation, leaves, .. } = &bound.reads[0];
-    let enforcing = |table: &Relation| {
-        let implies = |index: &relation::Index| {
-            index.columns.iter().all(|column| column.as_ref().is_some_and(|name| left.contains(name)))
-        };
-        table
-            .indexes()
-            .into_iter()
-            .find(|index| index.unique && implies(index))
-            .map(|index| (table.oid, index.oid))
+    let family = match relation.kind {
+        RelationKind::Stored if leaves.len() == 1 => vec![relation.oid],
+        RelationKind::Partitioned => relation::descendants(relation.oid),
+        _ => return None,
     };
-    match relation.kind {
-        RelationKind::Stored if leaves.len() == 1 => Some(vec![enforcing(relation)?]),
-        RelationKind::Partitioned => {
-            let family = relation::descendants(relation.oid);
-            family.into_iter().map(|member| enforcing(&Relation::open(member))).collect()
-        }
-        _ => None,
+    if !relation.has_unique_index() {
+        return None;
     }
+    let terms = dependency.left.iter().map(|(term, _)| term).chain(&dependency.predicate);
+    let list = Vec::from_iter(terms.map(|term| term.render(|(_, name)| Source::column("t", name))));
+    let text = format!("SELECT {} FROM {} t", list.join(", "), relation_sql(relation.oid, None));
+    let tree = Sql::new(text).analyse(Stores::NONE);
+    let nodes: Vec<Node> = tree.root().targets().into_iter().map(|target| target.node).collect();
+    let (left, predicate) = nodes.split_at(dependency.left.len());
+    let lookup = dependency.lookup(relation, left, predicate)?;
+    let enforcing = |table: Oid| {
+        let table = Relation::open(table);
+        table.simplify_expressions();
+        // Comparing expressions simplifies them, which may call their functions.
+        let index = match bound.runner {
+            Some(role) => other_role::as_role(role, || lookup.unique_index(&table)),
+            None => lookup.unique_index(&table),
+        };
+        Some((table.oid, index?))
+    };
+    family.into_iter().map(enforcing).collect()
 }
 
 pub(super) fn are_reliable(indexes: &[(Oid, Oid)]) -> bool {

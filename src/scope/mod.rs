@@ -36,7 +36,7 @@ use crate::pg::run::snapshot::{self, Declarations};
 use crate::pg::run::trust::Trust;
 use crate::pg::schema::relation;
 use crate::pg::tree::inspect::View;
-use crate::pg::{Error, Oid, Relation, RelationKind};
+use crate::pg::{Column, Error, Oid, Relation, RelationKind};
 use crate::query::algebra::Table;
 use crate::query::rule::ConstraintForm;
 use crate::query::shape::Shape;
@@ -68,6 +68,17 @@ impl Read {
     pub fn readable_columns(&self) -> Vec<String> {
         let names = self.relation.columns().map(|column| column.name.clone());
         names.filter(|name| self.relation.is_readable_by(self.role(), Some(name))).collect()
+    }
+
+    /// The first columns of its primary key that decide ties. The order of a column that the caller may not
+    /// read is secret too.
+    pub fn deciding_key(&self) -> Vec<Column> {
+        let usable = |name: String| {
+            let column = self.relation.column(&name)?;
+            let is_readable = self.relation.is_readable_by(self.role(), Some(&name));
+            (is_readable && column.ty.ordering().is_some()).then(|| column.clone())
+        };
+        self.relation.primary_key().into_iter().map_while(usable).collect()
     }
 
     /// Whether any of its rows is in these tables.
@@ -131,8 +142,16 @@ pub enum Purpose {
     Rewriting,
     /// Answers, and then whole rows.
     Rows,
+    /// The rows of mode `repaired`: as `Rows`, but relying on indexes as `Answers` does.
+    Repaired,
     /// Whole rows of the conflicts themselves, whatever the preferences.
     Survey,
+}
+
+impl Purpose {
+    fn reads_whole_rows(self) -> bool {
+        matches!(self, Self::Rows | Self::Repaired | Self::Survey)
+    }
 }
 
 pub type ScopeId = Identity;
@@ -221,7 +240,7 @@ impl Scope {
                 .collect();
             let rankings =
                 if purpose == Purpose::Survey { Vec::new() } else { Ranking::all(catalog, &bounds, &access) };
-            access.check_runners(&bounds, &rankings, matches!(purpose, Purpose::Rows | Purpose::Survey));
+            access.check_runners(&bounds, &rankings, purpose.reads_whole_rows());
             tables.extend(bounds.iter().flat_map(|bound| &bound.reads).flat_map(|read| read.leaves.clone()));
             scope.add_cluster(bounds, rankings, purpose);
         }
@@ -235,9 +254,7 @@ impl Scope {
         let mut private = Vec::new();
         for bound in &scope.constraints {
             let whole = |read: &Read| Read { columns: read.readable_columns(), ..read.clone() };
-            reads.extend(
-                bound.reads.iter().filter(|_| matches!(purpose, Purpose::Rows | Purpose::Survey)).map(whole),
-            );
+            reads.extend(bound.reads.iter().filter(|_| purpose.reads_whole_rows()).map(whole));
             if bound.runner.is_some() { &mut private } else { &mut reads }
                 .extend(bound.reads.iter().cloned());
         }
@@ -253,20 +270,48 @@ impl Scope {
         scope
     }
 
+    /// Leaves out the constraints of a cluster that unique indexes enforce.
+    fn unenforced(&mut self, bounds: Vec<BoundConstraint>, purpose: Purpose) -> Vec<BoundConstraint> {
+        if !matches!(purpose, Purpose::Answers | Purpose::Repaired) || !settings::trusts_indexes() {
+            return bounds;
+        }
+        let is_enforced = |bound: &BoundConstraint| {
+            let Some(indexes) = enforcing_indexes(bound) else { return false };
+            let is_reliable = are_reliable(&indexes);
+            self.reliance.push((indexes, is_reliable));
+            is_reliable
+        };
+        let mut enforced: Vec<bool> = bounds.iter().map(is_enforced).collect();
+        let open: Vec<&Read> = bounds
+            .iter()
+            .zip(&enforced)
+            .filter(|(_, enforced)| !**enforced)
+            .flat_map(|(bound, _)| &bound.reads)
+            .collect();
+        if purpose == Purpose::Repaired && !open.is_empty() {
+            // Ties are broken by the columns of a constrained relation, which must be the same as for `cqa_repair`.
+            for (bound, is_enforced) in bounds.iter().zip(&mut enforced) {
+                let own = &bound.reads[0];
+                *is_enforced &= open
+                    .iter()
+                    .any(|read| read.relation.oid == own.relation.oid && read.leaves == own.leaves);
+            }
+        }
+        let mut left = Vec::new();
+        for (bound, is_enforced) in bounds.into_iter().zip(enforced) {
+            if is_enforced {
+                self.enforced.push(bound.constraint.name.clone());
+            } else {
+                left.push(bound);
+            }
+        }
+        left
+    }
+
     fn add_cluster(&mut self, bounds: Vec<BoundConstraint>, rankings: Vec<Ranking>, purpose: Purpose) {
         let first = self.constraints.len();
         let mut scan_cost = 0.0;
-        for bound in bounds {
-            if let Some(indexes) = enforcing_indexes(&bound)
-                .filter(|_| purpose == Purpose::Answers && settings::trusts_indexes())
-            {
-                let reliable = are_reliable(&indexes);
-                self.reliance.push((indexes, reliable));
-                if reliable {
-                    self.enforced.push(bound.constraint.name.clone());
-                    continue;
-                }
-            }
+        for bound in self.unenforced(bounds, purpose) {
             let leaves = bound.reads.iter().flat_map(|read| &read.leaves);
             scan_cost += leaves.map(|&leaf| 0.02 * relation::estimated_rows(leaf)).sum::<f64>();
             for &leaf in

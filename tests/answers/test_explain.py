@@ -47,8 +47,37 @@ def test_methods_that_were_tried(db):
 
 def test_tree_of_rows(db):
     query = "SELECT upper(name) FROM emp WHERE pay > 5 AND NOT EXISTS (SELECT FROM dept WHERE id = emp.dept)"
-    assert details(db, query)["tree"] == []
+    assert details(db, query)["tree"] == [
+        "Return c0",
+        "  Compute c0 = upper(name)",
+        "    Filter",
+        "      And",
+        "        (pay > 5)",
+        "        Not",
+        "          Exists",
+        "            Filter (id = dept)",
+        "              Repaired table dept (id)",
+        "      Repaired table emp (name, dept, pay)",
+    ]
 
 
 def test_tree_of_groups(db):
-    assert details(db, "SELECT dept, sum(pay) FROM emp GROUP BY dept HAVING count(*) > 0")["tree"] == []
+    assert details(db, "SELECT dept, sum(pay) FROM emp GROUP BY dept HAVING count(*) > 0")["tree"] == [
+        "Return c1, c3 having (c2 > (0)::bigint)",
+        "  Group by (c1): c2 = count(*), c3 = sum(c5)",
+        "    Compute c1 = dept, c5 = pay",
+        "      Repaired table emp (dept, pay)",
+    ]
+
+
+def test_tree_of_a_circuit(db):
+    query = "SELECT name, rank() OVER (ORDER BY pay) FROM emp WHERE pay < (SELECT max(pay) FROM emp)"
+    assert details(db, query)["tree"] == [
+        "Return $5, $6",
+        "  Window $6 = rank() within () in the order of ($1)",
+        "    Filter ($1 < $4)",
+        "      Repaired table emp ($5 = name, $1 = pay)",
+        "$4 = the one $3",
+        "  Group by (): $3 = max($2)",
+        "    Repaired table emp ($2 = pay)",
+    ]

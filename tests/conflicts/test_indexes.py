@@ -56,3 +56,31 @@ def test_a_unique_index_does_not_cover_a_tables_children(db):
         CREATE TABLE u (k int PRIMARY KEY, v int); CREATE TABLE child (PRIMARY KEY (k)) INHERITS (u);
         INSERT INTO u VALUES (1, 1), (2, 3); INSERT INTO child VALUES (1, 2); SELECT cqa_add_key('u', '{k}')""")
     assert certain(db, "SELECT v FROM u") == certain(db, "SELECT v FROM ONLY u") == [3]
+
+
+@pytest.mark.parametrize(
+    ("constraint", "index", "is_enforced"),
+    [
+        ("(lower(email))", "(lower(email))", True),
+        ("(email) WHERE NOT deleted", "(email) WHERE NOT deleted", True),
+        ("(lower(email), id) WHERE NOT deleted AND id > 5", "(lower(email)) WHERE id > 0", True),
+        ("(email) NULLS NOT DISTINCT", "(email) NULLS NOT DISTINCT", True),
+        ("(email) NULLS NOT DISTINCT", "(email)", False),
+        ("(lower(email))", "(upper(email))", False),
+        ("(lower(email))", "(lower(email), id)", False),
+        ("(lower(email))", "(lower(email)) WHERE NOT deleted", False),
+        ("(email) WHERE id > 0", "(email) WHERE id > 5", False),
+        ("(email COLLATE loose)", "(email)", False),
+    ],
+)
+def test_a_unique_index_on_expressions_or_on_some_rows(db, constraint, index, is_enforced):
+    db.execute(f"""
+        CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+        CREATE TABLE u (id int, email varchar(20), deleted boolean); INSERT INTO u VALUES (7, 'a', false);
+        SELECT cqa_add_constraint('CREATE UNIQUE INDEX c ON u {constraint}'); CREATE UNIQUE INDEX made ON u {index}""")
+    assert explain(db, "TABLE u")["enforced_by_index"] == ["c"] * is_enforced
+    db.execute("SELECT cqa_set_mode('repaired')")
+    with db.transaction():
+        scans = "SELECT pg_stat_get_xact_numscans('u'::regclass) + pg_stat_get_xact_numscans('made'::regclass)"
+        (before,), _, (after,) = (rows(db, query)[0] for query in (scans, "TABLE u", scans))
+    assert (after - before == 1) == is_enforced

@@ -1,183 +1,73 @@
 //! Finding the conflicts around single rows, through the user's indexes.
 
+mod methods;
+mod search;
+mod winner;
+
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
 use hashbrown::HashSet;
+pub(super) use methods::Probes;
+use methods::{Method, Returns, RowStatement};
+use search::Searcher;
+use winner::Judge;
 
+use super::direct::Reader;
 use super::groups::{Grouper, SideColumns};
 use super::references::{self, ProbedReference};
-use super::{Place, RowIds, cost, render, scan, select};
-use crate::pg::base::cache::Cache;
-use crate::pg::base::settings::{self, Path};
-use crate::pg::run::probe::{Finder, IndexSearch};
+use super::{Place, RowIds, cost};
+use crate::pg::base::memory::Charge;
+use crate::pg::base::watch;
+use crate::pg::datum::store::Stores;
+use crate::pg::run::executor::blocks_read;
+use crate::pg::run::probe::IndexSearch;
 use crate::pg::run::statement::Plan;
-use crate::pg::run::store::Stores;
-use crate::pg::run::trust::Trust;
-use crate::pg::tree::generated::operator_sql;
-use crate::pg::{Context, Oid, Row, Sql, Type};
-use crate::query::Address;
-use crate::query::shape::{Dependency, ForeignKey, Shape};
+use crate::pg::{Context, Row};
 use crate::repair::{Conflicts, ConstraintId};
-use crate::scope::{BoundConstraint, Scope, ScopeId};
+use crate::scope::Scope;
 
-/// A way to find the conflicts of one constraint that a row is in.
-pub struct Probe {
-    /// The tables whose rows it takes.
-    tables: HashSet<Oid>,
-    /// Its position in `Scope::constraints`.
-    constraint: usize,
-    way: Way,
+/// What one probe has made for this call, at its first use.
+#[derive(Default)]
+struct Started {
+    index: Option<IndexSearch>,
+    searcher: Option<Searcher>,
+    statement: Option<Planned>,
 }
 
-/// A statement takes the row as `($1, $2)`.
-enum Way {
-    /// The row's whole group, straight from an index.
-    Search(Finder, SideColumns),
-    /// The same, by a statement.
-    Group(Sql, Address<usize>, SideColumns),
-    /// The edges in which the row stands for one alias.
-    Edges(Sql, ConstraintId, Vec<Address<usize>>),
-    /// If the row needs a parent, each of them, or one line of NULLs for none. The first column says which.
-    Parents(Sql, ConstraintId, Option<Address<usize>>),
+struct Planned {
+    plan: Rc<Plan>,
+    values: Option<Reader>,
+    _charge: Charge,
 }
 
-impl Probe {
-    /// The probes of a cluster, unless some of its rows are read from a copy, which has no index, or
-    /// indexes are not trusted.
-    pub fn all(scope: &Scope, cluster: usize) -> Option<Rc<[Self]>> {
-        thread_local! {
-            static KNOWN: Cache<(ScopeId, usize), Option<Rc<[Probe]>>> = Cache::default();
+impl Planned {
+    /// `None` if the plan leaves the call too little memory.
+    fn of(statement: &RowStatement) -> Option<Self> {
+        let plan = statement.sql.prepare(Stores::NONE).general_plan();
+        if plan.bytes() > watch::headroom() / 2 {
+            return None;
         }
-        KNOWN.with(|known| known.get((scope.id, cluster), || Self::of_cluster(scope, cluster)))
+        let values = statement.values.as_ref().map(|values| values.start());
+        Some(Self { _charge: Charge::new(plan.bytes()), plan, values })
     }
 
-    fn of_cluster(scope: &Scope, cluster: usize) -> Option<Rc<[Self]>> {
-        let mut probes = Vec::new();
-        for &index in &scope.clusters[cluster].constraints {
-            let id = ConstraintId(index as u32);
-            let bound = &scope.constraints[index];
-            if scope.trust == Trust::Tables
-                || bound.runner.is_some()
-                || bound.reads.iter().any(|read| scope.copies.replaces(read))
-            {
-                return None;
-            }
-            let probe = |alias: usize, way| Self {
-                tables: bound.reads[alias].leaves.iter().copied().collect(),
-                constraint: index,
-                way,
-            };
-            match &bound.form.shape {
-                Shape::Dependency(dependency) => probes.push(probe(0, group(scope, bound, (id, dependency)))),
-                Shape::ForeignKey(key) => probes.push(probe(0, parents(scope, bound, id, key))),
-                _ => probes.extend((0..bound.reads.len()).map(|alias| {
-                    let (sql, addresses) = scan::join(scope, bound, is_the_row(scope, bound, alias, alias));
-                    probe(alias, Way::Edges(for_a_row(sql), id, addresses))
-                })),
-            }
+    fn run(&self, scope: &Scope, place: Place, receive: &mut dyn FnMut(Row) -> ControlFlow<()>) {
+        let table = scope.table_of(place);
+        let mut arguments = vec![table.into(), place.tid()];
+        if let Some(reader) = &self.values {
+            let Some(row) = reader.fetch(table, place.position()) else { return };
+            arguments.extend(reader.values(&row, 0..reader.width()));
         }
-        Some(probes.into())
+        self.plan.run(&arguments, Stores::NONE, receive);
     }
-
-    /// About what it costs where an index serves it, in the planner's units.
-    pub(super) fn cost(&self) -> f64 {
-        if matches!(self.way, Way::Search(..)) { cost::SEARCH } else { cost::STATEMENT }
-    }
-}
-
-fn for_a_row(sql: Sql) -> Sql {
-    Sql { parameters: vec![Type::OID, Type::TID], ..sql }
-}
-
-fn group(
-    scope: &Scope,
-    bound: &BoundConstraint,
-    constraint @ (_, dependency): (ConstraintId, &Dependency),
-) -> Way {
-    let read = &bound.reads[0];
-    let mut terms = Vec::new();
-    let layout = SideColumns::new(&[constraint], &mut terms);
-    let is_plain = read.leaves == [read.relation.oid]
-        && bound.form.condition.is_none()
-        && !settings::forces(Path::Statements);
-    let names: Option<Vec<&str>> =
-        terms.iter().map(|term| term.as_column().map(|(_, name)| name.as_str())).collect();
-    let finder = |names: Vec<&str>| Finder::new(&read.relation, read.reader, &names, dependency.left.len());
-    if let Some(finder) = names.filter(|_| is_plain).and_then(finder) {
-        return Way::Search(finder, layout);
-    }
-    let source = scope.source_for(read, None);
-    let mut list: Vec<String> = terms.iter().map(|term| render(term, 0)).collect();
-    let address = source.address_of("t0").select(&mut list);
-    let mut conditions = is_the_row(scope, bound, 0, 1);
-    conditions.extend(dependency.filters.iter().flat_map(|filter| [render(filter, 0), render(filter, 1)]));
-    let guards = dependency.predicate.iter().flat_map(|filter| [render(filter, 0), render(filter, 1)]);
-    let guard = Vec::from_iter(guards.map(|guard| format!("({guard}) IS TRUE"))).join(" AND ");
-    for (at, (term, ty)) in dependency.left.iter().enumerate() {
-        let [one, other] = [0, 1].map(|alias| render(term, alias));
-        // Written out like this, an index can serve both halves.
-        let both_null = dependency
-            .nulls_agree
-            .contains(&at)
-            .then(|| format!("{} AND {}", is_null(&one), is_null(&other)));
-        let agree = Vec::from_iter(ty.equal_sql(&one, &other).into_iter().chain(both_null)).join(" OR ");
-        conditions.push(match dependency.left_needs_guard && term.as_column().is_none() {
-            true => format!("CASE WHEN {guard} THEN {agree} END"),
-            false => agree,
-        });
-    }
-    let from = [0, 1].map(|alias| format!("{} t{alias}", source.from));
-    let mut text = select(&list, &from, &conditions);
-    if dependency.primary {
-        let nulls = Vec::from_iter(dependency.left.iter().map(|(term, _)| is_null(&render(term, 0))));
-        let conditions = [is_the_row(scope, bound, 0, 0), vec![nulls.join(" OR ")]].concat();
-        text += &format!(" UNION ALL {}", select(&list, &from[..1], &conditions));
-    }
-    let sql = Sql::new(text);
-    Way::Group(for_a_row(sql), address, layout)
-}
-
-/// Unlike `IS NULL`, this does not look inside a value that is a row.
-fn is_null(sql: &str) -> String {
-    format!("({sql}) IS NOT DISTINCT FROM NULL")
-}
-
-fn parents(scope: &Scope, bound: &BoundConstraint, id: ConstraintId, key: &ForeignKey) -> Way {
-    let [child, parent] = [0, 1].map(|side| scope.source_for(&bound.reads[side], None));
-    let mut equalities = Vec::new();
-    let mut present = Vec::new();
-    for pair in &key.pairs {
-        let [own, referenced] = [0, 1].map(|side| render(&pair.columns[side].0, side));
-        let collation = pair.ty.collation_suffix();
-        present.push(format!("NOT {}", is_null(&own)));
-        equalities.extend(match pair.operator {
-            Some(operator) => Some(operator_sql(operator, &referenced, &(own + &collation))),
-            None => {
-                pair.ty.equal_sql(&render(&pair.compared(1), 1), &(render(&pair.compared(0), 0) + &collation))
-            }
-        });
-    }
-    let mut list = vec![is_null(&render(&key.pairs[0].columns[1].0, 1))];
-    let address = scope.tracks(&bound.reads[1].leaves).then(|| parent.address_of("t1").select(&mut list));
-    let from = format!("{} t0 LEFT JOIN {} t1 ON {}", child.from, parent.from, equalities.join(" AND "));
-    let mut conditions = is_the_row(scope, bound, 0, 0);
-    conditions.push(present.join(if key.match_full { " OR " } else { " AND " }));
-    Way::Parents(for_a_row(Sql::new(select(&list, &[from], &conditions))), id, address)
-}
-
-/// The conditions that `t<alias>`, which makes the constraint's read number `read`, is the probed row.
-fn is_the_row(scope: &Scope, bound: &BoundConstraint, read: usize, alias: usize) -> Vec<String> {
-    let address = scope.source_for(&bound.reads[read], None).address_of(&format!("t{alias}"));
-    let table = (bound.reads[read].leaves.len() > 1).then(|| format!("{} = $1", address.table_sql()));
-    table.into_iter().chain([format!("{} = $2", address.tid)]).collect()
 }
 
 /// Runs one cluster's probes, within a budget.
 pub(super) struct Prober {
-    probes: Rc<[Probe]>,
-    plans: Vec<Option<Rc<Plan>>>,
-    searches: Vec<Option<IndexSearch>>,
+    probes: Rc<Probes>,
+    started: Vec<Started>,
+    judge: Option<Judge>,
     allowed: f64,
     /// What is left of that.
     budget: f64,
@@ -188,11 +78,17 @@ pub(super) struct Prober {
     scratch: Context,
 }
 
+/// Takes a cost from a budget, and says whether to go on.
+fn pay(budget: &mut f64, cost: f64) -> ControlFlow<()> {
+    *budget -= cost;
+    if *budget < 0.0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+}
+
 impl Prober {
-    pub fn new(budget: f64, probes: Rc<[Probe]>) -> Self {
+    pub fn new(budget: f64, probes: Rc<Probes>) -> Self {
         Self {
-            plans: vec![None; probes.len()],
-            searches: probes.iter().map(|_| None).collect(),
+            started: probes.list.iter().map(|_| Started::default()).collect(),
+            judge: None,
             allowed: budget,
             budget,
             done: HashSet::new(),
@@ -211,14 +107,14 @@ impl Prober {
     }
 
     /// What one row's probes cost, by their plans.
-    pub fn planned_cost(&mut self, scope: &Scope) -> f64 {
-        let cost = |probe: &Probe| match &probe.way {
-            Way::Search(..) => cost::SEARCH + cost::OPENING,
-            Way::Group(sql, ..) | Way::Edges(sql, ..) | Way::Parents(sql, ..) => scope.constraints
-                [probe.constraint]
+    pub fn planned_cost(&self, scope: &Scope) -> f64 {
+        let cost = |probe: &methods::Probe| match &probe.method {
+            Method::Finder(..) => cost::SEARCH + cost::OPENING,
+            Method::Search(search, ..) => search.cost(),
+            Method::Statement(RowStatement { sql, .. }, _) => scope.constraints[probe.constraint]
                 .evaluate(|| sql.prepare(Stores::NONE).general_plan().cost()),
         };
-        self.probes.iter().map(cost).sum()
+        self.probes.list.iter().map(cost).sum()
     }
 
     /// Forgets which rows have been probed.
@@ -228,7 +124,16 @@ impl Prober {
 
     /// Closes its indexes, which the next search opens again.
     pub fn close(&mut self) {
-        self.searches.fill_with(|| None);
+        self.started.iter_mut().for_each(|started| started.index = None);
+    }
+
+    /// Whether the one repair keeps a row, if that takes no list of conflicts and the budget allows it.
+    pub fn is_kept(&mut self, scope: &Scope, place: Place) -> Option<bool> {
+        let contest = self.probes.contest.as_ref().filter(|_| self.budget >= 0.0)?;
+        let judge = self.judge.get_or_insert_with(|| Judge::new(scope, contest.clone()));
+        let (is_kept, cost) = self.scratch.scratch(|| judge.is_kept(scope, place));
+        self.budget -= cost;
+        Some(is_kept)
     }
 
     /// Finds all conflicts that bear on `start`, or returns false when the budget runs out.
@@ -246,9 +151,9 @@ impl Prober {
         let mut pending = vec![start];
         while let Some(place) = pending.pop() {
             let table = scope.table_of(place);
-            for (number, probe) in probes.iter().enumerate() {
+            for (number, probe) in probes.list.iter().enumerate() {
                 if probe.tables.contains(&table) && self.done.insert((number, place)) {
-                    let run = || self.run(scope, (number, probe), place, conflicts, ids);
+                    let run = || self.run(scope, number, place, conflicts, ids);
                     *count += u64::from(scope.constraints[probe.constraint].evaluate(run));
                     if self.budget < 0.0 {
                         return false;
@@ -269,83 +174,148 @@ impl Prober {
     fn run(
         &mut self,
         scope: &Scope,
-        (number, Probe { way, constraint, .. }): (usize, &Probe),
+        number: usize,
         place: Place,
         conflicts: &mut Conflicts,
         ids: &mut RowIds,
     ) -> bool {
-        let Self { plans, searches, budget, done, references, scratch, .. } = self;
+        let Self { probes, started, budget, done, references, scratch, .. } = self;
+        let probe = &probes.list[number];
+        let started = &mut started[number];
+        let id = ConstraintId(probe.constraint as u32);
         scratch.scratch(|| {
-            let plan = match way {
-                Way::Search(..) => None,
-                Way::Group(sql, ..) | Way::Edges(sql, ..) | Way::Parents(sql, ..) => {
-                    Some(&*plans[number].get_or_insert_with(|| sql.prepare(Stores::NONE).general_plan()))
-                }
-            };
-            *budget -= plan.map_or(cost::SEARCH, |plan| plan.cost());
-            if *budget < 0.0 {
+            if pay(budget, started.cost(&probe.method, scope, place)).is_break() {
                 return false;
             }
-            let mut charge = || {
-                *budget -= cost::ROW;
-                if *budget < 0.0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-            };
-            let rows = |receive: &mut dyn FnMut(Row) -> ControlFlow<()>| {
-                plan.inspect(|plan| {
-                    plan.run(&[scope.table_of(place).into(), place.tid()], Stores::NONE, receive)
-                });
-            };
             let mut grouper = None;
             let mut add = |layout: &SideColumns, member: Place, row: Row| {
                 done.insert((number, member));
                 grouper.get_or_insert_with(|| Grouper::new(layout, 0)).push(member, row);
             };
-            match way {
-                Way::Search(finder, layout) => {
-                    let opening = if searches[number].is_none() { cost::OPENING } else { 0.0 };
+            match &probe.method {
+                Method::Finder(finder, layout) => {
                     let visit = |tid, row: Row| {
                         add(layout, place.with_tid(tid), row);
-                        charge()
+                        pay(budget, cost::ROW)
                     };
-                    if !searches[number].get_or_insert_with(|| finder.open()).group(place.position(), visit) {
+                    if !started.index.get_or_insert_with(|| finder.open()).group(place.position(), visit) {
                         *budget = -1.0;
                     }
-                    *budget -= opening;
                 }
-                Way::Group(_, address, layout) => rows(&mut |row| {
-                    scope.place_in(row, address).into_iter().for_each(|member| add(layout, member, row));
-                    charge()
-                }),
-                Way::Edges(_, id, addresses) => rows(&mut |row| {
-                    let places =
-                        Vec::from_iter(addresses.iter().filter_map(|address| scope.place_in(row, address)));
-                    if scope.constraints[*constraint].admits(&places) {
-                        conflicts
-                            .add_edge(*id, &Vec::from_iter(places.into_iter().map(|place| ids.id(place))));
-                    }
-                    charge()
-                }),
-                Way::Parents(_, id, address) => {
-                    let mut parents: Option<Vec<Place>> = None;
-                    rows(&mut |row| {
-                        let parent = address.as_ref().and_then(|address| scope.place_in(row, address));
-                        // The row itself, or a parent that no constraint binds, is there whenever it is needed.
-                        if !row[0].is_true() && parent.is_none_or(|parent| parent == place) {
-                            parents = None;
-                            return ControlFlow::Break(());
-                        }
-                        parents.get_or_insert_default().extend(parent);
-                        charge()
+                Method::Search(search, layout, width) => {
+                    let searcher = started.searcher.get_or_insert_with(|| search.start());
+                    search_group(searcher, *width, scope, place, budget, |member, row| {
+                        add(layout, member, row)
                     });
-                    references.extend(parents.map(|parents| ProbedReference {
-                        constraint: *id,
-                        child: place,
-                        parents,
-                    }));
+                }
+                Method::Statement(_, returns) => {
+                    let Some(planned) = &started.statement else {
+                        *budget = -1.0;
+                        return false;
+                    };
+                    let blocks = blocks_read();
+                    match returns {
+                        Returns::Group(address, layout) => planned.run(scope, place, &mut |row| {
+                            scope
+                                .place_in(row, address)
+                                .into_iter()
+                                .for_each(|member| add(layout, member, row));
+                            pay(budget, cost::ROW)
+                        }),
+                        Returns::Edges(addresses) => planned.run(scope, place, &mut |row| {
+                            let places = Vec::from_iter(
+                                addresses.iter().filter_map(|address| scope.place_in(row, address)),
+                            );
+                            if scope.constraints[probe.constraint].admits(&places) {
+                                conflicts.add_edge(
+                                    id,
+                                    &Vec::from_iter(places.into_iter().map(|place| ids.id(place))),
+                                );
+                            }
+                            pay(budget, cost::ROW)
+                        }),
+                        Returns::Parents(address) => {
+                            let parents = doubtful_parents(planned, address.as_ref(), scope, place, budget);
+                            references.extend(parents.map(|parents| ProbedReference {
+                                constraint: id,
+                                child: place,
+                                parents,
+                            }));
+                        }
+                    }
+                    // Without statistics the planner expects a share of the table behind every index.
+                    let actual = cost::STATEMENT + cost::BLOCK * (blocks_read() - blocks) as f64;
+                    if *budget >= 0.0 {
+                        *budget += (planned.plan.cost() - actual).max(0.0);
+                    }
                 }
             }
             grouper.into_iter().for_each(|grouper| grouper.finish(conflicts, ids, false));
             true
         })
     }
+}
+
+impl Started {
+    /// What a probe for this row costs before it has found any. A statement is planned for that.
+    fn cost(&mut self, method: &Method, scope: &Scope, place: Place) -> f64 {
+        match method {
+            Method::Finder(..) if self.index.is_none() => cost::SEARCH + cost::OPENING,
+            Method::Finder(..) => cost::SEARCH,
+            Method::Search(search, ..) => search.cost_from(scope.table_of(place)),
+            Method::Statement(statement, _) => {
+                if self.statement.is_none() {
+                    self.statement = Planned::of(statement);
+                }
+                self.statement.as_ref().map_or(0.0, |planned| planned.plan.cost())
+            }
+        }
+    }
+}
+
+/// Hands over the first `width` terms of each row of a row's group. A row that is alone is left out, unless it is keyless.
+fn search_group(
+    searcher: &mut Searcher,
+    width: usize,
+    scope: &Scope,
+    place: Place,
+    budget: &mut f64,
+    mut add: impl FnMut(Place, Row),
+) {
+    let Some(own) = searcher.member(scope.table_of(place), place.position()) else { return };
+    if searcher.is_keyless(&own) {
+        return add(place, &searcher.reader.values(&own.row, 0..width));
+    }
+    let mut is_first = true;
+    let rows = searcher.others(&own, |reader, row| {
+        if std::mem::take(&mut is_first) {
+            add(place, &reader.values(&own.row, 0..width));
+        }
+        let member = scope.place(row.table, row.tid).expect("the constraint binds the row");
+        add(member, &reader.values(&row, 0..width));
+        pay(budget, cost::ROW)
+    });
+    *budget -= cost::PASSED_ROW * rows as f64;
+}
+
+/// The parents of a row, unless it needs none, or has one that is always there.
+fn doubtful_parents(
+    planned: &Planned,
+    address: Option<&crate::query::Address<usize>>,
+    scope: &Scope,
+    place: Place,
+    budget: &mut f64,
+) -> Option<Vec<Place>> {
+    let mut parents: Option<Vec<Place>> = None;
+    planned.run(scope, place, &mut |row| {
+        let parent = address.and_then(|address| scope.place_in(row, address));
+        // The row itself, or a parent that no constraint binds, is there whenever it is needed.
+        if !row[0].is_true() && parent.is_none_or(|parent| parent == place) {
+            parents = None;
+            return ControlFlow::Break(());
+        }
+        parents.get_or_insert_default().extend(parent);
+        pay(budget, cost::ROW)
+    });
+    parents
 }

@@ -16,9 +16,9 @@ use crate::pg::base::watch;
 use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::{Row, Sql};
-use crate::query::Address;
 use crate::query::rule::RuleTerm;
 use crate::query::shape::{Dependency, ForeignKey, Shape};
+use crate::query::{Address, Source};
 use crate::repair::{Conflicts, ConstraintId};
 use crate::scope::{BoundConstraint, Read, Scope};
 
@@ -102,7 +102,7 @@ pub(super) fn cluster(
             }
             Shape::Inequalities(shape) => bound.evaluate(|| sweep::edges(scope, bound, shape, stores, add)),
             Shape::General(_) => {
-                let ((sql, addresses), mut places) = (join(scope, bound, Vec::new()), Vec::new());
+                let ((sql, addresses), mut places) = (join(scope, bound, None), Vec::new());
                 bound.evaluate(|| {
                     sql.scan(&[], stores, |row| {
                         places.clear();
@@ -123,22 +123,33 @@ pub(super) fn cluster(
     conflicts
 }
 
-/// The statement that lists a denial's edges that meet further `conditions`, and where it has each row. It also
+/// One row that stands for an alias: where it is read from, and the conditions that pick it.
+pub(super) struct GivenRow<'a> {
+    pub alias: usize,
+    pub source: &'a Source,
+    pub conditions: Vec<String>,
+}
+
+/// The statement that lists a denial's edges, or those with a `given` row, and where it has each row. It also
 /// lists those that the constraint does not admit.
 pub(super) fn join(
     scope: &Scope,
     bound: &BoundConstraint,
-    mut conditions: Vec<String>,
+    given: Option<GivenRow>,
 ) -> (Sql, Vec<Address<usize>>) {
     let mut list = Vec::new();
     let mut from = Vec::new();
     let mut addresses = Vec::new();
     for (alias, read) in bound.reads.iter().enumerate() {
-        let source = scope.source_for(read, bound.runner);
+        let source = match &given {
+            Some(given) if given.alias == alias => given.source.clone(),
+            _ => scope.source_for(read, bound.runner),
+        };
         addresses.push(source.address_of(&format!("t{alias}")).select(&mut list));
         from.push(format!("{} t{alias}", source.from));
     }
-    let joins_all_rows = conditions.is_empty();
+    let joins_all_rows = given.is_none();
+    let mut conditions = given.map_or(Vec::new(), |given| given.conditions);
     for conjunct in &bound.form.conjuncts {
         let is_hashed = joins_all_rows && conjunct.is_join_key;
         conditions.push(render(if is_hashed { &conjunct.written } else { &conjunct.guarded }, 0));

@@ -1,10 +1,10 @@
 //! How an expression above a grouping step depends on its aggregates.
 
-use super::aggregates::Summary;
 use crate::pg::base::watch;
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::tree::node::{Node, NodeKind, Query};
 use crate::pg::{Kind, Oid};
+use crate::query::aggregates::Summary;
 
 /// The functions and casts that keep the order of numbers and leave zero alone.
 const ROUNDINGS: &[&str] = &[

@@ -245,6 +245,9 @@ fn evaluate(
     let lowered = plan::lower(tree.root(), skipped, maker, &|oid, only| analysis.scope.is_tracked(oid, only));
     let (lowered, (rel, mut columns)) = lowered.map_err(Failed::Obstacle)?;
     columns.truncate(width);
+    if job.report.is_shown {
+        job.report.details.tree = Some(plan::outline(&lowered, &rel, &columns));
+    }
     let mut compiler = Compiler {
         maker,
         lowered,

@@ -174,6 +174,12 @@ impl Context {
         within(self.0, body)
     }
 
+    /// The memory that it holds.
+    pub fn bytes(&self) -> usize {
+        // SAFETY: the context is ours.
+        unsafe { pg_sys::MemoryContextMemAllocated(self.0, true) }
+    }
+
     /// Runs `body`, then frees what it allocated.
     #[inline]
     pub fn scratch<T>(&mut self, body: impl FnOnce() -> T) -> T {
@@ -210,5 +216,21 @@ impl Drop for Context {
                 pg_sys::MemoryContextDelete(self.0);
             }
         }
+    }
+}
+
+/// Makes some of the server's memory count as ours while it lives.
+pub struct Charge(isize);
+
+impl Charge {
+    pub fn new(bytes: usize) -> Self {
+        count(bytes as isize);
+        Self(bytes as isize)
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        count(-self.0);
     }
 }

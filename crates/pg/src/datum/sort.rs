@@ -32,6 +32,16 @@ impl Direction {
     pub const LOWEST_FIRST: Self = Self { descending: false, nulls_first: true };
     pub const HIGHEST_FIRST: Self = Self { descending: true, nulls_first: false };
 
+    /// Which of two values comes first, where `order` is their type's own.
+    pub fn compare(self, order: &Order, one: &Value, other: &Value) -> Ordering {
+        match order.compare(one, other) {
+            Some(found) if self.descending => found.reverse(),
+            Some(found) => found,
+            None if self.nulls_first => other.is_null().cmp(&one.is_null()),
+            None => one.is_null().cmp(&other.is_null()),
+        }
+    }
+
     /// What follows the expression, without what is the default.
     pub fn sql(self) -> &'static str {
         match (self.descending, self.nulls_first) {

@@ -168,6 +168,12 @@ pub fn share_a_partition(relation: &Relation, table: &Relation, tests: &[KeyTest
     partition_key(table.oid).is_some_and(|key| key.iter().all(is_fixed))
 }
 
+/// Whether the tests rule out some partitions of `table`, as they do if they fix the first part of its key.
+pub fn may_prune(relation: &Relation, table: &Relation, tests: &[KeyTest]) -> bool {
+    let is_fixed = |part: &PartitionPart| tests.iter().any(|test| test.fixes(relation, table, part));
+    partition_key(table.oid).is_some_and(|key| key.first().is_some_and(is_fixed))
+}
+
 /// A name for an index of a table that no relation of its schema has, and that is not `avoided`.
 pub fn free_index_name(table: Oid, words: &[String], avoided: &str) -> String {
     let class = syscache::row::<pg_sys::FormData_pg_class>(Id::RELOID, table);

@@ -81,6 +81,33 @@ pub struct AccessPath {
     /// Whether the keys leave one live row at most.
     is_unique: bool,
     is_partial: bool,
+    /// Set if the index lacks versions that only snapshots from before this transaction can see.
+    complete_after: Option<pg_sys::TransactionId>,
+}
+
+impl Lookup<'_> {
+    /// An index of `table` that rejects, at once, a second row that passes the tests and the filters.
+    pub fn unique_index(&self, table: &Relation) -> Option<Oid> {
+        let wanted = Translated::new(table, self);
+        let enforces = |index: &mut pg_sys::RelationData| {
+            // SAFETY: an open index has its catalog row.
+            let form = unsafe { &*index.rd_index };
+            if !form.indisunique || !form.indimmediate {
+                return false;
+            }
+            let is_tested = |column: &IndexColumn| {
+                let mut keys = (0..self.tests.len()).filter_map(|test| wanted.key(column, test));
+                keys.any(|key| {
+                    u32::from(key.strategy) == pg_sys::BTEqualStrategyNumber
+                        && (!key.nulls_agree || form.indnullsnotdistinct)
+                })
+            };
+            wanted.through(index).is_some() && index_columns(index).iter().all(is_tested)
+        };
+        // SAFETY: the table is open, and the list is a copy.
+        let indexes = with_open(table.oid, |open| unsafe { list::oids(pg_sys::RelationGetIndexList(open)) });
+        indexes.into_iter().flatten().find(|&index| with_open(index, enforces) == Some(true))
+    }
 }
 
 impl AccessPath {
@@ -101,6 +128,13 @@ impl AccessPath {
     /// Whether the index answers the test at this place in `Lookup::tests`.
     pub fn uses(&self, test: usize) -> bool {
         self.keys.iter().any(|key| key.test == test)
+    }
+
+    /// Whether the index has all rows that this transaction's snapshots see. This is the planner's own test.
+    pub fn suits_snapshot(&self) -> bool {
+        // SAFETY: a backend has one thread.
+        self.complete_after
+            .is_none_or(|built| unsafe { pg_sys::TransactionIdPrecedes(built, pg_sys::TransactionXmin) })
     }
 
     pub fn is_unique(&self) -> bool {
@@ -183,6 +217,9 @@ impl<'a> Translated<'a> {
         };
         let mut path =
             AccessPath { index: Some(index.rd_id), is_partial: !predicate.is_null(), ..Default::default() };
+        // SAFETY: an open index has a copy of its catalog row.
+        let built = || unsafe { pg_sys::htup::HeapTupleHeaderGetXmin((*index.rd_indextuple).t_data) };
+        path.complete_after = form.indcheckxmin.then(built);
         // SAFETY: an open index has its catalog row.
         if unsafe { (*index.rd_rel).relam } == pg_sys::BTREE_AM_OID {
             let is_equality = |key: &Key| u32::from(key.strategy) == pg_sys::BTEqualStrategyNumber;

@@ -116,3 +116,10 @@ pub(super) unsafe fn end(query: *mut pg_sys::QueryDesc) {
         pg_sys::FreeQueryDesc(query);
     }
 }
+
+/// How many blocks this connection has asked for so far, whether or not they were in memory.
+pub fn blocks_read() -> i64 {
+    // SAFETY: a backend has one thread.
+    let usage = unsafe { pg_sys::pgBufferUsage };
+    usage.shared_blks_hit + usage.shared_blks_read + usage.local_blks_hit + usage.local_blks_read
+}

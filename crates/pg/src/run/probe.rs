@@ -51,24 +51,33 @@ pub struct Finder {
     statement: Rc<Tree>,
 }
 
+/// Whether a table is a heap that a statement could read now.
+pub fn is_plain_heap(relation: &Relation) -> bool {
+    // SAFETY: an open relation has its catalog row.
+    let is_plain = |table: &mut pg_sys::RelationData| unsafe {
+        table.rd_tableam == pg_sys::GetHeapamTableAmRoutine()
+            && (*table.rd_rel).relispopulated
+            && ((*table.rd_rel).relpersistence as u8 == b'p' || !pg_sys::RecoveryInProgress())
+    };
+    relation.kind == RelationKind::Stored
+        && !relation.foreign_temporary
+        && with_open(relation.oid, is_plain) == Some(true)
+}
+
 /// The positions of the columns, unless a statement could see other rows or values than those in the heap.
 fn stored_columns(relation: &Relation, columns: &[&str]) -> Option<Vec<usize>> {
-    if relation.kind != RelationKind::Stored || relation.row_security || relation.foreign_temporary {
+    if relation.row_security || !is_plain_heap(relation) {
         return None;
     }
     let position = |&name: &&str| {
         relation.attributes.iter().position(|column| column.as_ref().is_some_and(|c| c.name == name))
     };
     let attributes = columns.iter().map(position).collect::<Option<Vec<usize>>>()?;
-    // SAFETY: an open relation has its catalog row and its descriptor.
-    let is_plain = with_open(relation.oid, |table| unsafe {
-        let is_virtual = |&at: &usize| version::attributes(table.rd_att)[at].attgenerated as u8 == b'v';
-        table.rd_tableam == pg_sys::GetHeapamTableAmRoutine()
-            && (*table.rd_rel).relispopulated
-            && ((*table.rd_rel).relpersistence as u8 == b'p' || !pg_sys::RecoveryInProgress())
-            && !attributes.iter().any(is_virtual)
+    // SAFETY: an open relation has its descriptor.
+    let has_virtual = with_open(relation.oid, |table| unsafe {
+        attributes.iter().any(|&at| version::attributes(table.rd_att)[at].attgenerated as u8 == b'v')
     })?;
-    is_plain.then_some(attributes)
+    (!has_virtual).then_some(attributes)
 }
 
 /// `Finder::keys` for an index that has `count` key columns or more, if it is a B-tree that every

@@ -247,7 +247,7 @@ impl Statement {
             (*planned).jitFlags = 0;
             (planned, text)
         });
-        Plan { _context: context, planned, text, parameters: self.tree.parameters.clone() }
+        Plan { context, planned, text, parameters: self.tree.parameters.clone() }
     }
 }
 
@@ -267,7 +267,7 @@ pub(super) fn parameter_list(types: &[Type], arguments: &[Value]) -> pg_sys::Par
 }
 
 pub struct Plan {
-    _context: Context,
+    context: Context,
     planned: *mut pg_sys::PlannedStmt,
     text: *const c_char,
     parameters: Vec<Type>,
@@ -287,6 +287,11 @@ impl Plan {
     fn lock(&self) -> bool {
         self.relations().into_iter().for_each(relation::lock);
         true
+    }
+
+    /// The memory that it holds, with what the planner has left there.
+    pub fn bytes(&self) -> usize {
+        self.context.bytes()
     }
 
     /// The planner's estimate of the total cost.

@@ -308,6 +308,12 @@ impl Relation {
         self.read_indexes(|index| self.describe(index))
     }
 
+    /// Whether it has any unique index, be it partial or on expressions.
+    pub fn has_unique_index(&self) -> bool {
+        // SAFETY: an open index has its pg_index row.
+        !self.read_indexes(|index| unsafe { (*index.rd_index).indisunique }.then_some(())).is_empty()
+    }
+
     /// The columns of its primary key, in the key's order; none if it has no such key.
     pub fn primary_key(&self) -> Vec<String> {
         // SAFETY: an open index has its pg_index row, which lists its keys.

@@ -6,6 +6,7 @@ mod cut;
 mod expr;
 mod join;
 mod lower;
+mod outline;
 mod recursion;
 mod rel;
 mod window;
@@ -15,5 +16,6 @@ pub use compile::{Carried, Compiler, GroupPlan, Operator, Partitioning, Recursio
 pub use expr::{ExprForm, SlotExpr, SubqueryPlan, SubqueryResult, SubqueryUse};
 pub use join::{JoinStep, Lookup, Scan};
 pub use lower::{Skipped, lower};
+pub use outline::outline;
 pub use rel::MergeStep;
 pub use window::{FramePlan, WindowMethod};
