@@ -11,7 +11,7 @@ WRAPPERS = ROOT / "crates/pg/src"
 # Each may use those after it.
 LAYERS = {
     SOURCE: ["api", "hooks", "engine", "strategy", "exec", "conflicts", "live", "scope", "query", "catalog", "settings"],
-    WRAPPERS: ["entry", "run", "tree", "schema", "datum", "base"],
+    WRAPPERS: ["heap", "entry", "run", "tree", "schema", "datum", "base"],
 }
 FORBIDDEN = {("query", "repair"), ("catalog", "repair")}
 # What works on the server's own structures, besides the wrappers.
