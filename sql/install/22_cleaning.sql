@@ -69,3 +69,7 @@ CREATE PROCEDURE cqa_clean_online(rel regclass, log text, break_ties boolean DEF
                                   only_where text DEFAULT NULL, batch_size integer DEFAULT 1000)
 LANGUAGE c AS 'MODULE_PATHNAME';
 COMMENT ON PROCEDURE cqa_clean_online IS 'Does what cqa_clean does in many short transactions, which lock rows and not tables.';
+
+CREATE FUNCTION cqa_migration(rel regclass, break_ties boolean DEFAULT false, cascade boolean DEFAULT false) RETURNS text
+LANGUAGE c STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION cqa_migration IS 'A script in plain SQL that cleans the table as cqa_clean would, on a server without the extension.';

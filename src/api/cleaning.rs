@@ -14,6 +14,7 @@ crate::sql_functions! {
     cqa_clean_online => clean_online,
     cqa_preview => preview,
     cqa_merge => merge,
+    cqa_migration => migration,
     cqa_undo => undo,
 }
 
@@ -117,6 +118,11 @@ fn merge(call: &Call) -> OwnedValue {
     let (pairs, log, cascade) =
         (call.text(1, "pairs"), call.text(2, "log"), call.required(3, "cascade").is_true());
     counts(call, || engine::merge(relation(call, "rel"), &pairs, &log, cascade))
+}
+
+fn migration(call: &Call) -> OwnedValue {
+    let [break_ties, cascade] = [(1, "break_ties"), (2, "cascade")].map(|(at, name)| call.required(at, name).is_true());
+    engine::migration(relation(call, "rel"), &CleanOptions { break_ties, cascade, only_where: None }).as_str().into()
 }
 
 fn undo(call: &Call) -> OwnedValue {

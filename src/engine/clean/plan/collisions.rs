@@ -9,7 +9,7 @@ use super::rows::{Cause, MAX_SHOWN_ROW, PlannedRow, RowRef};
 use super::{Finding, Plan, merit};
 use crate::catalog::Catalog;
 use crate::engine::clean::queries::{
-    NUMBER, RowAddress, address_in, filled, joined, look_up_texts, number_in, number_value, owned, read,
+    NUMBER, RowAddress, address_in, filled, joined, number_in, number_value, owned, read,
     store,
 };
 use crate::engine::clean::schema::limits::{KeyForm, Limit, LimitForm};
@@ -83,9 +83,7 @@ impl Plan<'_> {
             row.cells.iter().any(|cell| columns.contains(&cell.column))
         };
         if plan.whole.leaves.iter().any(|leaf| !leaves.contains(leaf)) {
-            let query = "SELECT attname::text FROM pg_partitioned_table JOIN pg_attribute ON attrelid = partrelid \
-                 WHERE partrelid = ANY ($1) AND (attnum = ANY (partattrs) OR partexprs IS NOT NULL)";
-            let routing = plan.with_sources(look_up_texts(query, &plan.whole.family()));
+            let routing = plan.with_sources(plan.whole.partition_columns());
             if plan.rows.iter().any(|row| row.is_updated() && touches(row, &routing)) {
                 plan.deletes_first = true;
                 return Vec::new();

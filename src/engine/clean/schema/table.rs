@@ -103,6 +103,13 @@ impl ChangedTable {
         found
     }
 
+    /// The columns that may decide which partition a row is in.
+    pub fn partition_columns(&self) -> Vec<String> {
+        let query = "SELECT attname::text FROM pg_partitioned_table JOIN pg_attribute ON attrelid = partrelid \
+             WHERE partrelid = ANY ($1) AND (attnum = ANY (partattrs) OR partexprs IS NOT NULL)";
+        look_up_texts(query, &self.family())
+    }
+
     /// Whether a change of its rows can run a trigger of the user's.
     pub fn has_triggers(&self) -> bool {
         *self.has_triggers.get_or_init(|| {
