@@ -15,6 +15,7 @@ def pytest_addoption(parser):
     group.addoption("--cases", type=int, default=600, help="how many cases the differential test draws")
     group.addoption("--seed", type=int, default=0, help="the first seed of the differential test and the campaign")
     group.addoption("--rounds", type=int, default=300, help="how many seeds each test of the random campaign takes")
+    group.addoption("--families", type=int, default=100, help="how many random families of tables are cleaned")
     group.addoption("--calls", type=int, default=1500, help="over how many calls a connection's memory must stay flat")
     group.addoption(
         "--features",

@@ -121,8 +121,11 @@ fn merge(call: &Call) -> OwnedValue {
 }
 
 fn migration(call: &Call) -> OwnedValue {
-    let [break_ties, cascade] = [(1, "break_ties"), (2, "cascade")].map(|(at, name)| call.required(at, name).is_true());
-    engine::migration(relation(call, "rel"), &CleanOptions { break_ties, cascade, only_where: None }).as_str().into()
+    let [break_ties, cascade] =
+        [(1, "break_ties"), (2, "cascade")].map(|(at, name)| call.required(at, name).is_true());
+    engine::migration(relation(call, "rel"), &CleanOptions { break_ties, cascade, only_where: None })
+        .as_str()
+        .into()
 }
 
 fn undo(call: &Call) -> OwnedValue {

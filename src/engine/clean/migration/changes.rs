@@ -8,8 +8,8 @@ use super::script::{Script, cast, column, list, printed_over, refuse, type_over}
 use crate::catalog::rules::{Aggregate, Assignment, Losers, Winners};
 use crate::engine::clean::queries::joined;
 use crate::engine::clean::quoted;
-use crate::engine::clean::schema::limits::{KeyForm, LimitForm};
 use crate::engine::clean::schema::foreign_keys::ForeignKey;
+use crate::engine::clean::schema::limits::{KeyForm, LimitForm};
 use crate::pg::Type;
 use crate::pg::base::text;
 
@@ -28,10 +28,17 @@ impl Changes<'_> {
         self.script.comment("Save the rows as they are.");
         for member in self.members {
             let work = &member.work;
-            let changed = if member.moving.is_empty() { String::new() } else { format!(" WHEN {} THEN 'repointed'", is_changed(member)) };
+            let changed = if member.moving.is_empty() {
+                String::new()
+            } else {
+                format!(" WHEN {} THEN 'repointed'", is_changed(member))
+            };
             let mut wanted = vec!["t.cqa_loses".to_owned()];
             wanted.extend((!member.moving.is_empty()).then(|| is_changed(member)));
-            wanted.extend((member.loses_rows && member.winners_rule().is_some()).then(|| format!("t.cqa_id IN (SELECT cqa_winner FROM {work})")));
+            wanted.extend(
+                (member.loses_rows && member.winners_rule().is_some())
+                    .then(|| format!("t.cqa_id IN (SELECT cqa_winner FROM {work})")),
+            );
             self.script.statement(&format!(
                 "CREATE TABLE {} AS\nSELECT CASE WHEN t.cqa_loses THEN 'loser'{changed} ELSE 'winner' END AS cqa_role, (t.cqa_old).*\n  FROM {work} t WHERE {}",
                 member.backup,
@@ -59,13 +66,25 @@ impl Changes<'_> {
         self.script.statement(statement);
         let has_triggers = self.members.iter().any(|member| member.table.has_triggers());
         for (at, member) in self.members.iter().enumerate() {
-            let is_updated = updated.iter().any(|&other| self.members[other].table.leaves == member.table.leaves);
-            let is_needed_again = member.loses_rows && (at == 0 || member.winners_rule().is_some()) || self.is_joint(at);
+            let is_updated =
+                updated.iter().any(|&other| self.members[other].table.leaves == member.table.leaves);
+            let is_needed_again =
+                member.loses_rows && (at == 0 || member.winners_rule().is_some()) || self.is_joint(at);
             if has_triggers || (is_updated && is_needed_again) {
-                if is_updated && !member.table.only() && member.moving.iter().any(|name| member.table.partition_columns().contains(name)) && is_needed_again {
-                    refuse(format!("Rows of {} may change their partition before their winners are given values.", quoted(&member.table.relation)));
+                if is_updated
+                    && !member.table.only()
+                    && member.moving.iter().any(|name| member.table.partition_columns().contains(name))
+                    && is_needed_again
+                {
+                    refuse(format!(
+                        "Rows of {} may change their partition before their winners are given values.",
+                        quoted(&member.table.relation)
+                    ));
                 }
-                self.script.statement(&format!("UPDATE {} SET cqa_at = currtid2(CAST(CAST(cqa_table AS regclass) AS text), cqa_at)", member.work));
+                self.script.statement(&format!(
+                    "UPDATE {} SET cqa_at = currtid2(CAST(CAST(cqa_table AS regclass) AS text), cqa_at)",
+                    member.work
+                ));
             }
         }
     }
@@ -73,12 +92,21 @@ impl Changes<'_> {
     /// Whether a member's rows must move in one statement with their parents or their children.
     fn is_joint(&self, at: usize) -> bool {
         let rekeys = |moves: &Moves| self.members[moves.parent].is_rekeyed_under(&moves.key);
-        self.moves[at].iter().any(rekeys) || self.moves.iter().flatten().any(|moves| moves.parent == at && rekeys(moves))
+        self.moves[at].iter().any(rekeys)
+            || self.moves.iter().flatten().any(|moves| moves.parent == at && rekeys(moves))
     }
 
     /// Children go or move before their parents go, and a row goes before another takes its values.
     pub fn settle_children(&mut self) {
-        for (at, member) in self.members.iter().enumerate().skip(1).rev().filter(|&(at, _)| !self.waits_for_losers(at)).collect::<Vec<_>>() {
+        for (at, member) in self
+            .members
+            .iter()
+            .enumerate()
+            .skip(1)
+            .rev()
+            .filter(|&(at, _)| !self.waits_for_losers(at))
+            .collect::<Vec<_>>()
+        {
             let name = quoted(&member.table.relation);
             if member.loses_rows {
                 self.script.comment(&format!("Delete the rows of {name} that go."));
@@ -93,13 +121,23 @@ impl Changes<'_> {
         }
         let joint = Vec::from_iter((1..self.members.len()).filter(|&at| self.is_joint(at)));
         if !joint.is_empty() {
-            self.script.comment("These rows move in one statement, as some refer to values that change in others.");
+            self.script
+                .comment("These rows move in one statement, as some refer to values that change in others.");
             let update = |&at: &usize| {
-                let values = |row: &str| joined(self.members[at].moving.iter().map(|name| column(row, name)), ", ");
-                format!("{} AND ({}) IS DISTINCT FROM ({})", self.update(&self.members[at]), values("s"), values("t"))
+                let values =
+                    |row: &str| joined(self.members[at].moving.iter().map(|name| column(row, name)), ", ");
+                format!(
+                    "{} AND ({}) IS DISTINCT FROM ({})",
+                    self.update(&self.members[at]),
+                    values("s"),
+                    values("t")
+                )
             };
             let updates = Vec::from_iter(joint.iter().map(update));
-            let earlier = updates[1..].iter().zip(1..).map(|(update, number)| format!("moved_{number} AS (\n{update})"));
+            let earlier = updates[1..]
+                .iter()
+                .zip(1..)
+                .map(|(update, number)| format!("moved_{number} AS (\n{update})"));
             self.change(&format!("WITH {}\n{}", joined(earlier, ",\n"), updates[0]), &joint);
         }
     }
@@ -114,21 +152,40 @@ impl Changes<'_> {
     /// Points the children of merged rows at the keys that their winners still have, so that the merged rows can go.
     fn park(&mut self, at: usize) {
         let member = &self.members[at];
-        for moves in self.moves[at].iter().filter(|moves| moves.parent > 0 && self.members[moves.parent].loses_rows) {
+        for moves in
+            self.moves[at].iter().filter(|moves| moves.parent > 0 && self.members[moves.parent].loses_rows)
+        {
             let Some(enforcement) = &moves.key.enforcement else { continue };
             let is_referenced = |key: &&Rc<ForeignKey>| {
-                key.columns.iter().any(|referenced| moves.key.columns.iter().any(|pair| pair.child.name == referenced.parent.name))
+                key.columns.iter().any(|referenced| {
+                    moves.key.columns.iter().any(|pair| pair.child.name == referenced.parent.name)
+                })
             };
             if let Some(key) = member.children.iter().find(is_referenced) {
-                refuse(format!("Under {}, a key that is itself a foreign key is referred to, two levels below merged rows.", key.title()));
+                refuse(format!(
+                    "Under {}, a key that is itself a foreign key is referred to, two levels below merged rows.",
+                    key.title()
+                ));
             }
-            let given = moves.key.columns.iter().zip(1..).filter(|(pair, _)| !member.table.is_generated(&pair.child.name));
+            let given = moves
+                .key
+                .columns
+                .iter()
+                .zip(1..)
+                .filter(|(pair, _)| !member.table.is_generated(&pair.child.name));
             let parked = given.map(|(pair, number)| {
                 let (name, cleared) = (&pair.child.name, enforcement.cleared.contains(&pair.child.name));
                 let own = cast(&format!("m.now{number}"), Type::of(pair.child.ty.base()));
-                format!("{} = CASE WHEN m.new1 IS NULL THEN {} ELSE {own} END", text::identifier(name), column(if cleared { "t" } else { "s" }, name))
+                format!(
+                    "{} = CASE WHEN m.new1 IS NULL THEN {} ELSE {own} END",
+                    text::identifier(name),
+                    column(if cleared { "t" } else { "s" }, name)
+                )
             });
-            self.script.comment(&format!("For now, point rows of {} at the keys that their new parents still have.", quoted(&member.table.relation)));
+            self.script.comment(&format!(
+                "For now, point rows of {} at the keys that their new parents still have.",
+                quoted(&member.table.relation)
+            ));
             let statement = format!(
                 "UPDATE {} s SET {}\n  FROM {} t JOIN {} m ON {}\n WHERE {IS_STORED} AND NOT t.cqa_loses AND m.loses",
                 member.from(),
@@ -146,7 +203,9 @@ impl Changes<'_> {
         let deletion = self.delete(&self.members[0]);
         match (1..self.members.len()).find(|&at| self.waits_for_losers(at)) {
             None => self.change(&deletion, &[]),
-            Some(at) if self.is_joint(at) => refuse("The table refers to itself by columns that others refer to."),
+            Some(at) if self.is_joint(at) => {
+                refuse("The table refers to itself by columns that others refer to.")
+            }
             Some(at) => {
                 let (update, changed) = (self.update(&self.members[at]), is_changed(&self.members[at]));
                 self.change(&format!("WITH gone AS ({deletion} RETURNING 1)\n{update} AND {changed}\n   AND (SELECT count(*) FROM gone) >= 0"), &[at]);
@@ -161,7 +220,11 @@ impl Changes<'_> {
         }
         let from = format!("{0} t, {0} kept", root.table.from());
         let values = printed_over(&texts(&rule.assignments), &from, &["t", "kept"]);
-        let assignments = rule.assignments.iter().zip(values).map(|(assignment, value)| format!("{} = {value}", text::identifier(&assignment.column)));
+        let assignments = rule
+            .assignments
+            .iter()
+            .zip(values)
+            .map(|(assignment, value)| format!("{} = {value}", text::identifier(&assignment.column)));
         self.script.comment("The losers stay, with other values.");
         let statement = format!(
             "UPDATE {} s SET {}\n  FROM {work} t JOIN {work} kept ON kept.cqa_id = t.cqa_winner\n WHERE {IS_STORED} AND t.cqa_loses",
@@ -169,25 +232,50 @@ impl Changes<'_> {
             list(assignments),
             work = root.work
         );
-        if !root.table.only() && rule.assignments.iter().any(|assignment| root.table.partition_columns().contains(&assignment.column)) {
+        if !root.table.only()
+            && rule
+                .assignments
+                .iter()
+                .any(|assignment| root.table.partition_columns().contains(&assignment.column))
+        {
             refuse("The rule for losers may move them to another partition.");
         }
         self.change(&statement, &[0]);
-        let shared = shares_key(key, &key_terms(root, key), &format!("{} t WHERE", root.from()), "count(*) > 1");
-        let amended = format!("(t.tableoid, t.ctid) IN (SELECT cqa_table, cqa_at FROM {} WHERE cqa_loses)", root.work);
+        let shared =
+            shares_key(key, &key_terms(root, key), &format!("{} t WHERE", root.from()), "count(*) > 1");
+        let amended =
+            format!("(t.tableoid, t.ctid) IN (SELECT cqa_table, cqa_at FROM {} WHERE cqa_loses)", root.work);
         self.script.comment("Stop if one of them still shares its key.");
-        let message = format!("an amended row of {} still violates constraint \"{constraint}\"", quoted(&root.table.relation));
-        self.script.guard(&format!("{} t WHERE {amended}\n   AND {shared}", root.from()), "unique_violation", &message);
+        let message = format!(
+            "an amended row of {} still violates constraint \"{constraint}\"",
+            quoted(&root.table.relation)
+        );
+        self.script.guard(
+            &format!("{} t WHERE {amended}\n   AND {shared}", root.from()),
+            "unique_violation",
+            &message,
+        );
     }
 
     pub fn merge_winners(&mut self, member: &Member, rule: &Winners) {
         let (table, work) = (member.table.from(), &member.work);
-        let calls = rule.aggregates.iter().zip(1..).map(|(aggregate, number)| format!("{} AS aggregate{number}", aggregate.call));
+        let calls = rule
+            .aggregates
+            .iter()
+            .zip(1..)
+            .map(|(aggregate, number)| format!("{} AS aggregate{number}", aggregate.call));
         let from = format!("{table} t, (SELECT {} FROM {table} m) a", joined(calls, ", "));
         let values = printed_over(&texts(&rule.assignments), &from, &["t", "a"]);
-        let aggregates = rule.aggregates.iter().zip(1..).map(|(aggregate, number)| format!("{} AS aggregate{number}", plain_call(member, aggregate)));
-        let names = Vec::from_iter(rule.assignments.iter().map(|assignment| text::identifier(&assignment.column)));
-        let row = |alias: &str| format!("CAST(ROW({}) AS text)", joined(names.iter().map(|name| format!("{alias}.{name}")), ", "));
+        let aggregates = rule
+            .aggregates
+            .iter()
+            .zip(1..)
+            .map(|(aggregate, number)| format!("{} AS aggregate{number}", plain_call(member, aggregate)));
+        let names =
+            Vec::from_iter(rule.assignments.iter().map(|assignment| text::identifier(&assignment.column)));
+        let row = |alias: &str| {
+            format!("CAST(ROW({}) AS text)", joined(names.iter().map(|name| format!("{alias}.{name}")), ", "))
+        };
         self.script.comment(&format!(
             "Give the winners in {} their values. An aggregate takes the winner first, and then its losers from the best down.",
             quoted(&member.table.relation)
@@ -221,9 +309,14 @@ fn plain_call(member: &Member, aggregate: &Aggregate) -> String {
     let print = |sql: String| printed_over(&[sql], &from, &["m"]).concat();
     let Some(first) = &aggregate.first else { return print(aggregate.call.to_string()) };
     let argument = print(first.argument.to_string());
-    let order = first.order.iter().map(|(key, direction)| format!("{}{}", print(key.to_string()), direction.sql()));
-    let filter = first.filter.as_ref().map(|filter| format!(" AND {}", print(filter.to_string()))).unwrap_or_default();
-    let rest = format!("ORDER BY {}) FILTER (WHERE num_nulls({argument}) = 0{filter}))[1]", joined(order.chain(["m.cqa_place".to_owned()]), ", "));
+    let order =
+        first.order.iter().map(|(key, direction)| format!("{}{}", print(key.to_string()), direction.sql()));
+    let filter =
+        first.filter.as_ref().map(|filter| format!(" AND {}", print(filter.to_string()))).unwrap_or_default();
+    let rest = format!(
+        "ORDER BY {}) FILTER (WHERE num_nulls({argument}) = 0{filter}))[1]",
+        joined(order.chain(["m.cqa_place".to_owned()]), ", ")
+    );
     let ty = type_over(&first.argument.to_string(), &from);
     // An array of arrays has no arrays for elements.
     match ty.element() {

@@ -36,7 +36,11 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
     guard::require_owner(relation.oid);
     let constraints = constraints_on(&Catalog::current(), relation.oid, false);
     let [constraint] = &constraints[..] else {
-        refuse(format!("Table {} has {} constraints, and a migration covers one key.", quoted(&relation), constraints.len()))
+        refuse(format!(
+            "Table {} has {} constraints, and a migration covers one key.",
+            quoted(&relation),
+            constraints.len()
+        ))
     };
     let key = one_key(&relation, constraint);
     let losers_rule = rules::losers(&constraint.name);
@@ -44,21 +48,44 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
     let mut plan = Work::new(&relation, Locking::None, options.cascade, None).plan;
     let referring = plan.keys_to(&ChangedTable::new(relation.clone()));
     let members = family::members(&mut plan, ChangedTable::new(relation.clone()), hands_over);
-    let winners_rules = Vec::from_iter(members.iter().enumerate().map(|(at, member)| member.winners_rule().filter(|_| if at == 0 { hands_over } else { member.merges() })));
-    let is_whole_row = relation.columns().all(|column| column.ty.has_one_spelling() && key.terms.iter().any(|(term, _)| *term == RuleTerm::column((0, column.name.clone()))));
-    let winner_matters = options.break_ties || members.len() > 1 || winners_rules[0].is_some() || losers_rule.is_some();
+    let winners_rules = Vec::from_iter(members.iter().enumerate().map(|(at, member)| {
+        member.winners_rule().filter(|_| if at == 0 { hands_over } else { member.merges() })
+    }));
+    let is_whole_row = relation.columns().all(|column| {
+        column.ty.has_one_spelling()
+            && key.terms.iter().any(|(term, _)| *term == RuleTerm::column((0, column.name.clone())))
+    });
+    let winner_matters =
+        options.break_ties || members.len() > 1 || winners_rules[0].is_some() || losers_rule.is_some();
     if relation.primary_key().is_empty() && winner_matters && !is_whole_row {
-        refuse(format!("Table {} has no primary key, by which to choose among equal rows.", quoted(&relation)));
+        refuse(format!(
+            "Table {} has no primary key, by which to choose among equal rows.",
+            quoted(&relation)
+        ));
     }
     let require_unreferenced = |assignments: &[Assignment], keys: &[Rc<ForeignKey>]| {
         let is_set = |name: &String| assignments.iter().any(|assignment| assignment.column == *name);
-        let sources = |name: &String| members[0].table.generated().iter().filter(|(own, _)| own == name).flat_map(|(_, sql)| columns_of(&members[0].table.term(sql).term)).collect::<Vec<_>>();
-        if let Some(key) = keys.iter().find(|key| key.columns.iter().any(|pair| is_set(&pair.parent.name) || sources(&pair.parent.name).iter().any(is_set))) {
+        let sources = |name: &String| {
+            members[0]
+                .table
+                .generated()
+                .iter()
+                .filter(|(own, _)| own == name)
+                .flat_map(|(_, sql)| columns_of(&members[0].table.term(sql).term))
+                .collect::<Vec<_>>()
+        };
+        if let Some(key) = keys.iter().find(|key| {
+            key.columns
+                .iter()
+                .any(|pair| is_set(&pair.parent.name) || sources(&pair.parent.name).iter().any(is_set))
+        }) {
             refuse(format!("A rule sets a column that {} refers to.", key.title()));
         }
     };
     losers_rule.iter().for_each(|rule| require_unreferenced(&rule.assignments, &referring));
-    members.iter().zip(&winners_rules).for_each(|(member, rule)| rule.iter().for_each(|rule| require_unreferenced(&rule.assignments, &member.children)));
+    members.iter().zip(&winners_rules).for_each(|(member, rule)| {
+        rule.iter().for_each(|rule| require_unreferenced(&rule.assignments, &member.children))
+    });
 
     session::with_fixed_syntax(&[], || {
         let mut script = heading(&members, constraint);
@@ -66,7 +93,13 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
         let mut moves: Vec<Vec<Moves>> = vec![Vec::new()];
         for member in &members[1..] {
             let first = moves.iter().map(Vec::len).sum::<usize>() + 1;
-            let own = Vec::from_iter(member.parents.iter().zip(first..).map(|(parent, number)| Moves::find(&mut script, &members, parent, number)));
+            let own = Vec::from_iter(
+                member
+                    .parents
+                    .iter()
+                    .zip(first..)
+                    .map(|(parent, number)| Moves::find(&mut script, &members, parent, number)),
+            );
             planning::follow(&mut script, &members, member, &own, (options.cascade, losers_rule.is_none()));
             planning::guard_parents(&mut script, &members, member, &own, options.cascade);
             moves.push(own);
@@ -78,10 +111,18 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
             Some(rule) => changes.amend_losers(rule, &key, &constraint.name),
             None => changes.delete_losers(),
         }
-        members.iter().zip(&winners_rules).for_each(|(member, rule)| rule.iter().for_each(|rule| changes.merge_winners(member, rule)));
-        script.comment("Deferred constraints are checked now, so that an index can be built in the same transaction.");
+        members
+            .iter()
+            .zip(&winners_rules)
+            .for_each(|(member, rule)| rule.iter().for_each(|rule| changes.merge_winners(member, rule)));
+        script.comment(
+            "Deferred constraints are checked now, so that an index can be built in the same transaction.",
+        );
         script.statement("SET CONSTRAINTS ALL IMMEDIATE");
-        let temporary = members.iter().map(|member| member.work.clone()).chain(moves.iter().flatten().map(|moves| moves.table.clone()));
+        let temporary = members
+            .iter()
+            .map(|member| member.work.clone())
+            .chain(moves.iter().flatten().map(|moves| moves.table.clone()));
         script.statement(&format!("DROP TABLE {}", joined(temporary, ", ")));
         script.finish()
     })
@@ -93,13 +134,27 @@ fn one_key(relation: &Relation, constraint: &Constraint) -> KeyForm {
     let Some(Limit { form: LimitForm::Key(key), leaves, .. }) = limit else {
         refuse(format!("Constraint \"{}\" is no key.", constraint.name))
     };
-    if leaves != table.leaves || ChangedTable::parts_of(relation).len() > 1 || table.unchangeable_leaf().is_some() {
-        refuse(format!("Constraint \"{}\" binds other rows than those that {} itself holds.", constraint.name, quoted(relation)));
+    if leaves != table.leaves
+        || ChangedTable::parts_of(relation).len() > 1
+        || table.unchangeable_leaf().is_some()
+    {
+        refuse(format!(
+            "Constraint \"{}\" binds other rows than those that {} itself holds.",
+            constraint.name,
+            quoted(relation)
+        ));
     }
-    if constraint.has(Modifier::Primary) && key.terms.iter().flat_map(|(term, _)| columns_of(term)).any(|name| !relation.not_null.contains(&name)) {
+    if constraint.has(Modifier::Primary)
+        && key
+            .terms
+            .iter()
+            .flat_map(|(term, _)| columns_of(term))
+            .any(|name| !relation.not_null.contains(&name))
+    {
         refuse(format!("Constraint \"{}\" also forbids NULL, which its columns allow.", constraint.name));
     }
-    let (catalog, family, ancestors) = (Catalog::current(), table.family(), relation::ancestors(relation.oid));
+    let (catalog, family, ancestors) =
+        (Catalog::current(), table.family(), relation::ancestors(relation.oid));
     for preference in &catalog.preferences {
         if preference.rank.is_none() && ancestors.contains(&preference.relation) {
             refuse("The table's preference is the majority.");

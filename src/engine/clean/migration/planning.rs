@@ -25,10 +25,13 @@ const WORK_COLUMNS: &str = "concat(t.tableoid, t.ctid) AS cqa_id, t.tableoid AS 
 /// The order in which rows win: the preference's terms, and then the others. `row` is the alias of the stored row.
 pub fn merit(member: &Member, row: &str) -> [Vec<String>; 2] {
     let (relation, preference) = (&member.table.relation, preference_of(member.table.relation.oid));
-    let terms = Vec::from_iter(preference.iter().map(|(rank, _)| rank.term.render(|(_, name)| Source::column(row, name))));
+    let terms = Vec::from_iter(
+        preference.iter().map(|(rank, _)| rank.term.render(|(_, name)| Source::column(row, name))),
+    );
     let printed = printed_over(&terms, &format!("{} {row}", member.table.from()), &[row]);
     // A constant would be taken for the position of a column.
-    let varying = printed.into_iter().zip(&preference).filter(|(_, (rank, _))| rank.term.columns().next().is_some());
+    let varying =
+        printed.into_iter().zip(&preference).filter(|(_, (rank, _))| rank.term.columns().next().is_some());
     let ranks = varying.map(|(term, (_, direction))| format!("{term}{}", direction.sql()));
     let mut last = Vec::from_iter(relation.primary_key().iter().map(|name| column(row, name)));
     if last.is_empty() {
@@ -42,18 +45,36 @@ pub fn merit(member: &Member, row: &str) -> [Vec<String>; 2] {
 pub fn key_terms(member: &Member, key: &KeyForm) -> (Vec<String>, String) {
     let of_row = |name: &str| Source::column("t", name);
     let term = |(term, ty): &Typed| {
-        let is_usual = ty.collation == Type::TEXT.collation && term.columns().all(|(_, name)| member.table.relation.column(name).is_none_or(|own| !own.ty.is_collatable() || own.ty.collation == ty.collation));
-        format!("({}){}", term.render(|(_, name)| of_row(name)), if is_usual { String::new() } else { ty.collation_suffix() })
+        let is_usual = ty.collation == Type::TEXT.collation
+            && term.columns().all(|(_, name)| {
+                member
+                    .table
+                    .relation
+                    .column(name)
+                    .is_none_or(|own| !own.ty.is_collatable() || own.ty.collation == ty.collation)
+            });
+        format!(
+            "({}){}",
+            term.render(|(_, name)| of_row(name)),
+            if is_usual { String::new() } else { ty.collation_suffix() }
+        )
     };
     let terms = member.printed(&Vec::from_iter(key.terms.iter().map(term)));
-    let filters = member.printed(&Vec::from_iter(key.filters.iter().map(|filter| filter.render(|(_, name)| of_row(name)))));
+    let filters = member
+        .printed(&Vec::from_iter(key.filters.iter().map(|filter| filter.render(|(_, name)| of_row(name)))));
     let is_filled = |at: usize| match key.terms[at].1.is_row() {
         true => format!("num_nulls({}) = 0", terms[at]),
         false => format!("{} IS NOT NULL", terms[at]),
     };
     let filled = joined((0..terms.len()).filter(|&at| !key.nulls_agree[at]).map(is_filled), " AND ");
     let condition = match (filters.join(" AND "), filled) {
-        (filters, filled) if filters.is_empty() => if filled.is_empty() { "true".into() } else { filled },
+        (filters, filled) if filters.is_empty() => {
+            if filled.is_empty() {
+                "true".into()
+            } else {
+                filled
+            }
+        }
         (filters, filled) if filled.is_empty() => filters,
         (filters, filled) => format!("CASE WHEN {filters} THEN {filled} END"),
     };
@@ -67,22 +88,35 @@ pub fn shares_key(key: &KeyForm, (terms, bound): &(Vec<String>, String), from: &
         false => term.clone(),
     };
     let values = joined(terms.iter().enumerate().map(comparable), ", ");
-    let grouping = if having.is_empty() { String::new() } else { format!(" GROUP BY {} HAVING {having}", terms.join(", ")) };
+    let grouping = if having.is_empty() {
+        String::new()
+    } else {
+        format!(" GROUP BY {} HAVING {having}", terms.join(", "))
+    };
     format!("{bound}\n   AND ({values}) IN (SELECT {values} FROM {from} {bound}{grouping})")
 }
 
 pub fn find_losers(script: &mut Script, root: &Member, key: &KeyForm, break_ties: bool) {
     let (terms, work) = (key_terms(root, key), &root.work);
-    script.comment(&format!("The rows of {} that share their key with another.", quoted(&root.table.relation)));
+    script
+        .comment(&format!("The rows of {} that share their key with another.", quoted(&root.table.relation)));
     let shared = shares_key(key, &terms, &format!("{} t WHERE", root.from()), "count(*) > 1");
-    script.statement(&format!("CREATE TEMPORARY TABLE {work} AS\nSELECT {WORK_COLUMNS}\n  FROM {} t\n WHERE {shared}", root.from()));
+    script.statement(&format!(
+        "CREATE TEMPORARY TABLE {work} AS\nSELECT {WORK_COLUMNS}\n  FROM {} t\n WHERE {shared}",
+        root.from()
+    ));
     let ([ranks, last], keys) = (merit(root, "t"), terms.0.join(", "));
     let (words, loses) = match (break_ties, root.table.relation.primary_key().is_empty()) {
         (true, _) => ("All others lose to it.", "row_number() OVER by_merit > 1".to_owned()),
         (false, has_copies) => {
-            let order = if ranks.is_empty() { String::new() } else { format!(" ORDER BY {}", ranks.join(", ")) };
-            let copy = format!("\n               OR row_number() OVER (PARTITION BY t.cqa_table, {}) > 1", last[0]);
-            let loses = format!("rank() OVER (PARTITION BY {keys}{order}) > 1{}", if has_copies { &copy } else { "" });
+            let order =
+                if ranks.is_empty() { String::new() } else { format!(" ORDER BY {}", ranks.join(", ")) };
+            let copy =
+                format!("\n               OR row_number() OVER (PARTITION BY t.cqa_table, {}) > 1", last[0]);
+            let loses = format!(
+                "rank() OVER (PARTITION BY {keys}{order}) > 1{}",
+                if has_copies { &copy } else { "" }
+            );
             ("Those that the preference ranks lower lose to it, as do exact copies; other ties stay.", loses)
         }
     };
@@ -105,17 +139,39 @@ pub struct Moves {
 
 impl Moves {
     /// Makes the table.
-    pub fn find(script: &mut Script, members: &[Member], (key, parent): &(Rc<ForeignKey>, usize), number: usize) -> Self {
+    pub fn find(
+        script: &mut Script,
+        members: &[Member],
+        (key, parent): &(Rc<ForeignKey>, usize),
+        number: usize,
+    ) -> Self {
         let (member, table) = (&members[*parent], format!("moves_{number}"));
-        let values = |alias: &str| Vec::from_iter(key.columns.iter().map(|pair| column(alias, &pair.parent.name)));
-        let named = |alias: &str, name: &str| Vec::from_iter(values(alias).into_iter().zip(1..).map(|(value, at)| format!("{value} AS {name}{at}")));
-        let (old, own) = (values("(l.cqa_old)").join(", "), values("l").join(", "));
-        let in_parent = |alias: &str| match member.table.leaves.iter().all(|leaf| key.parent.leaves.contains(leaf)) {
-            true => String::new(),
-            false => format!(" AND {alias}.cqa_table IN (SELECT relid FROM pg_partition_tree('{}'))", key.parent.relation.sql.replace('\'', "''")),
+        let values =
+            |alias: &str| Vec::from_iter(key.columns.iter().map(|pair| column(alias, &pair.parent.name)));
+        let named = |alias: &str, name: &str| {
+            Vec::from_iter(
+                values(alias).into_iter().zip(1..).map(|(value, at)| format!("{value} AS {name}{at}")),
+            )
         };
-        let changes = if member.is_rekeyed_under(key) { format!(" OR ({own}) IS DISTINCT FROM ({old})") } else { String::new() };
-        script.comment(&format!("Where the children under {} of {} are to go.", key.title(), quoted(&key.child.relation)));
+        let (old, own) = (values("(l.cqa_old)").join(", "), values("l").join(", "));
+        let in_parent =
+            |alias: &str| match member.table.leaves.iter().all(|leaf| key.parent.leaves.contains(leaf)) {
+                true => String::new(),
+                false => format!(
+                    " AND {alias}.cqa_table IN (SELECT relid FROM pg_partition_tree('{}'))",
+                    key.parent.relation.sql.replace('\'', "''")
+                ),
+            };
+        let changes = if member.is_rekeyed_under(key) {
+            format!(" OR ({own}) IS DISTINCT FROM ({old})")
+        } else {
+            String::new()
+        };
+        script.comment(&format!(
+            "Where the children under {} of {} are to go.",
+            key.title(),
+            quoted(&key.child.relation)
+        ));
         script.statement(&format!(
             "CREATE TEMPORARY TABLE {table} AS\nSELECT {}\n  FROM {work} l LEFT JOIN {work} w\n       \
              ON w.cqa_id = CASE WHEN l.cqa_loses THEN l.cqa_winner ELSE l.cqa_id END AND num_nulls({}) = 0{}\n WHERE (l.cqa_loses{changes}){}",
@@ -127,7 +183,8 @@ impl Moves {
         ));
         let moves = Self { key: key.clone(), parent: *parent, table };
         let primary_key = key.parent.relation.primary_key();
-        let is_unique = !primary_key.is_empty() && primary_key.iter().all(|name| key.columns.iter().any(|pair| pair.parent.name == *name));
+        let is_unique = !primary_key.is_empty()
+            && primary_key.iter().all(|name| key.columns.iter().any(|pair| pair.parent.name == *name));
         if key.enforcement.is_none() && !(is_unique && key.parent.leaves.len() == 1) {
             moves.keep_shared_values(script, member);
         }
@@ -137,8 +194,11 @@ impl Moves {
 
     fn keep_shared_values(&self, script: &mut Script, parent: &Member) {
         let (key, table) = (&self.key, &self.table);
-        let side = |alias: &str, name: &str| joined((1..=key.columns.len()).map(|at| format!("{alias}.{name}{at}")), ", ");
-        let held = |alias: &str| joined(key.columns.iter().map(|pair| column(alias, &pair.parent.name)), ", ");
+        let side = |alias: &str, name: &str| {
+            joined((1..=key.columns.len()).map(|at| format!("{alias}.{name}{at}")), ", ")
+        };
+        let held =
+            |alias: &str| joined(key.columns.iter().map(|pair| column(alias, &pair.parent.name)), ", ");
         script.comment("Several rows may hold one value. It goes only with the last of them, and only where their winners agree.");
         script.statement(&format!(
             "DELETE FROM {table} m USING {}{} p\n WHERE ({}) = ({})\n   AND NOT EXISTS (SELECT FROM {} l WHERE (l.cqa_table, l.cqa_at) = (p.tableoid, p.ctid)\n                      AND (l.cqa_loses OR ({}) IS DISTINCT FROM ({})))",
@@ -162,7 +222,11 @@ impl Moves {
     /// SQL for whether the child's row `row` refers to the values of a move `m` that have this name.
     pub fn refers(&self, member: &Member, row: &str, name: &str) -> String {
         let term = |(pair, at): (&ColumnLink, usize)| match pair.is_array {
-            true => format!("EXISTS (SELECT FROM unnest({}) e (held) WHERE {})", column(row, &pair.child.name), equal(pair, "e.held", &format!("m.{name}{at}"))),
+            true => format!(
+                "EXISTS (SELECT FROM unnest({}) e (held) WHERE {})",
+                column(row, &pair.child.name),
+                equal(pair, "e.held", &format!("m.{name}{at}"))
+            ),
             false => equal(pair, &column(row, &pair.child.name), &format!("m.{name}{at}")),
         };
         joined(self.key.columns.iter().zip(1..).map(term).chain(self.condition(member, row)), " AND ")
@@ -176,28 +240,48 @@ impl Moves {
 
     /// A query for the addresses of the children.
     fn children(&self, member: &Member) -> String {
-        let held = |pair: &ColumnLink| if pair.is_array { "e.held".into() } else { column("c", &pair.child.name) };
+        let held =
+            |pair: &ColumnLink| if pair.is_array { "e.held".into() } else { column("c", &pair.child.name) };
         let array = self.key.columns.iter().find(|pair| pair.is_array);
-        let elements = array.map(|pair| format!(" CROSS JOIN unnest({}) e (held)", column("c", &pair.child.name)));
-        let terms = self.key.columns.iter().zip(1..).map(|(pair, at)| equal(pair, &held(pair), &format!("m.old{at}")));
+        let elements =
+            array.map(|pair| format!(" CROSS JOIN unnest({}) e (held)", column("c", &pair.child.name)));
+        let terms = self
+            .key
+            .columns
+            .iter()
+            .zip(1..)
+            .map(|(pair, at)| equal(pair, &held(pair), &format!("m.old{at}")));
         let condition = joined(terms.chain(self.condition(member, "c")), " AND ");
-        format!("SELECT c.tableoid, c.ctid FROM {} c{} JOIN {} m ON {condition}", member.from(), elements.unwrap_or_default(), self.table)
+        format!(
+            "SELECT c.tableoid, c.ctid FROM {} c{} JOIN {} m ON {condition}",
+            member.from(),
+            elements.unwrap_or_default(),
+            self.table
+        )
     }
 
     /// The `SET` list that gives a child the values of a move `m` that have this name.
     pub fn assignments(&self, member: &Member, name: &str) -> String {
-        let given = self.key.columns.iter().zip(1..).filter(|(pair, _)| !member.table.is_generated(&pair.child.name));
+        let given =
+            self.key.columns.iter().zip(1..).filter(|(pair, _)| !member.table.is_generated(&pair.child.name));
         let assignment = |(pair, at): (&ColumnLink, usize)| {
             let (own, new) = (text::identifier(&pair.child.name), format!("m.{name}{at}"));
             if !pair.is_array {
                 // A column that this key leaves as it is may be changed by another.
                 return match self.key.columns.len() {
                     1 => format!("{own} = {new}"),
-                    _ => format!("{own} = CASE WHEN {new} = m.old{at} THEN t.{own} ELSE {} END", cast(&new, Type::of(pair.child.ty.base()))),
+                    _ => format!(
+                        "{own} = CASE WHEN {new} = m.old{at} THEN t.{own} ELSE {} END",
+                        cast(&new, Type::of(pair.child.ty.base()))
+                    ),
                 };
             }
             let others = self.key.columns.iter().zip(1..).map(|(pair, at)| {
-                equal(pair, &if pair.is_array { "e.held".into() } else { column("(t.cqa_old)", &pair.child.name) }, &format!("m.old{at}"))
+                equal(
+                    pair,
+                    &if pair.is_array { "e.held".into() } else { column("(t.cqa_old)", &pair.child.name) },
+                    &format!("m.old{at}"),
+                )
             });
             format!(
                 "{own} = ARRAY(\n       SELECT held FROM (SELECT held, place, row_number() OVER (PARTITION BY held ORDER BY place) AS copy\n         \
@@ -215,34 +299,66 @@ impl Moves {
 /// SQL for whether a child's value is a parent's.
 fn equal(pair: &ColumnLink, child: &str, parent: &str) -> String {
     let [left, right] = pair.operands;
-    let typed = |sql: &str, own: Type, ty: Type| if own.oid == ty.oid { sql.to_owned() } else { cast(sql, ty) };
-    let is_plain = pair.child.ty.collation == pair.search_collation && pair.parent.ty.collation == pair.search_collation;
-    let collation = if is_plain { String::new() } else { Type { collation: pair.search_collation, ..left }.collate_sql() };
-    format!("{}{collation} {} {}", typed(parent, pair.parent.ty, left), operator(pair.operator), typed(child, pair.held_type(), right))
+    let typed =
+        |sql: &str, own: Type, ty: Type| if own.oid == ty.oid { sql.to_owned() } else { cast(sql, ty) };
+    let is_plain =
+        pair.child.ty.collation == pair.search_collation && pair.parent.ty.collation == pair.search_collation;
+    let collation = if is_plain {
+        String::new()
+    } else {
+        Type { collation: pair.search_collation, ..left }.collate_sql()
+    };
+    format!(
+        "{}{collation} {} {}",
+        typed(parent, pair.parent.ty, left),
+        operator(pair.operator),
+        typed(child, pair.held_type(), right)
+    )
 }
 
 /// Fills the work table of a child, and gives its rows their fates. `deletes` says that the cleaned table's losers go.
-pub fn follow(script: &mut Script, members: &[Member], member: &Member, moves: &[Moves], (cascade, deletes): (bool, bool)) {
+pub fn follow(
+    script: &mut Script,
+    members: &[Member],
+    member: &Member,
+    moves: &[Moves],
+    (cascade, deletes): (bool, bool),
+) {
     let (work, name) = (&member.work, quoted(&member.table.relation));
     let found = match moves {
         [only] if only.key.columns.iter().all(|pair| !pair.is_array) => {
             format!("EXISTS (SELECT FROM {} m WHERE {})", only.table, only.refers(member, "t", "old"))
         }
-        _ => format!("(t.tableoid, t.ctid) IN (\n       {})", joined(moves.iter().map(|moves| moves.children(member)), "\n       UNION ALL ")),
+        _ => format!(
+            "(t.tableoid, t.ctid) IN (\n       {})",
+            joined(moves.iter().map(|moves| moves.children(member)), "\n       UNION ALL ")
+        ),
     };
     script.comment(&format!("The rows of {name} that refer to those, with the values that they are to get."));
-    script.statement(&format!("CREATE TEMPORARY TABLE {work} AS\nSELECT {WORK_COLUMNS}\n  FROM {} t\n WHERE {found}", member.from()));
+    script.statement(&format!(
+        "CREATE TEMPORARY TABLE {work} AS\nSELECT {WORK_COLUMNS}\n  FROM {} t\n WHERE {found}",
+        member.from()
+    ));
     if member.table.leaves.iter().any(|leaf| members[0].table.leaves.contains(leaf)) && deletes {
-        script.statement(&format!("DELETE FROM {work} t USING {} l WHERE l.cqa_id = t.cqa_id AND l.cqa_loses", members[0].work));
+        script.statement(&format!(
+            "DELETE FROM {work} t USING {} l WHERE l.cqa_id = t.cqa_id AND l.cqa_loses",
+            members[0].work
+        ));
     }
     for moves in moves {
         let refers = moves.refers(member, "(t.cqa_old)", "old");
-        script.statement(&format!("UPDATE {work} t SET {}\n  FROM {} m WHERE {refers} AND m.new1 IS NOT NULL", moves.assignments(member, "new"), moves.table));
+        script.statement(&format!(
+            "UPDATE {work} t SET {}\n  FROM {} m WHERE {refers} AND m.new1 IS NOT NULL",
+            moves.assignments(member, "new"),
+            moves.table
+        ));
     }
     for moves in moves.iter().filter(|moves| cascade && may_orphan(&members[moves.parent], &moves.key)) {
         treat_orphans(script, member, moves);
     }
-    for (generated, sql) in member.table.generated().iter().filter(|(generated, _)| member.moving.contains(generated)) {
+    for (generated, sql) in
+        member.table.generated().iter().filter(|(generated, _)| member.moving.contains(generated))
+    {
         let term = member.table.term(sql).term;
         let value = member.printed(&[term.render(|(_, name)| Source::column("t", name))]).concat();
         script.statement(&format!("UPDATE {work} t SET {} = {value}", text::identifier(generated)));
@@ -253,7 +369,11 @@ pub fn follow(script: &mut Script, members: &[Member], member: &Member, moves: &
 }
 
 fn treat_orphans(script: &mut Script, member: &Member, moves: &Moves) {
-    let Some(enforcement) = moves.key.enforcement.as_ref().filter(|enforcement| enforcement.on_delete.writes()) else { return };
+    let Some(enforcement) =
+        moves.key.enforcement.as_ref().filter(|enforcement| enforcement.on_delete.writes())
+    else {
+        return;
+    };
     let cleared = |name: &String| {
         let default = member.table.default_of(name).filter(|_| enforcement.on_delete == Action::SetDefault);
         format!("{} = {}", text::identifier(name), default.unwrap_or("NULL".into()))
@@ -264,7 +384,10 @@ fn treat_orphans(script: &mut Script, member: &Member, moves: &Moves) {
     };
     script.comment("A row whose parent has no successor is treated as ON DELETE says.");
     let refers = moves.refers(member, "(t.cqa_old)", "old");
-    script.statement(&format!("UPDATE {} t SET {assignments}\n  FROM {} m WHERE {refers} AND m.loses AND m.new1 IS NULL", member.work, moves.table));
+    script.statement(&format!(
+        "UPDATE {} t SET {assignments}\n  FROM {} m WHERE {refers} AND m.loses AND m.new1 IS NULL",
+        member.work, moves.table
+    ));
 }
 
 /// SQL for whether the row `t` of a child's work table gets other values.
@@ -278,8 +401,13 @@ fn meet_limits(script: &mut Script, member: &Member) {
     for limit in &member.limits {
         let LimitForm::Check(condition, _) = &limit.form else { continue };
         let condition = member.printed(&[condition.render(|(_, name)| Source::column("t", name))]).concat();
-        script.comment(&format!("A row that would then fail \"{}\" is deleted.", limit.name.replace('"', "\"\"")));
-        script.statement(&format!("UPDATE {work} t SET cqa_loses = true WHERE {changed} AND ({condition}) IS FALSE"));
+        script.comment(&format!(
+            "A row that would then fail \"{}\" is deleted.",
+            limit.name.replace('"', "\"\"")
+        ));
+        script.statement(&format!(
+            "UPDATE {work} t SET cqa_loses = true WHERE {changed} AND ({condition}) IS FALSE"
+        ));
     }
     for limit in &member.limits {
         let LimitForm::Key(key @ KeyForm { operators: None, .. }) = &limit.form else { continue };
@@ -305,42 +433,88 @@ fn meet_limits(script: &mut Script, member: &Member) {
 }
 
 /// Stops the script where a row of a child that stays would not have the parents that it should.
-pub fn guard_parents(script: &mut Script, members: &[Member], member: &Member, moves: &[Moves], cascade: bool) {
+pub fn guard_parents(
+    script: &mut Script,
+    members: &[Member],
+    member: &Member,
+    moves: &[Moves],
+    cascade: bool,
+) {
     let (work, name) = (&member.work, quoted(&member.table.relation));
     let mut guard = |words: &str, from: String, key: &ForeignKey| {
         script.comment(&format!("Stop if {words}."));
-        script.guard(&from, "foreign_key_violation", &format!("a row of {name} would lose its parent under {}", key.title()));
+        script.guard(
+            &from,
+            "foreign_key_violation",
+            &format!("a row of {name} would lose its parent under {}", key.title()),
+        );
     };
     let keys = ForeignKey::touching(&member.table);
     for key in keys.iter().filter(|key| key.binds_any(&member.table.leaves) && key.condition.is_none()) {
         let own = moves.iter().find(|moves| moves.key.is(key));
-        let names = Vec::from_iter(key.columns.iter().filter(|pair| !pair.is_array).map(|pair| &pair.child.name));
-        let is_moved_by = |other: &Moves| other.key.columns.iter().any(|pair| names.contains(&&pair.child.name));
+        let names =
+            Vec::from_iter(key.columns.iter().filter(|pair| !pair.is_array).map(|pair| &pair.child.name));
+        let is_moved_by =
+            |other: &Moves| other.key.columns.iter().any(|pair| names.contains(&&pair.child.name));
         let is_shared = moves.iter().any(|other| !other.key.is(key) && is_moved_by(other))
             || names.iter().any(|&name| member.table.is_generated(name) && member.moving.contains(name));
         let values = |row: &str| joined(names.iter().map(|name| column(row, name)), ", ");
         if is_shared {
-            let has_moves = own.map(|own| format!("\n     AND NOT EXISTS (SELECT FROM {} m WHERE {})", own.table, own.refers(member, "(t.cqa_old)", "old")));
-            let changes = format!("({}) IS DISTINCT FROM ({}) AND num_nulls({}) = 0", values("t"), values("(t.cqa_old)"), values("t"));
-            guard("a column that two keys share would give a row another parent", format!("{work} t WHERE NOT t.cqa_loses AND {changes}{}", has_moves.unwrap_or_default()), key);
+            let has_moves = own.map(|own| {
+                format!(
+                    "\n     AND NOT EXISTS (SELECT FROM {} m WHERE {})",
+                    own.table,
+                    own.refers(member, "(t.cqa_old)", "old")
+                )
+            });
+            let changes = format!(
+                "({}) IS DISTINCT FROM ({}) AND num_nulls({}) = 0",
+                values("t"),
+                values("(t.cqa_old)"),
+                values("t")
+            );
+            guard(
+                "a column that two keys share would give a row another parent",
+                format!("{work} t WHERE NOT t.cqa_loses AND {changes}{}", has_moves.unwrap_or_default()),
+                key,
+            );
         }
         let Some(own) = own else { continue };
-        let children = format!("{work} t JOIN {} m ON {}\n     WHERE NOT t.cqa_loses AND", own.table, own.refers(member, "(t.cqa_old)", "old"));
+        let children = format!(
+            "{work} t JOIN {} m ON {}\n     WHERE NOT t.cqa_loses AND",
+            own.table,
+            own.refers(member, "(t.cqa_old)", "old")
+        );
         if is_shared || key.columns.iter().any(|pair| pair.held_type() != pair.parent.ty) {
-            guard("a row would not find its new parent", format!("{children} m.new1 IS NOT NULL AND NOT ({})", own.refers(member, "t", "new")), key);
+            guard(
+                "a row would not find its new parent",
+                format!("{children} m.new1 IS NOT NULL AND NOT ({})", own.refers(member, "t", "new")),
+                key,
+            );
         }
         if key.enforcement.is_some() && may_orphan(&members[own.parent], key) {
             let is_unchanged = format!("({}) IS NOT DISTINCT FROM ({})", values("t"), values("(t.cqa_old)"));
-            guard("a row would be left without a parent", format!("{children} m.new1 IS NULL AND {is_unchanged}"), key);
+            guard(
+                "a row would be left without a parent",
+                format!("{children} m.new1 IS NULL AND {is_unchanged}"),
+                key,
+            );
         }
     }
     for key in member.children.iter().filter(|key| !cascade && member.is_rekeyed_under(key)) {
-        let referenced = |row: &str| joined(key.columns.iter().map(|pair| column(row, &pair.parent.name)), ", ");
+        let referenced =
+            |row: &str| joined(key.columns.iter().map(|pair| column(row, &pair.parent.name)), ", ");
         let held = |pair: &ColumnLink| match pair.is_array {
-            true => format!("EXISTS (SELECT FROM unnest({}) e (held) WHERE {})", column("c", &pair.child.name), equal(pair, "e.held", &column("(t.cqa_old)", &pair.parent.name))),
+            true => format!(
+                "EXISTS (SELECT FROM unnest({}) e (held) WHERE {})",
+                column("c", &pair.child.name),
+                equal(pair, "e.held", &column("(t.cqa_old)", &pair.parent.name))
+            ),
             false => equal(pair, &column("c", &pair.child.name), &column("(t.cqa_old)", &pair.parent.name)),
         };
-        let condition = key.condition.as_ref().map(|condition| printed_over(&[condition.to_string()], &format!("{} c", key.child.from()), &["c"]).concat());
+        let condition = key.condition.as_ref().map(|condition| {
+            printed_over(&[condition.to_string()], &format!("{} c", key.child.from()), &["c"]).concat()
+        });
         let from = format!(
             "{work} t JOIN {}{} c ON {}\n     WHERE ({}) IS DISTINCT FROM ({})",
             if key.child.only() { "ONLY " } else { "" },
@@ -350,6 +524,10 @@ pub fn guard_parents(script: &mut Script, members: &[Member], member: &Member, m
             referenced("(t.cqa_old)")
         );
         script.comment("Stop if repointing would change values that other rows refer to.");
-        script.guard(&from, "foreign_key_violation", &format!("a row of {} would lose its parent under {}", quoted(&key.child.relation), key.title()));
+        script.guard(
+            &from,
+            "foreign_key_violation",
+            &format!("a row of {} would lose its parent under {}", quoted(&key.child.relation), key.title()),
+        );
     }
 }

@@ -41,7 +41,9 @@ impl Script {
     /// Stops the script with the error `condition`, if the query with this `FROM` clause has a row.
     pub fn guard(&mut self, from: &str, condition: &str, message: &str) {
         let message = format!("'{}'", message.replace('\'', "''"));
-        self.block(&format!("IF EXISTS (SELECT FROM {from}) THEN\n    RAISE {condition} USING MESSAGE = {message};\nEND IF"));
+        self.block(&format!(
+            "IF EXISTS (SELECT FROM {from}) THEN\n    RAISE {condition} USING MESSAGE = {message};\nEND IF"
+        ));
     }
 
     pub fn finish(self) -> String {

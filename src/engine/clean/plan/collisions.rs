@@ -9,8 +9,7 @@ use super::rows::{Cause, MAX_SHOWN_ROW, PlannedRow, RowRef};
 use super::{Finding, Plan, merit};
 use crate::catalog::Catalog;
 use crate::engine::clean::queries::{
-    NUMBER, RowAddress, address_in, filled, joined, number_in, number_value, owned, read,
-    store,
+    NUMBER, RowAddress, address_in, filled, joined, number_in, number_value, owned, read, store,
 };
 use crate::engine::clean::schema::limits::{KeyForm, Limit, LimitForm};
 use crate::engine::clean::{Outcome, quoted};
