@@ -27,6 +27,15 @@ pub const PASSED_ROW: f64 = 0.05;
 /// Making a decider. Each new conflict that a probe finds may call for one.
 pub const DECIDER: f64 = 10.0;
 
+/// Each row of a scan.
+pub const SCANNED_ROW: f64 = 0.02;
+
+/// Each index scan and each row on the way from a tracked constraint's suspects to its conflicts.
+pub const TRACKED_STEP: f64 = 0.25;
+
+/// Fetching a row, and looking for its key among the suspects.
+pub const CLEARING: f64 = 0.5;
+
 /// Below this, a scan is as quick as a few probes.
 const SMALL_SCAN: f64 = 20.0;
 
@@ -87,6 +96,11 @@ impl Demand<'_> {
         };
         scan_cost >= LARGE_SCAN && own_cost < scan_cost / 10.0 && !settings::forces(Path::Scan)
     }
+}
+
+/// Finding all conflicts from suspects, in so many steps. As soon as there is one conflict, it must be decided too.
+pub(super) fn of_tracked(steps: f64) -> f64 {
+    if steps == 0.0 { 0.0 } else { SMALL_SCAN + steps * TRACKED_STEP }
 }
 
 /// Whether a plan costs so much that finding all conflicts adds little to it.

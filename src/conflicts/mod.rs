@@ -1,4 +1,5 @@
 //! The one source of conflicts. It finds all of a cluster's at once by a `scan`, or one row's at a time by a `probe`.
+//! Where a constraint is `tracked`, its suspects take the scan's place, and spare most rows their probes.
 //! Callers say which rows they care about, and `cost` chooses.
 
 mod advice;
@@ -13,6 +14,7 @@ mod references;
 mod repeats;
 mod revised;
 mod scan;
+mod tracked;
 mod visit;
 mod whole;
 
@@ -24,6 +26,7 @@ pub use cost::Demand;
 use ids::RowIds;
 use probe::{Prober, Probes};
 pub use scan::workers;
+use tracked::Tracking;
 
 use crate::pg::base::watch;
 use crate::pg::datum::store::Stores;
@@ -54,6 +57,37 @@ struct Progress {
     conflicts: Conflicts,
     /// Whether the caller has announced so few rows that a scan calls for advice.
     deserves_probes: bool,
+    /// Its tracking, if that is of use.
+    tracking: Option<Tracking>,
+    /// What it costs to find all its conflicts, in the planner's units.
+    scan_cost: f64,
+    /// What it costs to ask the tracking about a row before it is probed, if that pays.
+    clearing_cost: Option<f64>,
+}
+
+impl Progress {
+    fn new(scope: &Scope, cluster: usize, tracking: Option<Tracking>) -> Self {
+        let tracked_cost = tracking.as_ref().and_then(|tracking| tracking.cost(scope, cluster));
+        Self {
+            known: Known::Nothing,
+            conflicts: Conflicts::default(),
+            deserves_probes: false,
+            tracking,
+            scan_cost: tracked_cost.unwrap_or(scope.clusters[cluster].scan_cost),
+            clearing_cost: None,
+        }
+    }
+
+    /// Whether the tracking shows that a row needs no probe. That is charged to the probes.
+    fn clears(&mut self, scope: &Scope, place: Place) -> bool {
+        let (Known::Some(prober), Some(tracking), Some(cost)) =
+            (&mut self.known, &self.tracking, self.clearing_cost)
+        else {
+            return false;
+        };
+        prober.spend(cost);
+        !prober.is_spent() && tracking.clears(scope, place)
+    }
 }
 
 /// The conflicts of one call, as far as it has needed them.
@@ -107,9 +141,8 @@ impl ConflictDetector {
         let started = Instant::now();
         scope.require_rows();
         let stores = Rc::new(scope.copies.make());
-        let nothing =
-            |_| Progress { known: Known::Nothing, conflicts: Conflicts::default(), deserves_probes: false };
-        let clusters = scope.clusters.iter().map(nothing).collect();
+        let nothing = |number| Progress::new(&scope, number, Tracking::of(&scope, number));
+        let clusters = (0..scope.clusters.len()).map(nothing).collect();
         Self { scope, stores, time: started.elapsed(), probes: 0, ids: RowIds::default(), clusters }
     }
 
@@ -129,12 +162,17 @@ impl ConflictDetector {
             if !matches!(cluster.known, Known::Nothing) {
                 continue;
             }
-            let scan_cost = self.scope.clusters[number].scan_cost;
+            let scan_cost = cluster.scan_cost;
             cluster.deserves_probes = demand.is_dwarfed_by(scan_cost);
-            if demand.probe_budget(0.0, scan_cost).is_some()
-                && let Some(probes) = Probes::of(&self.scope, number)
-                && let Some(budget) = demand.probe_budget(probes.cost(), scan_cost)
-            {
+            let is_worth_a_try = demand.probe_budget(0.0, scan_cost).is_some();
+            let Some(probes) = is_worth_a_try.then(|| Probes::of(&self.scope, number)).flatten() else {
+                continue;
+            };
+            let probing = probes.cost();
+            let clearing = cluster.tracking.as_ref().and_then(Tracking::clearing_cost);
+            cluster.clearing_cost =
+                clearing.filter(|&cost| cost < probing || settings::forces(Path::Tracked));
+            if let Some(budget) = demand.probe_budget(cluster.clearing_cost.unwrap_or(probing), scan_cost) {
                 cluster.known = Known::Some(Box::new(Prober::new(budget, probes)));
             }
         }
@@ -144,16 +182,17 @@ impl ConflictDetector {
     pub fn saving(&mut self, rows: f64) -> f64 {
         let _trust = self.scope.trust.enter();
         let mut saving = 0.0;
-        for (progress, cluster) in self.clusters.iter_mut().zip(&self.scope.clusters) {
+        for progress in &mut self.clusters {
             let Known::Some(prober) = &mut progress.known else { return 0.0 };
-            saving += cluster.scan_cost - rows * prober.planned_cost(&self.scope);
+            saving += progress.scan_cost
+                - rows * progress.clearing_cost.unwrap_or_else(|| prober.planned_cost(&self.scope));
         }
         saving.max(0.0)
     }
 
     /// Finds all conflicts if that adds little to running `plan`. Returns whether all are known.
     pub fn find_all_beside(&mut self, plan: &Plan) -> bool {
-        if cost::outweighs_scans(plan, self.scope.clusters.iter().map(|cluster| cluster.scan_cost).sum()) {
+        if cost::outweighs_scans(plan, self.clusters.iter().map(|cluster| cluster.scan_cost).sum()) {
             self.scan_all();
         }
         self.is_complete()
@@ -197,7 +236,17 @@ impl ConflictDetector {
             let shows_rows = matches!(self.scope.purpose, Purpose::Rows | Purpose::Survey);
             let _trust = if shows_rows { Trust::Tables } else { self.scope.trust }.enter();
             let shows_groups = self.scope.purpose == Purpose::Survey;
-            let conflicts = scan::cluster(&self.scope, number, &self.stores, &mut self.ids, shows_groups);
+            let (scope, stores) = (&*self.scope, &*self.stores);
+            let scan = |constraints: &[usize], found, ids: &mut RowIds| {
+                scan::add(scope, constraints, stores, found, ids, shows_groups)
+            };
+            let tracked = self.clusters[number]
+                .tracking
+                .take()
+                .and_then(|tracking| tracking.find_all(scope, number, &mut self.ids, scan));
+            let conflicts = tracked.unwrap_or_else(|| {
+                scan(&scope.clusters[number].constraints, Conflicts::default(), &mut self.ids)
+            });
             if shows_rows {
                 let violated: BTreeSet<u32> =
                     conflicts.iter().map(|conflict| conflict.constraint.0).collect();
@@ -205,7 +254,8 @@ impl ConflictDetector {
                     .into_iter()
                     .for_each(|id| self.scope.constraints[id as usize].warn_of_corrupt_index());
             }
-            self.clusters[number] = Progress { known: Known::All, conflicts, deserves_probes: false };
+            self.clusters[number] =
+                Progress { known: Known::All, conflicts, ..Progress::new(scope, number, None) };
             self.scope.families.confirm();
             self.time += started.elapsed();
             watch::enter_phase("query");
@@ -243,8 +293,10 @@ impl ConflictDetector {
 
     /// Whether the one repair of mode `repaired` keeps a row, where that can be told without listing its conflicts.
     pub fn is_kept(&mut self, place: Place) -> Option<bool> {
-        let Known::Some(prober) = &mut self.clusters[self.scope.cluster_of(place)].known else { return None };
-        let is_kept = prober.is_kept(&self.scope, place)?;
+        let cluster = &mut self.clusters[self.scope.cluster_of(place)];
+        let is_clear = cluster.clears(&self.scope, place);
+        let Known::Some(prober) = &mut cluster.known else { return None };
+        let is_kept = is_clear || prober.is_kept(&self.scope, place)?;
         self.probes += 1;
         self.scope.families.confirm();
         Some(is_kept)
@@ -255,8 +307,8 @@ impl ConflictDetector {
         let started = Instant::now();
         let _trust = self.scope.trust.enter();
         let cluster = &mut self.clusters[number];
-        let mut within_budget = false;
-        if let Known::Some(prober) = &mut cluster.known {
+        let mut within_budget = cluster.clears(&self.scope, place);
+        if !within_budget && let Known::Some(prober) = &mut cluster.known {
             let spent = prober.spent();
             within_budget =
                 prober.explore(&self.scope, place, &mut cluster.conflicts, &mut self.ids, &mut self.probes);

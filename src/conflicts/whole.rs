@@ -33,7 +33,8 @@ impl ConflictDetector {
                 continue;
             }
             self.scan(number);
-            let shown = scan::cluster(&scope, number, &self.stores, &mut self.ids, true);
+            let constraints = &scope.clusters[number].constraints;
+            let shown = scan::add(&scope, constraints, &self.stores, Default::default(), &mut self.ids, true);
             for group in shown.iter().filter(|group| ignores_nulls(group.constraint.0 as usize)) {
                 whole
                     .numbers

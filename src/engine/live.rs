@@ -59,11 +59,10 @@ pub fn track(name: &str) {
     if !is_quiet && sealed(&watched).is_none() {
         wait_for_writers(&Vec::from_iter(watched.tables.leaves.iter().map(|leaf| leaf.relation.oid)));
     }
-    with_latest_snapshot(|| scan(&watched));
+    seal.scanned_rows = Some(with_latest_snapshot(|| scan(&watched)));
     if has_transaction_snapshot() {
         with_transaction_snapshot(|| scan(&watched));
     }
-    seal.is_complete = true;
     seal.store(&constraint);
     register::set_modifier(&constraint.name, Modifier::Tracked, true);
     Store::open(Shelf::Seals).clear_orphans(seal::RELATION);
@@ -141,17 +140,17 @@ fn sealed(watched: &Watched) -> Option<Seal> {
     Seal::latest(&watched.constraint).filter(|seal| seal.vouches_for(&now, &watched.constraint))
 }
 
-/// Gives each conflict in the active snapshot its suspects.
-fn scan(watched: &Watched) {
-    if !watched.needs_suspects() {
-        return;
-    }
+/// Gives each conflict in the active snapshot its suspects, and returns the number of their rows.
+fn scan(watched: &Watched) -> usize {
     let _budget = settings::budget();
-    let mut detector =
-        ConflictDetector::new(Rc::new(Scope::of_survey(vec![watched.constraint.clone()], None)));
+    // Rows that are read from a copy would not have their own addresses.
+    let survey = || Scope::of_survey(vec![watched.constraint.clone()], None);
+    let scope = session::with_settings(&[(c"cqa.debug_paths", "")], survey);
+    let mut detector = ConflictDetector::new(Rc::new(scope));
     detector.scan_all();
     let places = (0..detector.rows() as u32).map(|row| detector.place_of(RowId(row)));
     suspects::add_scanned(watched, places.map(|place| (detector.scope.table_of(place), place.position())));
+    detector.rows()
 }
 
 /// A row of `cqa_status`.

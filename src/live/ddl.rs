@@ -58,7 +58,7 @@ pub fn after_command(event: &Event) {
             adopt(constraint, &touched);
         }
         if is_near && seal::Seal::latest(constraint).is_some() {
-            follow_seal(constraint, &touched);
+            follow_seal(event, constraint, &touched);
         }
     }
 }
@@ -76,12 +76,17 @@ fn adopt(constraint: &Rc<Constraint>, touched: &[Oid]) {
 }
 
 /// This locks only the tables that the command has named, and those below them.
-fn follow_seal(constraint: &Constraint, touched: &[Oid]) {
+fn follow_seal(event: &Event, constraint: &Constraint, touched: &[Oid]) {
     let Some(form) = pg::attempt(|| ConstraintForm::of(constraint, false)) else {
         return seal::remove(constraint);
     };
     let below = touched.iter().copied().flat_map(relation::descendants);
     let stored = below.filter(|&table| relation::kind(table) == RelationKind::Stored);
     let members = stored.map(|table| (table, tables::aliases_of(constraint, table)));
-    seal::after_ddl(constraint, &form, &Vec::from_iter(members.filter(|(_, aliases)| aliases.count() > 0)));
+    seal::after_ddl(
+        event,
+        constraint,
+        &form,
+        &Vec::from_iter(members.filter(|(_, aliases)| aliases.count() > 0)),
+    );
 }

@@ -7,6 +7,7 @@
 
 mod enforcing;
 mod finding;
+mod journal;
 mod tracking;
 
 pub mod ddl;
@@ -17,23 +18,41 @@ mod writes;
 
 pub use enforcing::exemption::let_through;
 pub use finding::tables;
-pub use tracking::{seal, store, suspects};
+pub use tracking::{reader, seal, store, suspects};
 pub use watched::Watched;
 pub use writes::after_write;
 
 use enforcing::{enforce, exemption, refusal};
-use finding::{forms, pattern, search};
+use finding::{forms, pattern, search, sides};
 
-mod journal;
-
-use crate::catalog::{Constraint, Modifier};
+use crate::catalog::{Catalog, Constraint, Modifier};
+use crate::pg::Oid;
+use crate::pg::base::cache;
+use crate::pg::run::write::with_latest_snapshot;
+use crate::pg::schema::relation;
 
 /// Whether `cqa_enforce` is on for a constraint.
 pub fn is_enforced(constraint: &Constraint) -> bool {
     constraint.has(Modifier::Enforced)
 }
 
-/// Whether that or `cqa_track` is.
+/// Forgets the suspects that lead to no conflict any longer, of the tracked constraints on a relation's rows.
+pub fn prune(relation: Oid) {
+    let family = [relation::ancestors(relation), relation::descendants(relation)].concat();
+    for constraint in
+        Catalog::current().constraints.iter().filter(|constraint| constraint.has(Modifier::Tracked))
+    {
+        if constraint.relations.iter().any(|own| family.contains(own))
+            && let Ok(watched) = Watched::new(constraint)
+        {
+            with_latest_snapshot(|| suspects::prune(&watched));
+            // Each connection would go by the work that the suspects used to take.
+            cache::invalidate();
+        }
+    }
+}
+
+/// Whether `cqa_enforce` or `cqa_track` is on for a constraint.
 pub fn is_watched(constraint: &Constraint) -> bool {
     constraint.has(Modifier::Enforced) || constraint.has(Modifier::Tracked)
 }

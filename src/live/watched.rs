@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::forms::{self, Denial, Form};
 use super::refusal::Element;
 use super::search::{Search, Walk};
+use super::sides::Sides;
 use super::tables::{Aliases, Tables};
 use crate::catalog::{Catalog, Constraint};
 use crate::pg::base::cache::{self, Cache};
@@ -16,6 +17,7 @@ use crate::pg::schema::lookup::{self, Function};
 use crate::pg::schema::{other_role, relation};
 use crate::pg::{Error, Oid};
 use crate::query::rule::ConstraintForm;
+use crate::query::shape::Shape;
 
 /// It lasts until the catalogs change.
 pub struct Watched {
@@ -31,6 +33,11 @@ pub struct Watched {
     pub(super) elements: OnceCell<Vec<Element>>,
     /// The digest of the seal that was last found to match the catalogs.
     pub(super) good_seal: Cell<Option<i64>>,
+    /// How many rows were in conflicts when that was made.
+    pub(super) sealed_rows: Cell<f64>,
+    /// How many scans and rows it last took to find all conflicts.
+    pub(super) last_work: Cell<Option<f64>>,
+    sides: OnceCell<Sides>,
     /// The role that runs its functions, unless all are written in C.
     runner: Option<Oid>,
     generation: u64,
@@ -84,6 +91,9 @@ impl Watched {
             source,
             elements: OnceCell::new(),
             good_seal: Cell::new(None),
+            sealed_rows: Cell::new(0.0),
+            last_work: Cell::new(None),
+            sides: OnceCell::new(),
             generation,
             is_busy: Cell::new(false),
         })
@@ -142,6 +152,27 @@ impl Watched {
         let all =
             self.denials.iter().flat_map(|denial| denial.searches.iter().map(move |search| (denial, search)));
         all.filter(move |(_, search)| aliases.has(search.pattern.rows[search.given[0]]))
+    }
+
+    /// The searches that lead from suspects to conflicts.
+    pub fn reading_searches(&self) -> impl Iterator<Item = &Search> {
+        let all: Vec<&Search> = match &self.form {
+            Form::Groups(groups) => vec![&groups.members],
+            Form::Check(violators) => vec![violators],
+            Form::Denial => self.denials.iter().flat_map(|denial| &denial.searches).collect(),
+            Form::References(references) => {
+                vec![&references.parents, &references.children, &references.siblings]
+            }
+        };
+        all.into_iter()
+    }
+
+    /// For `Form::Groups`.
+    pub fn sides(&self) -> &Sides {
+        let Shape::Dependency(dependency) = &self.source.shape else {
+            unreachable!("only a dependency has sides")
+        };
+        self.sides.get_or_init(|| Sides::new(&self.tables, dependency))
     }
 
     /// The aliases that a stored row may stand for.

@@ -61,6 +61,8 @@ pub enum Path {
     Scan,
     /// Fetch each row's neighbours.
     Probe,
+    /// Use tracking wherever it holds, whatever it costs.
+    Tracked,
     /// Run a subquery once, into a hash table.
     Hashed,
     /// The same, after setting aside the outer rows that have a clean match.
@@ -83,9 +85,10 @@ pub enum Path {
     Bounds,
 }
 
-const PATHS: [(&str, Path); 12] = [
+const PATHS: [(&str, Path); 13] = [
     ("scan", Path::Scan),
     ("probe", Path::Probe),
+    ("tracked", Path::Tracked),
     ("hashed", Path::Hashed),
     ("screened", Path::Screened),
     ("correlated", Path::Correlated),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from differential import shapes
@@ -65,7 +65,8 @@ class Case:
 @lru_cache(maxsize=2)
 def _instance(number: int) -> tuple[Instance, frozenset[str]]:
     dice = Dice(f"instance {number}")
-    return random_instance(dice), frozenset(dice.features)
+    instance = random_instance(dice)
+    return replace(instance, tracked=dice.maybe("tracked", 0.3)), frozenset(dice.features)
 
 
 def _has(case: Case, features: Sequence[str]) -> bool:
@@ -89,6 +90,8 @@ def candidates(seed: int, features: Sequence[str] = ()) -> Iterator[Case]:
     kind = dice.weighted(weights)
     forcing = dice.chance(0.8)
     paths = tuple(dice.choice(line) for line in PATHS if forcing and dice.chance(0.3 * len(line)))
+    # No table is so large that its tracking would be used by choice.
+    paths += ("tracked",) * instance.tracked
     for _ in range(1 if dice.chance(0.1) or "consistent" in instance_features else CANDIDATES):
         dice.features = {kind, *paths, *instance_features}
         query = _KINDS[kind](dice, instance)

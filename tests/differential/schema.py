@@ -247,6 +247,8 @@ class Instance:
     preferences: Mapping[str, Rank | None]
     views: tuple[View, ...] = ()
     analyzed: bool = False
+    # Whether the constraints on ordinary and partitioned tables are tracked.
+    tracked: bool = False
 
     def table(self, name: str) -> Table:
         return next(table for table in self.tables if table.name == name)
@@ -274,5 +276,9 @@ class Instance:
         for constraint in self.constraints:
             if isinstance(constraint, Declared) and constraint.indexed and self.can_index(constraint.table):
                 yield constraint.index_sql(may_be_unique=may_be_unique)
+        untrackable = {table.name for table in self.tables if table.layout in (Layout.MATERIALIZED, Layout.UNION_VIEW)}
+        for constraint in self.constraints:
+            if self.tracked and untrackable.isdisjoint(constraint.tables):
+                yield f"SELECT cqa_track(name) FROM cqa_constraints WHERE name = '{constraint.name}'"
         for name, rank in self.preferences.items():
             yield f"SELECT cqa_prefer('{name}', $${rank.sql}$$)" if rank else f"SELECT cqa_prefer_majority('{name}')"

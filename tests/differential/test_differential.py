@@ -25,6 +25,7 @@ AT_LEAST = {
     "repaired by workers": 8,
     "scanned by workers": 8,
     "cursors across a change": 40,
+    "path tracked": 10,
     "pushed filter": 40,
     "pushed page": 40,
     **{f"{check} under {strategy}": 12 for check in QUERY_CHECKS for strategy in ("auto", "hypergraph", "enumerate")},

@@ -14,6 +14,7 @@ from harness import Connection
 from interleaving.model import CONSTRAINTS, MARKED, QUERIES, TABLES, VIEWS, Catalog, Data, Pair
 
 MAX_ROWS = 6
+_SWITCHES = ("DISABLE", "ENABLE")
 
 _DROP_VIEWS = f"DROP VIEW {', '.join(f'sure_{number}' for number in range(VIEWS))}"
 _CREATE_VIEWS = "; ".join(
@@ -65,6 +66,7 @@ class Changer:
             self.grant: 2,
             self.secure: 1,
             self.redefine: 1.5,
+            self.track: 4,
         }
         [change] = self.random.choices(list(changes), list(changes.values()))
         self.done[change.__name__] += change()
@@ -97,6 +99,9 @@ class Changer:
         room = min(2, MAX_ROWS - len(self.data.rows[table]))
         rows = [(self.random.choice([None, 1, 1, 2, 2, 3]), self.random.randrange(4)) for _ in range(room)]
         inserts = [f"INSERT INTO {self._parts(table)[-(b != MARKED)]} VALUES ({literal(a)}, {b})" for a, b in rows]
+        if self.random.random() < 0.15:
+            switches = [[f"ALTER TABLE {part} {verb} TRIGGER ALL" for part in self._parts(table)] for verb in _SWITCHES]
+            inserts = [*switches[0], *inserts, *switches[1]]
         return bool(rows) and self._change_rows(table, [*self.data.rows[table], *rows], *inserts)
 
     def delete(self) -> bool:
@@ -109,6 +114,10 @@ class Changer:
         [constraint] = self.random.choices(CONSTRAINTS, [3 - 2 * (c in present) for c in CONSTRAINTS])
         statement = f"SELECT cqa_drop_constraint('{constraint.name}')" if constraint in present else constraint.sql()
         return self._change_catalog(replace(self.catalog, constraints=present ^ {constraint}), statement)
+
+    def track(self) -> bool:
+        """Turns tracking on, or renews it; seldom off."""
+        return self._try(f"SELECT cqa_track(name, {self.random.random() < 0.85}) FROM cqa_constraints")
 
     def prefer(self) -> bool:
         rank = literal(None if self.catalog.preferring else "b")

@@ -197,6 +197,6 @@ class Reader:
 
     def configure(self) -> None:
         self.path, self.mode = self.random.choice(["east", "west"]), self.random.choice(MODES)
-        paths = self.random.choice([paths for _, paths in WAYS])
+        paths = self.random.choice([*(paths for _, paths in WAYS), "tracked, scan", "tracked, probe"])
         self._run(f"SET search_path = shop, {self.path}, public; SET cqa.mode = {self.mode}")
         self._run(f"SET cqa.debug_paths = '{paths}'")

@@ -16,7 +16,7 @@ ROUNDS_PER_SEED = 25
 AT_LEAST = {
     **dict.fromkeys(["call", "select", "prepared", "view", "older snapshot", *MODES], 25),
     **{"cursor": 5, "40001": 1, "42501": 5},
-    **dict.fromkeys(["constrain", "enforce", "truncate", "retype", "compact", "swap", "rename", "detach"], 5),
+    **dict.fromkeys(["constrain", "enforce", "truncate", "retype", "compact", "swap", "rename", "detach", "track"], 5),
 }
 
 

@@ -102,6 +102,10 @@ impl Prober {
         self.allowed - self.budget
     }
 
+    pub fn is_spent(&self) -> bool {
+        self.budget < 0.0
+    }
+
     pub fn spend(&mut self, cost: f64) {
         self.budget -= cost;
     }

@@ -57,19 +57,20 @@ fn scan_for<'s, 'a>(
     &mut scans[at]
 }
 
-/// With `shows_groups`, the groups are whole, as users are shown them.
-pub(super) fn cluster(
+/// Adds the conflicts of these of a cluster's constraints to those of the others. With `shows_groups`, the groups are
+/// whole, as users are shown them.
+pub(super) fn add(
     scope: &Scope,
-    number: usize,
+    constraints: &[usize],
     stores: &Stores,
+    mut conflicts: Conflicts,
     ids: &mut RowIds,
     shows_groups: bool,
 ) -> Conflicts {
-    let mut conflicts = Conflicts::default();
     let mut scans = Vec::new();
     let mut matchers = Vec::new();
     let mut edge = Vec::new();
-    for &index in &scope.clusters[number].constraints {
+    for &index in constraints {
         let id = ConstraintId(index as u32);
         let bound = &scope.constraints[index];
         let mut add = |found: Found| match found {

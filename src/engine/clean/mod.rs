@@ -126,7 +126,9 @@ fn changing(relation: Oid, log: &str, cascade: bool, mut body: impl FnMut(&mut W
 /// leaves out. `log` names the table that gets every row as it was.
 pub fn clean(relation: Oid, log: &str, options: &CleanOptions) -> OutcomeCounts {
     require_writable(c"cqa_clean()");
-    changing(relation, log, options.cascade, |work| settle_all(work, options))
+    let counts = changing(relation, log, options.cascade, |work| settle_all(work, options));
+    crate::live::prune(relation);
+    counts
 }
 
 /// Merges the rows that a query names into others.

@@ -91,7 +91,7 @@ fn groups(dependency: &Dependency) -> (Form, Vec<Denial>) {
         is_distinct,
     };
     let filters = |row: usize| -> Vec<Conjunct> {
-        dependency.filters.iter().map(|filter| Conjunct::Condition(render(filter, row))).collect()
+        dependency.predicate.iter().map(|filter| Conjunct::Condition(render(filter, row))).collect()
     };
     let left = |nulls_agree: &dyn Fn(usize) -> bool| -> Vec<Conjunct> {
         let conjunct = |(at, pair): (usize, Equality)| {

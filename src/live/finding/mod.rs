@@ -3,4 +3,5 @@
 pub mod forms;
 pub mod pattern;
 pub mod search;
+pub mod sides;
 pub mod tables;

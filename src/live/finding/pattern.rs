@@ -1,9 +1,11 @@
 //! Conditions on a few rows, and the order in which to look for rows that meet them.
 
 use super::tables::{Aliases, Tables};
+use crate::pg::heap::formula::Formula;
 use crate::pg::heap::indexing::{commutator, negator};
 use crate::pg::heap::path::{KeyTest, Lookup};
 use crate::pg::run::store::Stores;
+use crate::pg::schema::relation::attribute_name;
 use crate::pg::tree::generated::relation_sql;
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::{Oid, Sql, Tree};
@@ -165,6 +167,15 @@ impl<'a> Part<'a> {
         }
         part
     }
+}
+
+/// Expressions over `t0`, a row of the first alias.
+pub fn formulas(tables: &Tables, list: &[String]) -> Vec<Formula> {
+    let relation = tables.relations[0].oid;
+    let sql = Sql::new(format!("SELECT {} FROM {} t0", list.join(", "), relation_sql(relation, None)));
+    let locate = |_, attribute| (0, tables.place(&attribute_name(relation, attribute)));
+    let tree = sql.analyse(Stores::NONE);
+    tree.root().targets().into_iter().map(|target| Formula::new(target.node, locate)).collect()
 }
 
 impl Pattern {

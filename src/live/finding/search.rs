@@ -12,7 +12,7 @@ use crate::pg::heap::path::{AccessPath, KeyTest};
 use crate::pg::heap::row::StoredRow;
 use crate::pg::schema::relation;
 use crate::pg::tree::node::Node;
-use crate::pg::{OwnedValue, RelationKind};
+use crate::pg::{Oid, OwnedValue, RelationKind};
 
 /// Takes the rows of a match: those that were given, and then the others.
 pub type Visit<'a> = &'a mut dyn FnMut(&[&StoredRow]) -> ControlFlow<()>;
@@ -45,8 +45,9 @@ struct Step {
 pub struct Walk<'a> {
     pub tables: &'a Tables,
     sight: Sight,
-    /// How many more scans may start and rows be read.
-    budget: Cell<f64>,
+    /// How many scans may start and rows be read.
+    allowed: f64,
+    spent: Cell<f64>,
 }
 
 impl<'a> Walk<'a> {
@@ -55,16 +56,20 @@ impl<'a> Walk<'a> {
     }
 
     /// Every search breaks off once so many scans and rows have been spent.
-    pub fn within(tables: &'a Tables, sight: Sight, budget: f64) -> Self {
-        Self { tables, sight, budget: Cell::new(budget) }
+    pub fn within(tables: &'a Tables, sight: Sight, allowed: f64) -> Self {
+        Self { tables, sight, allowed, spent: Cell::new(0.0) }
     }
 
     pub fn is_exhausted(&self) -> bool {
-        self.budget.get() < 0.0
+        self.spent.get() > self.allowed
+    }
+
+    pub fn spent(&self) -> f64 {
+        self.spent.get()
     }
 
     fn charge(&self) -> ControlFlow<()> {
-        self.budget.set(self.budget.get() - 1.0);
+        self.spent.set(self.spent.get() + 1.0);
         if self.is_exhausted() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 }
@@ -144,6 +149,25 @@ impl Search {
     pub fn scans(&self, tables: &Tables) -> usize {
         let first = self.compiled(tables).steps.first();
         first.map_or(0, |step| if step.beside.is_some() { 1 } else { step.paths.iter().flatten().count() })
+    }
+
+    /// Whether its indexes have all rows of the active snapshot.
+    pub fn suits_snapshot(&self, tables: &Tables) -> bool {
+        self.compiled(tables)
+            .steps
+            .iter()
+            .flat_map(|step| step.paths.iter().flatten())
+            .all(AccessPath::suits_snapshot)
+    }
+
+    /// The address of each match's last row.
+    pub fn addresses(&self, walk: &Walk, given: &[&StoredRow]) -> Vec<(Oid, u64)> {
+        let mut found = Vec::new();
+        _ = self.run(walk, given, &mut |rows| {
+            found.extend(rows.last().map(|row| row.address()));
+            ControlFlow::Continue(())
+        });
+        found
     }
 
     /// Hands over each match, until `visit` breaks or the budget is spent.

@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 
 use crate::catalog::{Constraint, Modifier};
 use crate::pg::heap::row::Projection;
-use crate::pg::schema::relation;
+use crate::pg::schema::{lookup, relation};
 use crate::pg::{Error, Oid, Relation, RelationKind, Type};
 use crate::query::rule::ConstraintForm;
 
@@ -117,10 +117,10 @@ impl Tables {
         Self::new(form.relations.clone(), columns_read(form), members(constraint))
     }
 
-    /// One table, with all its columns.
-    pub fn whole(table: Oid) -> Self {
+    /// One table, with so many of its first columns.
+    pub fn single(table: Oid, width: usize) -> Self {
         let relation = Relation::open(table);
-        let columns = relation.columns().map(|column| (0, column.name.clone())).collect();
+        let columns = relation.columns().take(width).map(|column| (0, column.name.clone())).collect();
         Self::new(vec![relation], columns, vec![(table, Aliases::only(0))])
             .unwrap_or_else(|error| error.raise())
     }
@@ -147,6 +147,9 @@ impl Tables {
             if relation.kind == RelationKind::Partitioned {
                 tables.parents.push((relation, aliases));
                 continue;
+            }
+            if lookup::relation_class(table).is_some_and(|class| class.materialized) {
+                return Err(Error::unsupported(format!("\"{}\" is not an ordinary table", relation.name)));
             }
             let read = tables.names.iter().map(|name| tables.reader(aliases, name).map(|_| name.as_str()));
             let columns = Projection::new(table, &read.collect::<Vec<_>>())?;

@@ -13,6 +13,7 @@ use crate::live::suspects::{CHILD, PARENT};
 use crate::live::tables::{self, Aliases};
 use crate::live::triggers;
 use crate::live::watched::{Watched, digest, id_of};
+use crate::pg::entry::ddl::Event;
 use crate::pg::heap::triggers::{Enabled, column_version, file_number, function_body, has_no_pages};
 use crate::pg::run::write::{Durability, durability, with_latest_snapshot};
 use crate::pg::schema::lookup;
@@ -24,8 +25,8 @@ pub const RELATION: usize = 2;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Seal {
-    /// Whether the conflicts that were there at its start have suspects too.
-    pub is_complete: bool,
+    /// How many rows were in conflicts at its start, if a scan has given those their suspects too.
+    pub scanned_rows: Option<usize>,
     /// A digest of the bodies of the constraint's functions.
     code: i64,
     /// By table.
@@ -33,7 +34,7 @@ pub struct Seal {
 }
 
 /// A table with rows of its own. The digests are of the constraint's columns and triggers.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Member {
     table: u32,
     aliases: u64,
@@ -87,8 +88,11 @@ impl Member {
     /// A rewrite that changes values changes both the file and the column's definition. `VACUUM FULL` and `TRUNCATE`
     /// change only the first, and a rename only the second.
     fn vouches_for(&self, now: &Self) -> bool {
+        self.is_watched_like(now) && (self.file == now.file || self.definitions == now.definitions)
+    }
+
+    fn is_watched_like(&self, now: &Self) -> bool {
         (self.aliases, self.triggers, self.types) == (now.aliases, now.triggers, now.types)
-            && (self.file == now.file || self.definitions == now.definitions)
     }
 }
 
@@ -106,7 +110,7 @@ impl Seal {
             |leaf: &tables::Leaf| Member::of(&watched.constraint, &columns, leaf.relation.oid, leaf.aliases);
         let mut members = watched.tables.leaves.iter().map(member).collect::<Option<Vec<_>>>()?;
         members.sort_by_key(|member| member.table);
-        Some(Self { is_complete: false, code: code(&watched.source), members })
+        Some(Self { scanned_rows: None, code: code(&watched.source), members })
     }
 
     fn member(&self, table: u32) -> Option<&Member> {
@@ -157,20 +161,21 @@ impl Seal {
 
 /// Whether the suspects in the active snapshot lead to all its conflicts.
 pub fn holds_in_snapshot(watched: &Watched) -> bool {
-    let mut holds = false;
-    Store::open(Shelf::Seals).visit(watched.id, |row| {
-        let own = row.values[1].int8();
-        if watched.good_seal.get() != own {
-            let vouches = |seal: Seal| {
-                seal.is_complete
-                    && Seal::of(watched).is_some_and(|now| seal.vouches_for(&now, &watched.constraint))
-            };
-            if !Seal::parse(&row.values[3]).is_some_and(vouches) {
-                return;
-            }
-            watched.good_seal.set(own);
+    let store = Store::open(Shelf::Seals);
+    if watched.good_seal.get().is_some_and(|digest| store.has(watched.id, digest)) {
+        return true;
+    }
+    let (now, mut holds) = (Seal::of(watched), false);
+    store.visit(watched.id, |row| {
+        if let (Some(seal), Some(now)) = (Seal::parse(&row.values[3]), &now)
+            && let Some(rows) = seal.scanned_rows
+            && seal.vouches_for(now, &watched.constraint)
+        {
+            watched.good_seal.set(row.values[1].int8());
+            watched.sealed_rows.set(rows as f64);
+            watched.last_work.set(None);
+            holds = true;
         }
-        holds = true;
     });
     holds
 }
@@ -189,7 +194,7 @@ pub fn after_truncate(watched: &Watched) {
 }
 
 /// Follows DDL on some of a constraint's tables with rows of their own. One that joins without a row is added.
-pub fn after_ddl(constraint: &Constraint, form: &ConstraintForm, tables: &[(Oid, Aliases)]) {
+pub fn after_ddl(event: &Event, constraint: &Constraint, form: &ConstraintForm, tables: &[(Oid, Aliases)]) {
     let columns = tables::columns_read(form);
     let now: Vec<(Oid, Option<Member>)> = tables
         .iter()
@@ -198,7 +203,7 @@ pub fn after_ddl(constraint: &Constraint, form: &ConstraintForm, tables: &[(Oid,
     let is_as_sealed = |seal: &Seal| {
         now.iter().all(|(table, member)| {
             let pair = seal.member(table.to_u32()).zip(member.as_ref());
-            pair.is_some_and(|(own, now)| own.vouches_for(now) && own.definitions == now.definitions)
+            pair.is_some_and(|(own, now)| own == now)
         })
     };
     if Seal::latest(constraint).is_none_or(|seal| is_as_sealed(&seal)) {
@@ -209,7 +214,8 @@ pub fn after_ddl(constraint: &Constraint, form: &ConstraintForm, tables: &[(Oid,
     for (table, member) in now {
         let known = seal.member(table.to_u32());
         let is_harmless = |now: &Member| match known {
-            Some(own) => own.vouches_for(now),
+            Some(own) if event.recomputes_a_column() => own.vouches_for(now),
+            Some(own) => own.is_watched_like(now),
             None => has_no_pages(table),
         };
         let Some(member) = member.filter(is_harmless) else { return remove(constraint) };

@@ -26,6 +26,10 @@ pub enum Shelf {
 pub struct Store {
     table: Oid,
     tables: Tables,
+    /// The same with only those two columns.
+    heads: Tables,
+    /// The rows of one constraint with one digest.
+    with_digest: Search,
     /// The rows of one constraint from a digest on.
     from_digest: Search,
     /// The rows of all constraints after one.
@@ -55,7 +59,9 @@ impl Store {
         };
         Self {
             table,
-            tables: Tables::whole(table),
+            tables: Tables::single(table, usize::MAX),
+            heads: Tables::single(table, 2),
+            with_digest: search("t1.watched = t0.watched AND t1.digest = t0.digest"),
             from_digest: search("t1.watched = t0.watched AND t1.digest >= t0.digest"),
             beyond: search("t1.watched > t0.watched"),
         }
@@ -83,6 +89,28 @@ impl Store {
             visit(row);
             ControlFlow::Continue(())
         });
+    }
+
+    /// Hands over the digests of a constraint's rows in the active snapshot, from `first` on.
+    pub fn visit_heads(
+        &self,
+        id: i64,
+        first: i64,
+        mut visit: impl FnMut(i64) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        let walk = Walk::new(&self.heads, Sight::Snapshot);
+        self.from_digest.run(&walk, &[&self.bound(id, first)], &mut |rows| {
+            visit(rows[1].values[1].int8().unwrap_or_default())
+        })
+    }
+
+    pub fn has(&self, id: i64, digest: i64) -> bool {
+        self.with_digest.finds_any(&Walk::new(&self.heads, Sight::Snapshot), &[&self.bound(id, digest)])
+    }
+
+    /// Of all constraints together.
+    pub fn estimated_rows(&self) -> f64 {
+        relation::estimated_rows(self.table)
     }
 
     pub fn insert(&self, row: Row) {

@@ -32,6 +32,8 @@ pub const RELATION: usize = 2;
 /// A suspect as it is stored.
 #[derive(PartialEq, Eq, Hash)]
 pub struct Packed {
+    /// Rows of one group of a key or a dependency have the same, if their values can be hashed.
+    digest: i64,
     aliases: u64,
     /// A digest of the values' types. They cannot be read as any others.
     layout: i64,
@@ -60,14 +62,18 @@ impl Packed {
         let null = Value::NULL;
         let values =
             row.values.iter().enumerate().map(|(at, value)| if is_needed(at) { value } else { &null });
-        Self { aliases: aliases.0, layout: layout(&types), table: row.table, bytes: row::pack(values) }
+        let bytes = row::pack(values);
+        let of_group = matches!(watched.form, Form::Groups(_)).then(|| watched.sides().digest(row)).flatten();
+        let digest = of_group.unwrap_or_else(|| digest(bytes.iter().copied()));
+        Self { digest, aliases: aliases.0, layout: layout(&types), table: row.table, bytes }
     }
 
     pub fn read(stored: &StoredRow) -> Self {
-        let [_, _, _, aliases, layout, table, bytes] = &stored.values[..] else {
+        let [_, digest, _, aliases, layout, table, bytes] = &stored.values[..] else {
             unreachable!("the table has these columns")
         };
         Self {
+            digest: digest.int8().unwrap_or_default(),
             aliases: aliases.int8().unwrap_or_default() as u64,
             layout: layout.int8().unwrap_or_default(),
             table: table.oid().unwrap_or_default(),
@@ -75,14 +81,10 @@ impl Packed {
         }
     }
 
-    fn digest(&self) -> i64 {
-        digest(self.bytes.iter().copied())
-    }
-
     fn insert(&self, watched: &Watched, store: &Store) {
         let row: [OwnedValue; 7] = [
             watched.id.into(),
-            self.digest().into(),
+            self.digest.into(),
             watched.constraint.relations[0].into(),
             (self.aliases as i64).into(),
             self.layout.into(),
@@ -122,7 +124,7 @@ pub fn note(watched: &Watched, row: &StoredRow, aliases: Aliases) {
     let (store, packed) = (Store::open(Shelf::Suspects), Packed::new(watched, row, aliases));
     let (mut is_noted, mut examined, mut looked_at) = (false, 0, 0);
     let mut unpacker = Unpacker::new(watched);
-    _ = store.visit_from(watched.id, packed.digest(), Sight::SinceSnapshot, |stored| {
+    _ = store.visit_from(watched.id, packed.digest, Sight::SinceSnapshot, |stored| {
         looked_at += 1;
         if matches!(stored.standing, Standing::Settled | Standing::Recent) {
             let other = Packed::read(stored);
@@ -283,7 +285,7 @@ pub fn add_scanned(watched: &Watched, rows: impl Iterator<Item = (Oid, u64)>) {
         };
         scratch.scratch(|| {
             let row = leaf.columns.fetch(tid).expect("the scan ran in the same snapshot");
-            let packed = Packed::new(watched, &row, aliases);
+            let packed = watched.evaluate(|| Packed::new(watched, &row, aliases));
             if !known.contains(&packed) {
                 packed.insert(watched, &store);
                 known.insert(packed);

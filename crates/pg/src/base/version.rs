@@ -328,3 +328,10 @@ macro_rules! hook_executor_run_with {
         NEXT = (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run));
     }};
 }
+
+/// The steps of `ALTER TABLE` that compute a column's values anew.
+pub const RECOMPUTING_STEPS: &[pg_sys::AlterTableType::Type] = &[
+    pg_sys::AlterTableType::AT_AlterColumnType,
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    pg_sys::AlterTableType::AT_SetExpression,
+];

@@ -213,6 +213,10 @@ impl Event<'_> {
         creates || self.has_step(&[AT_AddInherit, AT_AttachPartition])
     }
 
+    pub fn recomputes_a_column(&self) -> bool {
+        self.has_step(crate::base::version::RECOMPUTING_STEPS)
+    }
+
     pub fn takes_a_child_away(&self) -> bool {
         use pg_sys::AlterTableType::{AT_DetachPartition, AT_DetachPartitionFinalize, AT_DropInherit};
         self.has_step(&[AT_DropInherit, AT_DetachPartition, AT_DetachPartitionFinalize])

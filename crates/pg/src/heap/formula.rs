@@ -2,7 +2,10 @@
 
 use std::cell::RefCell;
 
+use pgrx::pg_sys;
+
 use super::row::StoredRow;
+use crate::datum::tag::Tag;
 use crate::run::evaluator::Evaluator;
 use crate::tree::node::{Node, NodeKind};
 use crate::{OwnedValue, RowBuffer, Type, Value};
@@ -52,5 +55,38 @@ impl Formula {
     #[inline]
     pub fn is_true(&self, rows: &[&StoredRow]) -> bool {
         self.value(rows).is_true()
+    }
+}
+
+/// A type's own hash, which is the same for equal values and does not change between the server's versions.
+pub struct EqualityHash {
+    function: *mut pg_sys::FmgrInfo,
+    ty: Type,
+    tag: Tag,
+}
+
+impl EqualityHash {
+    /// `None` if there is none, or if it would rest on a collation's library.
+    pub fn of(ty: Type) -> Option<Self> {
+        let entry = ty.entry(pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_HASH_EXTENDED_PROC_FINFO);
+        let is_usable =
+            entry.hash_extended_proc != pg_sys::Oid::INVALID && ty.is_deterministic() && !ty.is_row();
+        is_usable.then(|| Self { function: &raw mut entry.hash_extended_proc_finfo, ty, tag: Tag::of(ty) })
+    }
+
+    pub fn of_value(&self, value: &Value, seed: i64) -> i64 {
+        if value.is_null() {
+            return seed.wrapping_add(1);
+        }
+        // SAFETY: the function takes a value of the type and a seed. The type's entry is never freed.
+        unsafe {
+            pg_sys::FunctionCall2Coll(
+                self.function,
+                self.ty.collation,
+                value.nullable(self.tag).0,
+                seed.into(),
+            )
+            .value() as i64
+        }
     }
 }

@@ -224,7 +224,9 @@ impl<'a> Translated<'a> {
         if unsafe { (*index.rd_rel).relam } == pg_sys::BTREE_AM_OID {
             let is_equality = |key: &Key| u32::from(key.strategy) == pg_sys::BTEqualStrategyNumber;
             let fixed = columns.iter().take_while(|column| keys_of(column).iter().any(is_equality)).count();
-            path.differences = self.differences(&columns[fixed..]).unwrap_or_default();
+            if columns.get(fixed).is_some_and(|column| keys_of(column).is_empty()) {
+                path.differences = self.differences(&columns[fixed..]).unwrap_or_default();
+            }
             let searched = if path.differences.is_empty() { columns.len().min(fixed + 1) } else { fixed };
             path.keys = columns[..searched].iter().flat_map(keys_of).collect();
             let is_strict = !path.keys.iter().any(|key| key.nulls_agree);

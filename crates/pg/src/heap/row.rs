@@ -34,7 +34,10 @@ impl StoredRow {
     }
 
     pub fn has_values_of(&self, other: &Self) -> bool {
-        self.values.iter().zip(&other.values).all(|(own, other)| own.is_identical(other))
+        self.values
+            .iter()
+            .zip(&other.values)
+            .all(|(own, other)| own.tag() == other.tag() && own.is_identical(other))
     }
 
     /// The tag of a lock on the row as an object, which the server itself never takes.
@@ -286,11 +289,18 @@ impl Projection {
     }
 }
 
+impl Value<'_> {
+    /// The datum, unless it is NULL, for a reader that knows its type by other means.
+    pub(super) fn any_datum(&self) -> Option<pg_sys::Datum> {
+        if self.is_null() { None } else { self.datum(self.tag()) }
+    }
+}
+
 /// The bytes of some values, in a form that lasts as long as the server's own files can be read.
 pub fn pack<'a>(values: impl IntoIterator<Item = &'a OwnedValue>) -> Vec<u8> {
     let mut packed = Vec::new();
     for value in values {
-        let Some(datum) = value.datum(value.tag()) else {
+        let Some(datum) = value.any_datum() else {
             packed.extend(u32::MAX.to_ne_bytes());
             continue;
         };

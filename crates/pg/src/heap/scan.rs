@@ -126,7 +126,7 @@ impl AccessPath {
 impl Key {
     /// The test against a value, which must outlive the result. For NULL, the test is `IS NULL`.
     fn with(&self, value: &OwnedValue) -> ScanKeyData {
-        let Some(datum) = value.datum(value.tag()) else { return self.null_test(pg_sys::SK_SEARCHNULL) };
+        let Some(datum) = value.any_datum() else { return self.null_test(pg_sys::SK_SEARCHNULL) };
         let (mut key, Self { column, strategy, subtype, collation, function, .. }) =
             (ScanKeyData::default(), *self);
         // SAFETY: this fills the key in.
