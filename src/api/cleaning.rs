@@ -137,7 +137,7 @@ fn undo(call: &Call) -> OwnedValue {
     counts(call, || engine::undo(relation(call, "log"), conflicts.as_deref()))
 }
 
-fn counts(call: &Call, change: impl FnOnce() -> OutcomeCounts) -> OwnedValue {
+pub(super) fn counts(call: &Call, change: impl FnOnce() -> OutcomeCounts) -> OwnedValue {
     let mut output = call.table();
     for (relation, outcome, count) in change().lines() {
         output.push(&[relation.into(), outcome.name().into(), count.into()]);

@@ -1,11 +1,14 @@
 //! The functions that correct cells.
 
+use super::cleaning::counts;
 use super::constraints::relation;
+use crate::engine;
 use crate::engine::correct::{self, Voting};
 use crate::pg::{Call, OwnedValue, Type, Value};
 
 crate::sql_functions! {
     cqa_corrections => corrections,
+    cqa_correct => correct,
 }
 
 /// The arguments `min_share` and `weight`, from position `first` on.
@@ -28,4 +31,9 @@ fn corrections(call: &Call) -> OwnedValue {
         ]);
     });
     Value::NULL
+}
+
+fn correct(call: &Call) -> OwnedValue {
+    let (log, voting, only_where) = (call.text(1, "log"), voting(call, 2), call.argument(4).text());
+    counts(call, || engine::correct_cells(relation(call), &log, &voting, only_where.as_deref()))
 }

@@ -16,7 +16,9 @@ mod suggest;
 mod survey;
 mod why_not;
 
-pub use clean::{CleanOptions, OutcomeCounts, clean, clean_online, merge, migration, preview, undo};
+pub use clean::{
+    CleanOptions, OutcomeCounts, clean, clean_online, correct_cells, merge, migration, preview, undo,
+};
 pub use dropped::dropped;
 pub use prepared::Prepared;
 pub use repair::one_repair;

@@ -8,7 +8,7 @@ from fractions import Fraction
 import pytest
 
 from harness import hospital
-from harness.checks import column, outcome, rows, value
+from harness.checks import column, error, outcome, rows, value
 
 COLUMNS = "abcde"
 LISTED = """SELECT (row_data -> 'id')::int, column_name, old_value, new_value, votes, total, constraint_names
@@ -93,10 +93,15 @@ def load(db, dice, table):
     return list(dependencies.values())
 
 
+def cells(db):
+    query = "SELECT id, key, value FROM t, json_each_text(to_json(t))"
+    return {(number, name): text for number, name, text in rows(db, query)}
+
+
 def test_random_tables(db, request):
     db.execute("SET synchronous_commit = off; SET client_min_messages = warning")
     first, corrected = request.config.getoption("seed"), 0
-    for seed in range(first, first + request.config.getoption("rounds") // 3):
+    for seed in range(first, first + request.config.getoption("rounds") // 6):
         dice = random.Random(seed)
         table = random_table(dice)
         dependencies = load(db, dice, table)
@@ -104,7 +109,15 @@ def test_random_tables(db, request):
         expected = vote(table, dependencies, share, lambda row, weight=weight: row.get(weight, 1))
         assert rows(db, LISTED, "t", share, weight) == expected, seed
         corrected += len(expected)
-    assert corrected > request.config.getoption("rounds")
+
+        before, only_where = cells(db), dice.choice([None, "id % 3 > 0"])
+        changes = {(number, on): new for number, on, _, new, *_ in expected if only_where is None or number % 3}
+        counts = rows(db, "SELECT action, count FROM cqa_correct('t', 'log', %s, %s, %s)", share, weight, only_where)
+        assert counts == [("corrected", len({number for number, _ in changes}))] * bool(changes), seed
+        assert cells(db) == before | changes, seed
+        db.execute("SELECT cqa_undo('log')")
+        assert cells(db) == before, seed
+    assert corrected > request.config.getoption("rounds") // 2
 
 
 @pytest.mark.skipif(not hospital.FOLDER.exists(), reason=hospital.ABSENT)
@@ -154,6 +167,39 @@ def test_a_view_and_a_partition(db):
     assert (listed(db, "low"), listed(db, "high")) == ([], TYPO)
     db.execute("SELECT cqa_add_fd('low', 'zip', 'size')")
     assert outcome(db, "SELECT cqa_corrections('whole')") == "0A000"
+
+
+@pytest.mark.parametrize(
+    ("constraint", "code"),
+    [
+        ("ALTER TABLE shop ADD CHECK (id < 9 OR city <> 'Oslo')", "23514"),
+        ("CREATE UNIQUE INDEX ON shop (city) WHERE id > 7", "23505"),
+        ("SELECT cqa_enforce(cqa_add_constraint('CREATE UNIQUE INDEX ON shop (city) WHERE id > 7'))", "23505"),
+        ("ALTER TABLE shop ADD EXCLUDE (city WITH =) WHERE (id > 7)", "23P01"),
+        ("SELECT cqa_enforce(cqa_add_denial('shop a, shop b', 'a.id = 9 AND b.id = 1 AND a.city = b.city'))", "23P01"),
+        (
+            "CREATE TABLE town (name text UNIQUE); INSERT INTO town VALUES ('Olso!'); "
+            "ALTER TABLE shop ADD FOREIGN KEY (city) REFERENCES town (name) NOT VALID",
+            "23503",
+        ),
+    ],
+)
+def test_a_correction_that_breaks_an_enforced_constraint_fails(db, constraint, code):
+    db.execute(SHOPS + constraint)
+    refusal = error(db, "SELECT cqa_correct('shop', 'log')")
+    assert refusal.sqlstate == code
+    assert "Os" in refusal.message_detail or "Olso!" in refusal.message_detail
+    assert listed(db) == TYPO
+
+
+def test_the_dependency_may_be_enforced_and_the_caller_must_be_the_owner(db):
+    db.execute(SHOPS + "SELECT cqa_enforce('one_city'); CREATE ROLE writer; GRANT ALL ON shop TO writer")
+    assert outcome(db, "SET ROLE writer; SELECT cqa_correct('shop', 'log')") == "42501"
+    assert outcome(db, "SELECT cqa_correct('shop', 'log', only_where => 'city')") == "42804"
+    assert rows(db, "SELECT action, count FROM cqa_correct('shop', 'log')") == [("corrected", 1)]
+    assert rows(db, "SELECT DISTINCT city, size FROM shop") == [("Oslo", 4)]
+    assert rows(db, "SELECT action, count FROM cqa_undo('log')") == [("reverted", 1)]
+    assert listed(db) == TYPO
 
 
 BAD_ARGUMENTS = {

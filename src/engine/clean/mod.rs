@@ -29,6 +29,7 @@ use plan::Finding;
 use schema::table::ChangedTable;
 use work::Work;
 
+use super::correct::{Election, Voting};
 use crate::pg::run::write::{self, locks};
 use crate::pg::schema::table::require_writable;
 use crate::pg::{Oid, Relation, catching, rolled_back};
@@ -137,6 +138,22 @@ pub fn merge(relation: Oid, pairs: &str, log: &str, cascade: bool) -> OutcomeCou
     changing(relation, log, cascade, |work| {
         let losers = pairs::of_query(&ChangedTable::new(work.read.relation.clone()), pairs);
         work.displace(&Stage { rule: None }, &losers);
+    })
+}
+
+/// Sets the cells that the table's dependencies outvote, in the rows that meet `only_where`.
+pub fn correct_cells(relation: Oid, log: &str, voting: &Voting, only_where: Option<&str>) -> OutcomeCounts {
+    require_writable(c"cqa_correct()");
+    changing(relation, log, false, |work| {
+        let relation = work.read.relation.clone();
+        let Some(election) = write::with_latest_snapshot(|| Election::hold(&relation, voting, only_where))
+        else {
+            return;
+        };
+        for (address, values) in election.into_changes() {
+            work.assign(address, values, Outcome::Corrected);
+        }
+        work.finish_stage();
     })
 }
 

@@ -1,4 +1,4 @@
-//! `cqa_corrections`: the cells that a table's dependencies outvote.
+//! The cells that a table's dependencies outvote: `cqa_corrections` lists them, and `clean::correct_cells` sets them.
 //!
 //! The table is read once into `ballots`, where each value is a small number. The `vote` is counted on those
 //! alone. Only the rows with a cell to correct are then read again.
@@ -40,8 +40,11 @@ pub struct Correction<'a> {
     pub constraints: &'a [String],
 }
 
+/// Columns by name, each with a value.
+type NewValues = Vec<(String, OwnedValue)>;
+
 /// The result of the vote on a table.
-struct Election {
+pub(super) struct Election {
     ballots: Ballots,
     /// By row, and then by column.
     cells: Vec<Cell>,
@@ -80,7 +83,7 @@ pub fn corrections(relation: Oid, voting: &Voting, mut emit: impl FnMut(Correcti
 
 impl Election {
     /// Counts the votes, unless the relation has no dependency. Only the rows that meet `only_where` are corrected.
-    fn hold(named: &Relation, voting: &Voting, only_where: Option<&str>) -> Option<Self> {
+    pub fn hold(named: &Relation, voting: &Voting, only_where: Option<&str>) -> Option<Self> {
         if !(0.5..=1.0).contains(&voting.min_share) {
             Error::argument("argument \"min_share\" must be from 0.5 to 1").raise();
         }
@@ -124,6 +127,24 @@ impl Election {
             (0..ballots.columns.len()).filter(|&at| !fixed.contains(&ballots.columns[at].column.name));
         let (cells, constraint_names) = vote::count(&ballots, &left_sides, settable, voting.min_share);
         Some(Self { ballots, cells, constraint_names })
+    }
+
+    /// Each row to correct, as its table and its `tid`, with its columns' new values.
+    pub fn into_changes(self) -> Vec<((Oid, u64), NewValues)> {
+        let value = |cell: &Cell| {
+            let column = &self.ballots.columns[cell.column];
+            (column.column.name.clone(), column.get(cell.spelling))
+        };
+        let change = |cells: &[Cell]| {
+            watch::check();
+            let address = self.ballots.address(cells[0].row).unwrap_or_else(|| {
+                Error::unsupported(format!("\"{}\" has rows in a foreign table", self.ballots.relation.name))
+                    .detail("They would vote, and cannot be held still.")
+                    .raise()
+            });
+            (address, cells.iter().map(value).collect())
+        };
+        self.cells.chunk_by(|a, b| a.row == b.row).map(change).collect()
     }
 }
 
