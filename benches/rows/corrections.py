@@ -35,10 +35,12 @@ def _offers(size: Size, rows: int) -> Dataset:
         connection.execute(f"""
             CREATE TABLE offer AS
             SELECT n AS id, CASE {draw("n", salt, 500)} WHEN 0 THEN zip / 2 ELSE zip END AS zip,
-                   {spoilt("'city ' || zip / 4 || ' '", 1)} AS city, {spoilt("'county ' || zip / 40 || ' '", 2)} AS county,
+                   {spoilt("'city ' || zip / 4 || ' '", 1)} AS city,
+                   {spoilt("'county ' || zip / 40 || ' '", 2)} AS county,
                    {spoilt("'state ' || zip / 400 % 50 || ' '", 3)} AS state, item,
                    {spoilt("'category ' || item % 30 || ' '", 4)} AS category,
-                   {spoilt("'brand ' || item % 2000 || ' '", 5)} AS brand, {spoilt("'unit ' || item % 7 || ' '", 6)} AS unit,
+                   {spoilt("'brand ' || item % 2000 || ' '", 5)} AS brand,
+                   {spoilt("'unit ' || item % 7 || ' '", 6)} AS unit,
                    shop, size, ({spoilt("(shop * 10 + size)::text", 7)})::numeric AS price
             FROM (SELECT n, {draw("n", salt + 10, max(1, count // 20))} AS zip,
                          {draw("n", salt + 11, max(1, count // 50))} AS item,
@@ -50,7 +52,7 @@ def _offers(size: Size, rows: int) -> Dataset:
 
 
 def _vote_in_sql() -> str:
-    """Counts each group once, and goes on only with the rows that differ from a group's leader. The table has no NULL."""
+    """Counts each group once, and goes on with the rows that differ from a leader. The table has no NULL."""
     numbered = list(enumerate(_DEPENDENCIES))
     steps, joins, fields = [], [], []
     for n, (left, right) in numbered:

@@ -49,7 +49,8 @@ DJANGO_MIGRATIONS = {
     "shop/migrations/__init__.py": "",
     "shop/migrations/0001.py": django_migration(
         None,
-        "CreateModel('account', [('id', models.AutoField(primary_key=True)), ('email', models.CharField(max_length=50)),"
+        "CreateModel('account', [('id', models.AutoField(primary_key=True)),"
+        " ('email', models.CharField(max_length=50)),"
         " ('team', models.IntegerField(null=True))], options={'db_table': 'account'})",
     ),
     "shop/migrations/0002.py": django_migration(
@@ -179,7 +180,8 @@ with connection.schema_editor() as editor:
 connection.cursor().execute('''
     INSERT INTO shop_customer VALUES (1, 'a'), (2, 'b'), (3, 'b');
     INSERT INTO shop_order (customer_id, number) VALUES (1, 7), (1, 7);
-    SELECT cqa_add_key('shop_order', 'number'), cqa_add_key('shop_customer', 'email'), cqa_prefer('shop_customer', 'id');
+    SELECT cqa_add_key('shop_order', 'number');
+    SELECT cqa_add_key('shop_customer', 'email'), cqa_prefer('shop_customer', 'id');
     SET cqa.mode = certain''')
 customer = Customer.objects.get(email="a")
 for step, mode in (

@@ -286,3 +286,13 @@ def test_the_summary_warns_where_row_security_hides_rows(tables, heard):
     tables.execute("ALTER TABLE account FORCE ROW LEVEL SECURITY")
     assert value(tables, "SELECT sum(conflicts) FROM cqa_summary()") == 0
     assert ["BYPASSRLS" in message for message in heard] == [True]
+
+
+@pytest.mark.parametrize("clean", ["SELECT cqa_clean", "CALL cqa_clean_online"])
+def test_a_clean_names_the_way_to_finish_an_invalid_index(tables, heard, clean):
+    assert outcome(tables, LIVE_EMAIL.replace("INDEX", "INDEX CONCURRENTLY")) == "23505"
+    tables.execute("ALTER TABLE account ADD PRIMARY KEY (id); SELECT cqa_import()")
+    tables.execute(f"{clean}('account', 'log', break_ties => true)")
+    [advice] = [message for message in heard if "REINDEX" in message]
+    tables.execute(advice[advice.index("REINDEX") : -1])
+    assert value(tables, "SELECT indisvalid FROM pg_index WHERE indexrelid = 'live'::regclass")

@@ -76,8 +76,11 @@ WRAPPINGS = {
         '  Account Load (0.2ms)  SELECT * FROM "account" LIMIT $1  [["LIMIT", 1]]\n'
         f"  \x1b[1m\x1b[35m (1.4ms)\x1b[0m  \x1b[1m\x1b[35m{sql}\x1b[0m\n  ↳ db/migrate/2025_add_one.rb:3:in `change'"
     ),
-    "Rails' progress": lambda sql: "   (0.4ms)  SELECT pg_try_advisory_lock(49)\nMigrating to AddOne (2025)\n"
-    f"D, [2025-03-01T10:00:00.4 #7] DEBUG -- :    (7.5ms)  {sql}\n   -> 0.0012s\nI, [2025-03-01T10:00:00.5 #7]  INFO -- : x",
+    "Rails' progress": lambda sql: (
+        "   (0.4ms)  SELECT pg_try_advisory_lock(49)\nMigrating to AddOne (2025)\n"
+        f"D, [2025-03-01T10:00:00.4 #7] DEBUG -- :    (7.5ms)  {sql}\n   -> 0.0012s\n"
+        "I, [2025-03-01T10:00:00.5 #7]  INFO -- : x"
+    ),
     "Prisma": lambda sql: (
         "Applying migration `2025_one`\nError: P3018\n\nA migration failed to apply.\n\n"
         f"Migration name: 2025_one\n\nDatabase error code: 23505\n\nDatabase error:\n{ERROR.replace(':  ', ': ')}\n"
@@ -110,7 +113,7 @@ def test_the_statement_is_found_in_each_wrapping(db):
 EMAIL = {"one": "account (email)"}
 MIGRATIONS = {
     f"BEGIN; DELETE FROM account; {UNIQUE}; CREATE INDEX ON account (id); COMMIT": EMAIL,
-    "ALTER TABLE account DROP CONSTRAINT IF EXISTS one, ADD CONSTRAINT one UNIQUE (email), ALTER team SET NOT NULL": EMAIL
+    "ALTER TABLE account DROP CONSTRAINT one, ADD CONSTRAINT one UNIQUE (email), ALTER team SET NOT NULL": EMAIL
     | {"account_team_not_null": "account CHECK (team IS NOT NULL)"},
     "CREATE UNIQUE INDEX i ON account (id); ALTER TABLE account ADD CONSTRAINT k PRIMARY KEY USING INDEX i": {
         "k": "account PRIMARY KEY (id)"

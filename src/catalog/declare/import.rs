@@ -6,6 +6,7 @@ use crate::catalog::register::open_own;
 use crate::catalog::syntax::{declared, script};
 use crate::pg::base::session;
 use crate::pg::datum::store::Stores;
+use crate::pg::run::write;
 use crate::pg::schema::{names, relation};
 use crate::pg::{self, Code, Error, Oid, Relation, RelationKind, Sql};
 
@@ -65,10 +66,13 @@ pub fn advise_reindex(table: Oid) {
         "SELECT indexrelid, indrelid FROM pg_index WHERE indisunique AND indislive AND NOT indisvalid ORDER BY 1",
     );
     let mut indexes = Vec::new();
-    sql.run(&[], Stores::NONE, |row| {
-        let is_its_own =
-            row[1].oid().is_some_and(|of| family.contains(&of) && relation::kind(of) == RelationKind::Stored);
-        indexes.extend(row[0].oid().filter(|_| is_its_own));
+    write::with_latest_snapshot(|| {
+        sql.run(&[], Stores::NONE, |row| {
+            let is_its_own = row[1]
+                .oid()
+                .is_some_and(|of| family.contains(&of) && relation::kind(of) == RelationKind::Stored);
+            indexes.extend(row[0].oid().filter(|_| is_its_own));
+        });
     });
     for name in indexes.into_iter().filter_map(names::qualified) {
         Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, format!("unique index {name} is still invalid"))

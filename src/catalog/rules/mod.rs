@@ -10,7 +10,7 @@ mod fragment;
 pub mod register;
 
 use fragment::Writer;
-pub use fragment::{Aggregate, First, Fragment, condition, weight};
+pub use fragment::{Aggregate, Fragment, condition, weight};
 
 use super::expression::top;
 use super::{Catalog, Declaration, Entry, Modifier};

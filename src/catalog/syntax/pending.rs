@@ -9,6 +9,7 @@ use hashbrown::HashMap;
 use pgrx::pg_sys::{self, AlterTableType, Oid};
 
 use super::declared::optional_name;
+use crate::pg::base::watch;
 use crate::pg::{Code, Error, Kind, Relation, Type};
 
 /// A change to a column.
@@ -103,6 +104,7 @@ impl Pending {
         let changes = self.columns.get(&(table.name.clone(), name.to_owned()));
         let column = table.column(name);
         for change in changes.into_iter().flatten() {
+            watch::check();
             let (code, what) = match (change, column) {
                 (Change::Added, None) => (Code::ERRCODE_UNDEFINED_COLUMN, "added"),
                 (Change::Dropped, Some(_)) => (Code::ERRCODE_UNDEFINED_COLUMN, "replaced"),

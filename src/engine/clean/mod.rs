@@ -129,6 +129,7 @@ pub fn clean(relation: Oid, log: &str, options: &CleanOptions) -> OutcomeCounts 
     require_writable(c"cqa_clean()");
     let counts = changing(relation, log, options.cascade, |work| settle_all(work, options));
     crate::live::prune(relation);
+    crate::catalog::declare::advise_reindex(relation);
     counts
 }
 

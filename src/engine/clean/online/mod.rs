@@ -88,6 +88,7 @@ pub fn clean_online(
         let left = stages.iter().map(|stage| run.settle(stage)).find(|&left| left > 0);
         run.progress.finish(left.unwrap_or(0));
     });
+    crate::catalog::declare::advise_reindex(relation);
 }
 
 /// Refuses what batches cannot do, warns of what they cannot know, and makes the log.
