@@ -5,6 +5,7 @@ The generators and the queries come from DuckDB's extensions, and are read at ru
 
 from __future__ import annotations
 
+import re
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,8 +15,9 @@ from importlib import resources
 from pathlib import Path
 
 import duckdb
+import psycopg
 
-from benches.model import Dataset, Size
+from benches.model import Dataset, Size, call
 from benches.repairs import DELIVERY, add_repairs
 from benches.tables import draw
 from harness import Connection
@@ -105,6 +107,20 @@ def columns_of(connection: Connection, query: str) -> str:
     """The column list for a query's answers."""
     described = connection.execute(f"SELECT * FROM ({query.rstrip(';')}) q LIMIT 0").description or []
     return ", ".join(f"c{number} {column.type_display}" for number, column in enumerate(described))
+
+
+def range_columns_of(connection: Connection, query: str) -> str:
+    """The same for its ranges. A list that cannot fit draws the one to use."""
+    try:
+        connection.execute(call(query, "wrong int", "cqa_ranges"))
+    except psycopg.Error as error:
+        if listed := re.search(r"AS t\((.*)\)", error.diag.message_hint or ""):
+            return listed[1]
+    return "wrong int"
+
+
+def names_in(columns: str) -> list[str]:
+    return [column.split()[0].strip('"') for column in re.sub(r"\(.*?\)", "", columns).split(", ")]
 
 
 def _number(table: str, key: str) -> str:

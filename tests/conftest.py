@@ -123,3 +123,10 @@ def assert_output(request):
             pytest.fail("".join(diff), pytrace=False)
 
     return compare
+
+
+def pytest_terminal_summary(terminalreporter: pytest.TerminalReporter) -> None:
+    """Prints what tests have noted of their own choices."""
+    for report in terminalreporter.getreports("passed") + terminalreporter.getreports("failed"):
+        if note := dict(report.user_properties).get("note"):
+            terminalreporter.write_line(str(note))

@@ -3,6 +3,7 @@
 from benches.model import Case, Size
 from benches.rows import (
     aggregates,
+    analyst,
     cleaning,
     corrections,
     declared,
@@ -29,6 +30,7 @@ _KINDS = {
     "repaired": (repaired.cases,),
     "aggregates": (aggregates.cases, tpch.cases),
     "reports": (reports.cases,),
+    "analyst": (analyst.cases,),
     "suites": (suites.cases,),
     "constraints": (declared.cases,),
     "cleaning": (cleaning.cases, corrections.cases),

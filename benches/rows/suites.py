@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-import psycopg
-
 from benches.model import OURS, PLAIN, SERIAL, Case, Dataset, Size, call, sql
 from benches.repairs import around_both_repairs, in_both_repairs, of_the_first_repair
-from benches.suite_data import TPCDS, TPCH, Duplicates, Suite, columns_of
+from benches.suite_data import TPCDS, TPCH, Duplicates, Suite, columns_of, names_in, range_columns_of
 from benches.targets import Target, answers, median_within, none_over
 from harness import Connection
 
@@ -33,15 +30,9 @@ def _answers(verify: Callable[..., None] | None, data: Dataset, number: int, que
 def _ranges(data: Dataset, number: int, query: str, connection: Connection) -> Case | None:
     if number in _WITHOUT_AGGREGATES:
         return None
-    # A column list that cannot fit draws the one to use.
-    try:
-        connection.execute(call(query, "wrong int", "cqa_ranges"))
-    except psycopg.Error as error:
-        listed = re.search(r"AS t\((.*)\)", error.diag.message_hint or "")
-    columns = listed[1] if listed else "wrong int"
-    names = [column.split()[0].strip('"') for column in re.sub(r"\(.*?\)", "", columns).split(", ")]
+    columns = range_columns_of(connection, query)
     part = _part(data, number, query, call(query, columns, "cqa_ranges"))
-    return replace(part, verify=partial(around_both_repairs, query, names))
+    return replace(part, verify=partial(around_both_repairs, query, names_in(columns)))
 
 
 def _row(name: str, work: str, suite: Suite, data: Dataset, part: Part, targets: Sequence[Target]) -> Case:

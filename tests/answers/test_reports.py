@@ -46,10 +46,42 @@ REPORTS = [
     "SELECT id FROM buyer WHERE id NOT IN (SELECT nullif(count(*), 1) FROM sale GROUP BY day)",
     "SELECT id, (SELECT region FROM buyer WHERE id = s.buyer) FROM sale s",
     "SELECT buyer FROM sale GROUP BY 1 HAVING sum(amount) > (SELECT 0.13 * sum(amount) FROM sale)",
+    "SELECT buyer FROM (SELECT buyer, sum(sum(amount)) OVER (ORDER BY sum(amount) DESC, buyer) "
+    "/ sum(sum(amount)) OVER () AS share FROM sale GROUP BY 1) s WHERE share <= 0.8",
+    "SELECT id, avg(amount) OVER w, stddev(amount) OVER w, var_pop(day) OVER w, max(amount) OVER w FROM sale "
+    "WINDOW w AS (ORDER BY day DESC, id ROWS BETWEEN 3 PRECEDING AND 1 FOLLOWING)",
+    "SELECT id, lead(amount, 2, -1) OVER w, nth_value(day, 3) OVER w, last_value(buyer) OVER w FROM sale "
+    "WINDOW w AS (ORDER BY amount, id ROWS BETWEEN 4 PRECEDING AND 1 PRECEDING)",
+    "SELECT id, sum(amount) OVER (ORDER BY id ROWS 2 PRECEDING EXCLUDE CURRENT ROW), "
+    "string_agg(day::text, '') FILTER (WHERE buyer > 2) OVER (ORDER BY id ROWS 3 PRECEDING) FROM sale",
+    "SELECT id, count(*) OVER (ORDER BY timestamp '2023-03-27' + id * interval '11 hours' + day * interval '1 minute' "
+    "RANGE BETWEEN interval '1 month -29 days' PRECEDING AND interval '1 month -28 days' FOLLOWING) FROM sale",
+    "SELECT id FROM (SELECT id, (amount - avg(amount) OVER ()) / stddev(amount) OVER () AS z FROM sale) s "
+    "WHERE abs(z) > 1.2",
+    "SELECT id FROM sale WHERE amount > (SELECT percentile_cont(0.3) WITHIN GROUP (ORDER BY amount DESC) FROM sale)",
+    "SELECT round(corr(day, amount)::numeric, 1), stddev(amount::float8) > 22, regr_slope(amount, id) > 0 FROM sale",
+    "WITH RECURSIVE r AS (SELECT id, 0 AS depth FROM sale WHERE id < 3 UNION ALL "
+    "SELECT s.id, depth + 1 FROM r JOIN sale s ON s.buyer = r.id AND s.id > r.id) SELECT depth, count(*) FROM r GROUP BY 1",
+    "WITH RECURSIVE r(n) AS (VALUES (9) UNION SELECT buyer + day FROM r JOIN sale ON id IN (n, 2 * n)) TABLE r",
 ]
 
 # Each with its number of columns that name the group, and whether each other column is a total.
 RANGES = [
+    (
+        "SELECT buyer, sum(sum(amount)) OVER w, avg(count(*)) OVER (w ROWS 2 PRECEDING), "
+        "round(100 * (sum(amount) / nullif(lag(sum(amount)) OVER w, 0) - 1), 1) FROM sale GROUP BY 1 "
+        "WINDOW w AS (ORDER BY buyer)",
+        1,
+        [0, 0, 0],
+    ),
+    ("SELECT day, sum(sum(amount)) OVER (ORDER BY sum(amount) DESC, day) FROM sale GROUP BY 1", 1, [0]),
+    ("SELECT day, count(*) OVER (PARTITION BY count(*)), greatest(sum(amount), 300) FROM sale GROUP BY 1", 1, [0, 0]),
+    (
+        "SELECT day % 2, percentile_cont(0.4) WITHIN GROUP (ORDER BY amount), stddev(amount), "
+        "percentile_disc(0.9) WITHIN GROUP (ORDER BY amount DESC) FROM sale GROUP BY 1",
+        1,
+        [0, 0, 0],
+    ),
     (
         "SELECT region, day, sum(amount), avg(amount) FROM sale JOIN buyer b ON b.id = buyer GROUP BY ROLLUP (1, 2)",
         2,
@@ -75,7 +107,7 @@ RANGES = [
     ),
 ]
 
-PATHS = ["", "bounds", "bounds,search", "circuit,probe"]
+PATHS = ["", "bounds", "bounds,search", "bounds,solver", "circuit,probe"]
 
 
 def draw(seed):
@@ -220,7 +252,7 @@ def test_samples_refute_sums(shop):
 
 def test_samples_refute_what_no_circuit_follows(shop):
     query = """WITH RECURSIVE r(n) AS (SELECT sum(amount) FROM sale UNION SELECT n + 1000 FROM r WHERE n < 160000)
-        SELECT min(n) FROM r"""
+        CYCLE n SET is_cycle USING path SELECT min(n) FROM r"""
     assert details(shop, query)["settled"]["by_samples"] == 1
 
 

@@ -2,19 +2,24 @@
 
 import itertools
 import re
+import subprocess
 from contextlib import suppress
 
 import pytest
+from psycopg import Rollback
 from psycopg.errors import CardinalityViolation, DivisionByZero
 
 from benches.measure import bag
 from benches.model import call
 from benches.repairs import DELIVERY, without_limit
 from benches.suite_data import TPCDS, TPCH, columns_of
+from harness import ROOT
 from harness.checks import column, rows, value
 
 SCALE = 0.01
 CONFLICTS = 3
+# The most sets of twins that are tried for one on which the repairs disagree.
+ATTEMPTS = 3
 
 
 def result(db, query):
@@ -49,26 +54,38 @@ def add_twin(db, table, key, place, number):
     taken = [
         f"{'a' if name in key.split(', ') or at % 2 == number % 2 else 'b'}.{name}" for at, name in enumerate(names)
     ]
-    other = f"SELECT * FROM {table} WHERE {DELIVERY} = 1 ORDER BY md5(ctid::text || '{place}') LIMIT 1"
+    other = f"SELECT * FROM {table} WHERE {DELIVERY} = 1 ORDER BY md5(ctid::text || '{place}{number}') LIMIT 1"
     twin = f"INSERT INTO {table} SELECT {', '.join(taken)} FROM {table} a, ({other}) b WHERE a.ctid = '{place}'"
     return place, value(db, f"{twin} RETURNING ctid::text")
 
 
-def check(db, keys, query):
-    """Whether the repairs disagree on the query."""
-    tables = [table for table in keys if re.search(rf"\b{table}\b", query)]
-    whole, placed = result(db, query), []
-    for from_end, table in itertools.product((False, True), tables if whole else ()):
-        place = len(placed) < CONFLICTS and first_that_matters(db, query, table, whole, from_end)
-        if place and (table, place) not in placed:
-            placed.append((table, place))
-    twins = [(table, add_twin(db, table, keys[table], place, n)) for n, (table, place) in enumerate(placed)]
+def results_with_twins(db, keys, query, placed, attempt):
+    """Gives each of the `placed` rows a twin, and returns the query's result on each repair."""
+    twins = [(table, add_twin(db, table, keys[table], place, n + attempt)) for n, (table, place) in enumerate(placed)]
     results = []
     for dropped in itertools.product(*(pair for _, pair in twins)):
         conditions = dict.fromkeys((table for table, _ in twins), "true")
         for (table, _), place in zip(twins, dropped, strict=True):
             conditions[table] += f" AND ctid <> '{place}'"
         results.append(on_views(db, query, conditions))
+    return results
+
+
+def check(db, keys, query):
+    """Whether the repairs disagree on the query. None if it has no rows for them to disagree on."""
+    tables = [table for table in keys if re.search(rf"\b{table}\b", query)]
+    whole, placed = result(db, query), []
+    for from_end, table in itertools.product((False, True), tables if whole else ()):
+        place = len(placed) < CONFLICTS and first_that_matters(db, query, table, whole, from_end)
+        if place and (table, place) not in placed:
+            placed.append((table, place))
+    for attempt in range(ATTEMPTS):
+        with db.transaction() as twins:
+            results = results_with_twins(db, keys, query, placed, attempt)
+            is_contested = None not in results and any(each != results[0] for each in results)
+            if placed and not is_contested and attempt + 1 < ATTEMPTS:
+                raise Rollback(twins)
+            break
     if None in results:
         print("The query fails on a repair, so it has no answers to compare")
         return False
@@ -77,20 +94,30 @@ def check(db, keys, query):
     columns, certain, possible = columns_of(db, query), set.intersection(*results), set.union(*results)
     assert result(db, call(query, columns)) == certain
     assert result(db, call(query, columns, "cqa_possible")) == possible
-    return certain != possible
+    return certain != possible if placed else None
 
 
-@pytest.mark.parametrize(("suite", "least"), [(TPCH, 0.7), (TPCDS, 0.4)], ids=["tpch", "tpcds"])
+def slice_of(suite, queries):
+    """A few of the queries. Of TPC-DS, which has many, each commit takes others."""
+    step, first = len(queries) // 6, 1
+    if suite is TPCDS:
+        commit = subprocess.run(["git", "rev-parse", "HEAD"], cwd=ROOT, capture_output=True, text=True, check=False)
+        first = int(commit.stdout or "1", 16) % step
+    return dict(list(queries.items())[first::step])
+
+
+@pytest.mark.parametrize(("suite", "least"), [(TPCH, 0.8), (TPCDS, 0.4)], ids=["tpch", "tpcds"])
 def test_the_suite_agrees_with_each_repair(db, suite, least, request):
     queries = suite.queries()
     if request.config.getoption("cases") < 10_000:
-        queries = dict(list(queries.items())[1 :: len(queries) // 6])
+        queries = slice_of(suite, queries)
+        request.node.user_properties.append(("note", f"{suite.name}: queries {', '.join(map(str, queries))}"))
     suite.load(SCALE, db)
     db.execute("ANALYZE; SET jit = off; SET max_parallel_workers_per_gather = 0; SET cqa.max_repairs = 1000")
-    keys, contested = suite.keys(), 0
+    keys, outcomes = suite.keys(), {}
     for number, query in queries.items():
         print(f"query {number}")
         with db.transaction(force_rollback=True):
-            contested += check(db, keys, without_limit(query).rstrip(";"))
-    print(f"The repairs disagree on {contested} of {len(queries)} queries")
-    assert contested >= least * len(queries)
+            outcomes[number] = check(db, keys, without_limit(query).rstrip(";"))
+    print(f"Whether the repairs disagree: {outcomes}")
+    assert sum(map(bool, outcomes.values())) >= least * len(queries)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from differential.analyses import analysis_query
 from differential.cases import CANDIDATES, candidates
 from differential.checks import QUERY_CHECKS
 from differential.dice import Dice
@@ -18,7 +19,7 @@ from differential.trial import Trial
 # For each case of the main test, so many are run here.
 SHARE = 0.4
 BATCH = 120
-PATHS = [("circuit", "bounds", "bounds"), ("search", ""), ("scan", "probe", ""), ("copy", "", "", "")]
+PATHS = [("circuit", "bounds", "bounds"), ("search", "solver", ""), ("scan", "probe", ""), ("copy", "", "", "")]
 
 
 def pytest_generate_tests(metafunc):
@@ -28,7 +29,7 @@ def pytest_generate_tests(metafunc):
 
 
 def forced(seed):
-    """The candidates of the main test for a third of the seeds, and reports on the same instance for the others."""
+    """For a third of the seeds each: the main test's candidates, reports on the same instance, and analyses of it."""
     dice = Dice(f"circuit {seed}")
     paths = tuple(filter(None, map(dice.choice, PATHS)))
     cases = [replace(case, paths=paths) for case in candidates(seed)]
@@ -37,7 +38,7 @@ def forced(seed):
         return
     for _ in range(CANDIDATES):
         dice.features = set()
-        query = report_query(dice, cases[0].instance)
+        query = (report_query if seed % 3 == 1 else analysis_query)(dice, cases[0].instance)
         yield replace(cases[0], query=query, features=frozenset(dice.features | {"scalar_subquery", "enumerated"}))
 
 
@@ -69,6 +70,6 @@ def test_circuits_agree_with_oracle(seeds, make_database, request):
             pytest.fail(report(runner, failures), pytrace=False)
     assert tally["circuits given up"] <= 1
     if len(seeds) == BATCH and "answers" in checks:
-        followed = tally["answers under enumerate"] - tally["no circuit: recursive WITH"]
-        assert tally["circuits"] >= 0.85 * followed >= BATCH / 4
-        assert tally["circuits by_search"] >= 1
+        assert tally["circuits"] >= 0.85 * tally["answers under enumerate"] >= BATCH / 4
+        assert tally["circuits by_search"] >= 3
+        assert tally["circuits solver_calls"] >= 1

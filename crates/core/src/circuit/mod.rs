@@ -9,6 +9,8 @@ mod host;
 pub mod search;
 pub mod statistics;
 pub mod terms;
+#[cfg(test)]
+mod tests;
 pub mod window;
 
 pub use host::{Host, Kind, Sameness, Test, TypeOf, ValueOf};

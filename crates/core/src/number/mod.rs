@@ -5,6 +5,8 @@ pub mod division;
 pub mod fraction;
 mod interval;
 mod means;
+#[cfg(test)]
+mod tests;
 
 pub use amount::{Amount, ten_to};
 pub use fraction::Fraction;

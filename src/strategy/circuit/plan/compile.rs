@@ -74,6 +74,7 @@ pub struct Partitioning {
 
 pub struct WindowPlan<'a> {
     pub slot: Slot,
+    pub result: Storage,
     pub rows: Partitioning,
     pub method: WindowMethod<'a>,
 }

@@ -141,7 +141,7 @@ impl<'a> Compiler<'a, '_> {
             }
             (name, None) => WindowMethod::Framed(Box::new(self.framed(step, window, name)?)),
         };
-        Ok(Operator::Window(input, Box::new(WindowPlan { slot, rows, method })))
+        Ok(Operator::Window(input, Box::new(WindowPlan { slot, result: self.storage(slot), rows, method })))
     }
 
     /// The server's function takes the sort keys, and then all that the call reads. `adapt` has a say on how it is run.

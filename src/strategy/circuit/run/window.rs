@@ -5,11 +5,13 @@ use std::rc::Rc;
 use cqa_core::circuit::window::{Arguments, Framed, Function, Layout};
 
 use super::{Emit, Executor, Flow, Stop, each, finished, obstacle};
+use crate::pg::Storage;
+use crate::repair::Lists;
 use crate::strategy::circuit::plan::{
     AggregatePlan, FramePlan, Operator, Partitioning, SlotExpr, TopPlan, WindowMethod, WindowPlan,
 };
 use crate::strategy::circuit::rows::{Counted, SlotRows};
-use crate::strategy::circuit::terms::{Condition, RankedRows, Server, Term, Test, Ties};
+use crate::strategy::circuit::terms::{Arms, Circuit, Condition, RankedRows, Server, Term, Test, Ties};
 
 impl Partitioning {
     fn ranking(&self, rows: &SlotRows, members: &[Counted], ties: Ties) -> RankedRows {
@@ -21,6 +23,42 @@ impl Partitioning {
             conditions: members.iter().map(|member| member.1).collect(),
             cells,
         }
+    }
+}
+
+/// Puts together the results of a row whose partition differs between repairs, so that it stays one row.
+struct Results {
+    /// For each row, the partitions that it is in and that are still to come.
+    missing: Vec<u32>,
+    earlier: hashbrown::HashMap<u32, Arms>,
+}
+
+impl Results {
+    fn new(rows: usize, partitions: &Lists<Counted>) -> Self {
+        let mut missing = vec![0; rows];
+        partitions.iter().flatten().for_each(|member| missing[member.0 as usize] += 1);
+        Self { missing, earlier: hashbrown::HashMap::new() }
+    }
+
+    /// Takes a row's result in one partition, and after the last returns the whole.
+    #[inline]
+    fn take(
+        &mut self,
+        circuit: &mut Circuit,
+        row: u32,
+        condition: Condition,
+        term: Term,
+        storage: Storage,
+    ) -> Option<Term> {
+        self.missing[row as usize] -= 1;
+        if self.missing[row as usize] > 0 {
+            self.earlier.entry(row).or_default().push((condition, term));
+            return None;
+        }
+        Some(match self.earlier.remove(&row) {
+            Some(arms) => circuit.first(arms.into_iter().chain([(Condition::TRUE, term)]), storage),
+            None => term,
+        })
     }
 }
 
@@ -41,7 +79,7 @@ impl Executor {
     pub(super) fn window(
         &mut self,
         input: &Operator,
-        WindowPlan { slot, rows: plan, method }: &WindowPlan,
+        WindowPlan { slot, result, rows: plan, method }: &WindowPlan,
         emit: Emit,
     ) -> Flow {
         let function = match method {
@@ -65,28 +103,38 @@ impl Executor {
         if self.is_unsorted && plan.order.is_empty() && !matches!(method, WindowMethod::Whole(_)) {
             return obstacle("a window over rows whose order differs between repairs");
         }
-        self.partitions(plan, &rows, |this, members| {
-            let results = match method {
+        let partitions = self.classes(&rows, &Vec::from_iter(0..plan.width))?;
+        let mut results = Results::new(rows.count(), &partitions);
+        each(0..partitions.len(), |partition| {
+            let members = &partitions[partition];
+            if members.is_empty() {
+                return Ok(());
+            }
+            let terms = match method {
                 WindowMethod::Rank(ties) | WindowMethod::Formula(ties, ..) => {
-                    this.circuit.ranks(plan.ranking(&rows, members, *ties), f64::INFINITY)
+                    self.circuit.ranks(plan.ranking(&rows, members, *ties), f64::INFINITY)
                 }
                 WindowMethod::Whole(call) => {
-                    let term = this.aggregate(call, &rows, plan.carried.len(), members)?;
-                    members.iter().map(|member| this.circuit.given(&term, member.1)).enumerate().collect()
+                    let term = self.aggregate(call, &rows, plan.carried.len(), members)?;
+                    members.iter().map(|member| self.circuit.given(&term, member.1)).enumerate().collect()
                 }
-                WindowMethod::Framed(framed) => this.over(framed, plan, &rows, members),
+                WindowMethod::Framed(framed) => self.over(framed, plan, &rows, members),
             };
             let mut size = None;
-            each(results.into_iter(), |(member, mut term)| {
+            each(terms.into_iter(), |(member, mut term)| {
                 if let WindowMethod::Formula(_, slots, formula) = method {
                     let size =
-                        size.get_or_insert_with(|| this.circuit.count(members.iter().map(|member| member.1)));
-                    this.fill(*slots, &[term, size.clone()]);
-                    term = this.value(formula, members[member].1)?;
+                        size.get_or_insert_with(|| self.circuit.count(members.iter().map(|member| member.1)));
+                    self.fill(*slots, &[term, size.clone()]);
+                    term = self.value(formula, members[member].1)?;
                 }
-                this.restore(&plan.carried, rows.row(members[member].0));
-                this.slots[slot.index()] = term;
-                emit(this, members[member].1)
+                let (position, condition) = members[member];
+                let Some(term) = results.take(&mut self.circuit, position, condition, term, *result) else {
+                    return Ok(());
+                };
+                self.restore(&plan.carried, rows.row(position));
+                self.slots[slot.index()] = term;
+                emit(self, rows.conditions[position as usize])
             })
         })
     }
