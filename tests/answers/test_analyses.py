@@ -130,8 +130,9 @@ def test_sums_and_quotients_are_spelled_as_the_server_spells_them(db):
     numbers = [f"{dice.randint(-(10**digits), 10**digits)}e{dice.randint(-70, 5)}" for digits in range(40) for _ in range(4)]
     db.execute("CREATE TABLE n AS SELECT * FROM unnest(%s::numeric[]) WITH ORDINALITY u(x, id)", [[*numbers, "0.00"]])
     window = "OVER (ORDER BY id ROWS 1 PRECEDING)"
-    calls = ["sum(x) OVER (ORDER BY id ROWS CURRENT ROW)", f"avg(x) {window}", f"stddev(x) {window}", f"var_pop(x) {window}"]
-    query = f"SELECT id, {', '.join(f'concat({call}, pg_column_size({call}))' for call in calls)} FROM n"
+    same_bytes = "record_image_eq(ROW(sum(x) OVER (ORDER BY id ROWS CURRENT ROW)), ROW(x))"
+    calls = [same_bytes, *(f"{function}(x) {window}" for function in ("avg", "stddev", "var_pop"))]
+    query = f"SELECT id, {', '.join(f'({call})::text' for call in calls)} FROM n"
     wanted = rows(db, f"{query} ORDER BY 1")
     db.execute("SELECT cqa_add_key('n', '{id}'); SET cqa.debug_paths = 'circuit'")
     assert rows(db, "SELECT * FROM cqa_answers(%s) AS t(id int, a text, b text, c text, d text) ORDER BY 1", query) == wanted

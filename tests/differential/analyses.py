@@ -74,7 +74,7 @@ class Analyses(ReportTrees):
         expressions = {
             "underflow": [f"sign(total{' * 1e-45' * 8})", f"(total{' * 1e-45' * 8} > 0)::int", "(total * 1e-300 * 1e-30 = 0)::int"],
             "guard": [
-                "CASE WHEN total > 3 THEN round(ln(total - 3), 1) END",
+                "CASE WHEN total > 3 THEN round(ln(total - 3.0), 1) END",
                 "CASE WHEN total BETWEEN 0 AND 3 THEN (total * 10000)::smallint / 10000 ELSE 0 END",
                 "(total > 2 AND sqrt(total - 2) > 1)::int",
             ],
