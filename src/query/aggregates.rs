@@ -16,6 +16,7 @@ pub enum Summary {
     Spread(Spread),
     /// Of two floats.
     Paired(FloatStatistic),
+    Mode,
     DiscretePercentile,
     ContinuousPercentile,
 }
@@ -34,6 +35,7 @@ impl Summary {
             Some("covar_pop") => Self::Paired(FloatStatistic::Covariance(Population::Whole)),
             Some("corr") => Self::Paired(FloatStatistic::Correlation),
             Some("regr_slope") => Self::Paired(FloatStatistic::Slope),
+            Some("mode") => Self::Mode,
             Some("percentile_disc") => Self::DiscretePercentile,
             Some("percentile_cont") => Self::ContinuousPercentile,
             _ => Self::First(lookup::sort_operator(function)?),

@@ -61,16 +61,19 @@ class Analyses(ReportTrees):
         return f"SELECT k, k AS x FROM {self._source()} GROUP BY {sets}"
 
     def _statistic(self) -> str:
+        self.dice.features.add("ungrouped")
         fraction, direction = self.dice.choice([0, 0.3, 0.5, 0.5, 0.9, 1]), self.dice.choice(["", " DESC"])
         calls = [
             f"percentile_cont({fraction}) WITHIN GROUP (ORDER BY v{direction})",
             f"percentile_disc({fraction}) WITHIN GROUP (ORDER BY v{direction})",
+            f"mode() WITHIN GROUP (ORDER BY v{direction})",
             self.dice.choice(["stddev(v)", "var_pop(v / 4.0)", "variance(DISTINCT v)"]),
             f"round({self.dice.choice(['corr(v, k)', 'covar_pop(v, k)', 'stddev(v::float8)'])}::numeric, 3)",
         ]
         return f"SELECT 0 AS k, ({self.dice.choice(calls)})::numeric AS x FROM {self._source()}"
 
     def _arithmetic(self, form: str) -> str:
+        self.dice.features.add("ungrouped")
         expressions = {
             "underflow": [f"sign(total{' * 1e-45' * 8})", f"(total{' * 1e-45' * 8} > 0)::int", "(total * 1e-300 * 1e-30 = 0)::int"],
             "guard": [

@@ -34,7 +34,7 @@ SELECT strategy, reason FROM cqa_explain(:'window');
 SELECT cqa_holds('SELECT FROM item OFFSET 3'), cqa_holds('SELECT FROM item OFFSET 4');
 
 -- What no circuit follows is enumerated, if that is allowed.
-\set recursive 'WITH RECURSIVE r(n) AS (SELECT maker FROM item WHERE id = 1 UNION SELECT 10 FROM r) TABLE r ORDER BY 1'
+\set recursive 'WITH RECURSIVE r(n) AS (SELECT maker FROM item WHERE id = 1 UNION (SELECT 10 FROM r LIMIT 1)) TABLE r ORDER BY 1'
 SELECT * FROM cqa_classify(:'recursive');
 SELECT strategy, reason, details -> 'repairs' AS repairs FROM cqa_explain(:'recursive');
 SET cqa.max_repairs = 1;

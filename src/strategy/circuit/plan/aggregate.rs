@@ -25,6 +25,7 @@ pub enum AggregateKind {
     Mean,
     Spread(Spread),
     Extreme(Rc<Comparator>, Test),
+    Mode(SortOrder),
     Percentile(Rc<Quantile<Server>>),
     /// The server computes this and the next two, and they only get bounds.
     FloatSum,
@@ -109,6 +110,7 @@ fn kind_of(call: Node, function: Oid, arguments: &[Node]) -> Option<AggregateKin
         Summary::First(operator) if ty.base() == call.ty().base() && !ty.is_row() => {
             AggregateKind::Extreme(Comparator::of(Storage::of(ty))?, test_of(ty.test_of(operator)?))
         }
+        Summary::Mode => AggregateKind::Mode(order_of(call)?),
         Summary::DiscretePercentile => AggregateKind::Percentile(quantile(call, Interpolation::None)?),
         Summary::ContinuousPercentile if is_float => {
             AggregateKind::Percentile(quantile(call, interpolation()?)?)
@@ -121,13 +123,17 @@ fn quantile(call: Node, interpolation: Interpolation) -> Option<Rc<Quantile<Serv
     let fraction =
         *call.aggregate_order().0.first().filter(|fraction| fraction.ty().kind() == Kind::Float8)?;
     let fraction = fraction.constant()?.float8().filter(|fraction| (0.0..=1.0).contains(fraction))?;
+    Some(Rc::new(Quantile { fraction, interpolation, order: order_of(call)? }))
+}
+
+/// The order in `WITHIN GROUP`, whose NULLs do not count.
+fn order_of(call: Node) -> Option<SortOrder> {
     let (key, direction) = *call.aggregate_sort().first()?;
-    let order = SortOrder {
+    Some(SortOrder {
         comparator: Comparator::of(Storage::of(key.ty()))?,
         test: if direction?.descending { Test::Greater } else { Test::Less },
         nulls_first: false,
-    };
-    Some(Rc::new(Quantile { fraction, interpolation, order }))
+    })
 }
 
 /// How this server was compiled to interpolate, by a case in which the two ways differ.

@@ -317,7 +317,7 @@ impl<'a> Lowerer<'a, '_> {
             }
             // Every other WITH query has been inlined.
             _ => self.recursive_entry(entry, at).unwrap_or_else(|| {
-                self.refuse("a recursive WITH with SEARCH, CYCLE or a step that is not monotone");
+                self.refuse("recursive WITH");
                 (SlotRel::Join(Vec::new(), Vec::new()), Vec::new())
             }),
         };

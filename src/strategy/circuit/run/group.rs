@@ -102,6 +102,7 @@ impl Executor {
         match kind {
             AggregateKind::Count => Some(circuit.count_values(&arms)),
             AggregateKind::Extreme(comparator, beats) => Some(circuit.extreme(comparator, *beats, arms)),
+            AggregateKind::Mode(order) => circuit.mode(order, &arms),
             AggregateKind::Percentile(quantile) => circuit.percentile(quantile, &arms),
             AggregateKind::Sum | AggregateKind::Mean | AggregateKind::Spread(_)
                 if !circuit.are_finite(&arms, input) =>

@@ -115,7 +115,7 @@ impl<H: Host> Search<'_, H> {
         best: H::Value,
     ) -> Result<H::Value, Undecided> {
         let taken = self.circuit.and(given, counts);
-        self.budget.steps += super::STEPS_PER_QUESTION;
+        self.budget.allow_for_question();
         self.improve(arm, taken, goal, best)
     }
 
@@ -224,7 +224,7 @@ impl<H: Host> Search<'_, H> {
 
     /// The same terms, each over just the rows that it depends on.
     fn written_out(&mut self, terms: &[Term<H>]) -> Result<Vec<Term<H>>, Undecided> {
-        self.budget.steps += super::STEPS_PER_QUESTION;
+        self.budget.allow_for_question();
         Rebuild::new(self, Vec::new()).terms(terms)
     }
 }

@@ -3,6 +3,7 @@
 use num_bigint::BigInt;
 use num_traits::{One, Pow, Signed, ToPrimitive, Zero};
 
+use super::separate::Separate;
 use super::{Search, Undecided, eliminate};
 use crate::circuit::terms::table::{self, Assignment, CaseTable};
 use crate::circuit::terms::{Arithmetic, Condition, Gate, GateId, Sum, Term};
@@ -251,10 +252,19 @@ impl<H: Host> Search<'_, H> {
         Some(Exact { slack, keeps_order, ..result })
     }
 
+    fn separate(&mut self, top: &[CaseTable<BigInt>], bottom: &[CaseTable<BigInt>]) -> Option<Separate> {
+        self.spend((top.len() + bottom.len()) / 2).ok()?;
+        Separate::new([top, bottom], self.circuit.spare_world(), H::WATCH)
+    }
+
     fn greatest_sum(&mut self, mut linear: Linear) -> Option<(Fraction, Assignment)> {
         linear
             .tables
             .extend(linear.optional.iter().map(|table| table.map(|cell| cell.max(&BigInt::ZERO).clone())));
+        if let Some(separate) = self.separate(&linear.tables, &[]) {
+            let (sum, values) = separate.greatest_top();
+            return Some((Fraction::new_raw(sum, linear.divisor), values));
+        }
         let mut world = vec![0; self.circuit.variables()];
         let spend = |work| self.spend(work).is_ok();
         let cells = || linear.tables.iter().flat_map(|table| &table.cells);
@@ -273,6 +283,12 @@ impl<H: Host> Search<'_, H> {
     pub(super) fn greatest(&mut self, exact: Exact) -> Option<(Fraction, Assignment)> {
         let Exact { mut top, bottom, .. } = exact;
         let Some(mut bottom) = bottom else { return self.greatest_sum(top) };
+        if top.optional.is_empty()
+            && let Some((ratio, values)) =
+                self.separate(&top.tables, &bottom.tables).and_then(|sums| sums.greatest_ratio())
+        {
+            return Some((ratio * Fraction::new_raw(bottom.divisor, top.divisor), values));
+        }
         let (highest, mut values) = self.greatest_sum(bottom.clone())?;
         let (lowest, others) = self.greatest_sum(bottom.clone().times(&minus_one()))?;
         match (lowest.is_positive(), highest.is_positive()) {

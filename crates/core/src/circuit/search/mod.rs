@@ -11,6 +11,7 @@ mod guess;
 mod linear;
 mod peaks;
 mod rebuild;
+mod separate;
 mod solver;
 
 use std::cmp::Ordering;
@@ -57,6 +58,8 @@ pub enum Steps {
 /// What the searches of one call share.
 pub struct SearchBudget {
     steps: u64,
+    /// What easy questions leave over is kept only up to this, so that a hard one after them still fails soon.
+    most_steps: u64,
     /// The case splits that the current question has left.
     splits: u64,
     max_repairs: u64,
@@ -72,6 +75,7 @@ impl SearchBudget {
     pub fn new(max_repairs: u64, steps_taken: Steps) -> Self {
         Self {
             steps: max_repairs * STEPS_PER_REPAIR,
+            most_steps: max_repairs * STEPS_PER_REPAIR,
             splits: 0,
             max_repairs,
             steps_taken,
@@ -88,6 +92,11 @@ impl SearchBudget {
     /// Allows for a circuit with so many variables, so that the work may grow with the data.
     pub fn allow_for(&mut self, variables: usize) {
         self.steps += variables as u64 * STEPS_PER_VARIABLE;
+        self.most_steps += variables as u64 * STEPS_PER_VARIABLE;
+    }
+
+    fn allow_for_question(&mut self) {
+        self.steps = self.steps.min(self.most_steps) + STEPS_PER_QUESTION;
     }
 }
 
@@ -113,7 +122,7 @@ impl<H: Host> Search<'_, H> {
 
     /// Runs `body` as one question, and forgets the gates that it makes.
     fn question<T>(&mut self, body: impl FnOnce(&mut Self) -> T) -> T {
-        self.budget.steps += STEPS_PER_QUESTION;
+        self.budget.allow_for_question();
         let mark = self.circuit.mark();
         let result = body(self);
         self.circuit.cut_back(mark);

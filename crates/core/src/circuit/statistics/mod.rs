@@ -3,8 +3,10 @@
 //! - `spread`: the variance and deviation of exact numbers are functions of three sums.
 //! - `floats`: the host computes those of floats, and covariances and correlations. Sums bound them.
 //! - `percentile`: a percentile is monotone in each value, which gives its bounds and its exact range.
+//! - `mode`: a choice among values by their counts.
 
 mod floats;
+mod mode;
 mod percentile;
 mod spread;
 

@@ -136,10 +136,10 @@ impl<H: Host> Percentile<H> {
     }
 
     pub(in crate::circuit) fn compute(&self, repair: &mut Valuation<H>) -> H::Value {
-        repair.work += self.blocks.len() as u64;
         let mut added: Vec<u32> =
             self.blocks.iter().flat_map(|block| block.get(&repair.world)).copied().collect();
-        added.sort_unstable();
+        added.sort();
+        repair.work += (self.blocks.len() + added.len() / 16) as u64;
         if self.sure.is_empty() && added.is_empty() {
             return H::Value::NULL;
         }
@@ -315,11 +315,6 @@ impl<H: Host> Circuit<H> {
             }
         }
         blocks.iter_mut().flat_map(|block| &mut block.cells).for_each(|option| option.sort_unstable());
-        let reduce = |block: CaseTable<Vec<u32>>| block.map(|option| Some(option.clone())).reduced(Vec::eq);
-        let mut blocks: Vec<_> = blocks.into_iter().filter_map(reduce).collect();
-        sure.extend(
-            blocks.extract_if(.., |block| block.variables.is_empty()).flat_map(|block| block.cells).flatten(),
-        );
         sure.sort_unstable();
         Some(self.add_percentile(quantile, &values, sure.into(), blocks))
     }
@@ -351,6 +346,7 @@ impl<H: Host> Circuit<H> {
             select(&sure, &earliest, quantile.positions(fewest.max(1)).0[0]).unwrap_or(0),
             select(&sure, &latest, quantile.positions(most).0[1]).unwrap_or(values.len() as u32 - 1),
         ];
+        let blocks = clamped(blocks, band);
         let mut variables: Vec<Variable> =
             blocks.iter().flat_map(|block| &block.variables).copied().collect();
         variables.sort_unstable();
@@ -404,6 +400,24 @@ impl<H: Host> Circuit<H> {
         let bounds = Interval::between(start, end).or_null(latest.is_empty());
         quantile.results(if order.test == Test::Less { bounds } else { -bounds })
     }
+}
+
+/// The blocks with one rank for all that lie before the band, and one for all after it. Most then depend on no variable, and
+/// those become one.
+fn clamped(blocks: Vec<CaseTable<Vec<u32>>>, [first, last]: [u32; 2]) -> Vec<CaseTable<Vec<u32>>> {
+    let clamp = |option: &Vec<u32>| {
+        Some(option.iter().map(|&rank| rank.clamp(first.saturating_sub(1), last + 1)).collect())
+    };
+    let mut blocks: Vec<_> =
+        blocks.into_iter().filter_map(|block| block.map(clamp).reduced(Vec::eq)).collect();
+    let mut fixed: Vec<u32> = blocks
+        .extract_if(.., |block| block.variables.is_empty())
+        .flat_map(|block| block.cells)
+        .flatten()
+        .collect();
+    fixed.sort_unstable();
+    blocks.push(CaseTable { variables: Vec::new(), cells: vec![fixed] });
+    blocks
 }
 
 /// The values in order, each spelling once, and the rank of each of those given.

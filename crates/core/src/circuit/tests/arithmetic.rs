@@ -251,7 +251,7 @@ fn the_solver_settles_what_case_splits_do_not() {
     }
     let all = circuit.all(places);
     let mut allows = |steps| {
-        Search { circuit: &mut circuit, budget: &mut SearchBudget::new(10_000, steps) }.allows(all).ok()
+        Search { circuit: &mut circuit, budget: &mut SearchBudget::new(8000, steps) }.allows(all).ok()
     };
     assert_eq!([allows(Steps::Splits), allows(Steps::All)], [None, Some(false)]);
 }

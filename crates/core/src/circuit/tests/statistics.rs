@@ -97,6 +97,28 @@ fn percentiles_agree_with_each_repair() {
 }
 
 #[test]
+fn modes_agree_with_each_repair() {
+    for seed in 0..200 {
+        let mut trial = Trial::new(seed);
+        let order = SortOrder {
+            comparator: Comparator::of(Kind::Int8).unwrap(),
+            test: Test::Greater,
+            nulls_first: false,
+        };
+        let row = |_| (trial.presence(), trial.column(Kind::Int8, |random| random.i64(0..4).into()));
+        let rows: Vec<_> = (0..=seed % 12).map(row).collect();
+        let mode = |world| {
+            let values = present(&rows, world);
+            let count = |value: &Amount| values.iter().filter(|other| *other == value).count();
+            values.iter().max_by_key(|value| (count(value), value.whole())).cloned().into()
+        };
+        let values = (0..trial.worlds.len()).map(mode).collect();
+        let term = trial.circuit.mode(&order, &arms(&rows)).unwrap();
+        trial.check(&Column { term, values }, Kind::Int8, &trial.always());
+    }
+}
+
+#[test]
 fn variances_agree_with_each_repair() {
     let mut wide_terms = 0;
     for seed in 0..200 {
