@@ -23,6 +23,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("rows", nargs="*", default=["*"], help="names of rows, with * as a wildcard (default: all)")
     add("--list", action="store_true", help="name the rows, and run none")
+    add("--show", action="store_true", help="print the recorded figures with their targets, and run nothing")
     add("--scale", type=float, default=1, help="multiplies the sizes of generated tables (default: 1)")
     add("--seed", type=int, default=1, help="of the generated data (default: 1)")
     add("--data", type=Path, metavar="FOLDER", help="keep the data here; the server's user must be able to enter it")
@@ -62,6 +63,10 @@ def main() -> int:
     chosen = [case for case in cases if any(fnmatch(case.name, pattern) for pattern in arguments.rows)]
     if arguments.list:
         print("\n".join(f"{case.name:22} {case.work}" for case in chosen))
+        return 0
+    if arguments.show:
+        recorded = report.recorded()
+        print("\n".join(report.lines(case, recorded) for case in chosen if case.name in recorded))
         return 0
 
     plans = ("serial",) if arguments.cpu else (arguments.plans,) if arguments.plans else tuple(PLANS)

@@ -59,6 +59,7 @@ def lines(case: Case, results: Results) -> str:
     details = [result.note or f"{result.answers:,} answers; peak MB: {memory or 'unknown'}"]
     details += [f"{plan + ':':9} {', '.join(_times(result, plan))}" for plan in result.seconds]
     details += [_of_parts(result)] if result.parts else []
+    details += [f"{part} is not answered: {reason}" for part, reason in result.unanswered.items()]
     details += [f"{target.text}: {verdict(target, result, results)}" for target in case.targets]
     return "\n    ".join([f"{case.name}: {case.work}", *details])
 
@@ -74,26 +75,13 @@ def _ratios(case: Case, result: Result) -> str:
 def _table(cases: Sequence[Case], results: Results) -> str:
     """A line for each work, and a column for each way to do it."""
     ways = list(dict.fromkeys(case.way for case in cases))
-    rows = [["Row", "Work", "Time", *(way or "× plain" for way in ways), "Target"], ["---"] * (4 + len(ways))]
+    rows = [["Row", "Work", "Time", *(way or "× plain" for way in ways)], ["---"] * (3 + len(ways))]
     for first in (case for case in cases if case.way == ways[0]):
         alike = [case for case in cases if case is first or (case.way != ways[0] and case.work == first.work)]
-        result, targets = results[first.name], []
-        for text in dict.fromkeys(target.text for case in alike for target in case.targets):
-            held = [(case, target) for case in alike for target in case.targets if target.text == text]
-            verdicts = [(case.way, verdict(target, results[case.name], results)) for case, target in held]
-            failures = [f"{said} ({way})" if way else said for way, said in verdicts if said != "met"]
-            failures = ["missed"] if all(said == "missed" for _, said in verdicts) else failures
-            targets.append(f"{text}: **{', '.join(failures)}**" if failures else text)
+        result = results[first.name]
         time = duration(result.ours(next(iter(result.seconds)))) if result.seconds else ""
-        ratios = [_ratios(case, results[case.name]) for case in alike]
-        rows.append([f"`{first.name}`", first.work, time, *ratios, "; ".join(targets)])
-    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    reasons: dict[tuple[str, str], list[str]] = {}
-    for case in cases:
-        for part, reason in results[case.name].unanswered.items():
-            reasons.setdefault((case.name, reason), []).append(part)
-    unanswered = [f"- `{name}`, {', '.join(parts)}: {reason}" for (name, reason), parts in reasons.items()]
-    return "\n".join([table, "", "Not answered:", "", *unanswered]) if unanswered else table
+        rows.append([f"`{first.name}`", first.work, time, *(_ratios(case, results[case.name]) for case in alike)])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def _plot(cases: Sequence[Case], results: Results) -> str:
@@ -119,15 +107,33 @@ def _plot(cases: Sequence[Case], results: Results) -> str:
     )
 
 
-def write(kinds: Mapping[str, Sequence[Case]], measured: Results, machine: str) -> None:
-    """Puts the rows that were measured into the page and its plot. The other rows keep their figures."""
+def recorded() -> dict[str, Result]:
+    """The figures of the last `--write` of each row."""
     stored = json.loads(FIGURES.read_text()) if FIGURES.exists() else {}
-    results = {name: Result(**figures) for name, figures in stored.items()} | dict(measured)
+    return {name: Result(**figures) for name, figures in stored.items()}
+
+
+def write(kinds: Mapping[str, Sequence[Case]], measured: Results, machine: str) -> None:
+    """Records the rows that were measured, and rewrites the page and its plot. The other rows keep their figures.
+
+    In the page, `<!-- kind -->` stands for all rows of a kind, and `<!-- kind: name name -->` for some of them.
+    """
+    results = recorded() | dict(measured)
     kinds = {kind: [case for case in cases if case.name in results] for kind, cases in kinds.items()}
     names = [case.name for cases in kinds.values() for case in cases]
     rows = (f" {json.dumps(name)}: {json.dumps(asdict(results[name]))}" for name in names)
     FIGURES.write_text("{\n" + ",\n".join(rows) + "\n}\n")
-    parts = {kind: (_plot if kind == "sweep" else _table)(cases, results) for kind, cases in kinds.items() if cases}
-    parts["machine"] = machine
-    marked = r"(?s)<!-- (\w+) -->.*?<!-- end -->"
-    PAGE.write_text(re.sub(marked, lambda m: f"<!-- {m[1]} -->\n{parts.get(m[1], '')}\n<!-- end -->", PAGE.read_text()))
+
+    def part(kind: str, chosen: Sequence[str]) -> str:
+        if kind == "machine":
+            return machine
+        cases = kinds.get(kind, [])
+        works = {case.work for case in cases if case.name in chosen}
+        cases = [case for case in cases if not chosen or case.work in works]
+        return (_plot if kind == "sweep" else _table)(cases, results) if cases else ""
+
+    def rewritten(found: re.Match[str]) -> str:
+        kind, _, chosen = found[1].partition(":")
+        return f"<!-- {found[1]} -->\n{part(kind, chosen.split())}\n<!-- end -->"
+
+    PAGE.write_text(re.sub(r"(?s)<!-- ([\w: -]+?) -->.*?<!-- end -->", rewritten, PAGE.read_text()))

@@ -15,6 +15,14 @@
 //! 6. The [`repair::Decider`] finds out whether some repair of the [`repair::Hypergraph`] makes that formula
 //!    false. If none does, the name is certain.
 //! 7. `exec/paging.rs` sorts the certain answers and cuts the page, and `api` returns it.
+//!
+//! In a mode, `hooks/planner.rs` and `hooks/executor.rs` take the place of the first step.
+//!
+//! One write, an `INSERT` into a table whose key is enforced, goes this way:
+//!
+//! 1. The server fires the table's trigger, and `hooks/triggers.rs` hands the row to `live/writes.rs`.
+//! 2. `live/finding` looks through the table's indexes for rows that violate the key with it, uncommitted ones too.
+//! 3. If there is one, `live/enforcing` waits for its writer, looks again, and raises PostgreSQL's own error.
 
 mod api;
 mod catalog;

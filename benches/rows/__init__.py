@@ -6,6 +6,7 @@ from benches.rows import (
     analyst,
     cleaning,
     corrections,
+    crowds,
     declared,
     extremes,
     hard,
@@ -21,13 +22,14 @@ from benches.rows import (
     tpch,
 )
 
-# Each kind of work has a table of its own in docs/performance.md.
+# The rows of one kind can share a table in docs/performance.md.
 _KINDS = {
     "joins": (joins.cases, shapes.cases, preferences.cases),
     "pages": (pages.cases,),
     "sweep": (pages.sweep,),
     "lookups": (lookups.cases, mode.cases),
     "repaired": (repaired.cases,),
+    "crowds": (crowds.cases,),
     "aggregates": (aggregates.cases, tpch.cases),
     "reports": (reports.cases,),
     "analyst": (analyst.cases,),

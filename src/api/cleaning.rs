@@ -3,7 +3,7 @@
 use super::conflicts::table_of_row_type;
 use super::queries::arguments;
 use crate::engine::{self, CleanOptions, OutcomeCounts, Prepared};
-use crate::pg::run::write::transactions::Transactions;
+use crate::pg::entry::transactions::Transactions;
 use crate::pg::{Call, Code, Error, Oid, OwnedValue, Type, Value};
 
 crate::sql_functions! {

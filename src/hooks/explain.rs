@@ -59,6 +59,8 @@ pub(super) unsafe fn note(query: *mut QueryDesc) {
     });
 }
 
+/// # Safety
+/// `query` has been started, and not ended.
 unsafe fn print(query: *mut QueryDesc, costs: bool) -> String {
     // SAFETY: the statement has been started, and the output is a C string.
     unsafe {

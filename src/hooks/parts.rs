@@ -97,6 +97,9 @@ impl Parts {
     }
 
     /// Reads the rows so far, and leaves the reader at their end, where it was.
+    ///
+    /// # Safety
+    /// As for `add`, and `columns` describes the slot.
     unsafe fn earlier(&self, (slot, columns): (*mut TupleTableSlot, &Descriptor), types: &[Type]) -> Earlier {
         let mut earlier = Earlier { keys: Keys::by_equality(types), copies: Vec::new(), left: self.count };
         let mut scratch = Context::default();

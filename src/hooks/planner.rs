@@ -156,7 +156,8 @@ pub(super) unsafe fn is_flat(level: *mut pg_sys::Query) -> bool {
 /// # Safety
 /// `level` is a query.
 unsafe fn only_reads(level: *mut pg_sys::Query) -> bool {
-    let query = Query::new(level);
+    // SAFETY: that is a part of a live tree.
+    let query = unsafe { Query::new(level) };
     // SAFETY: the caller's promise.
     !(query.writes()
         || unsafe { (*level).hasModifyingCTE }
@@ -186,7 +187,8 @@ unsafe fn each_entry(query: *mut pg_sys::Query, visit: &mut impl FnMut(&RangeTbl
 /// `entry` is part of a live tree.
 unsafe fn calls_added_function(entry: &RangeTblEntry) -> bool {
     entry.rtekind == RTEKind::RTE_FUNCTION
-        && crate::pg::tree::node::Node::new(entry.functions)
+// SAFETY: that is a part of a live tree.
+        && unsafe { crate::pg::tree::node::Node::new(entry.functions) }
             .functions()
             .into_iter()
             .any(|f| !lookup::is_built_in(f) && !lookup::is_written_in_c(f))

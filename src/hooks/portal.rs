@@ -40,6 +40,9 @@ pub(super) unsafe fn catch_up(query: *mut QueryDesc) {
 }
 
 /// The extended protocol has chosen the portal's plan before any hook could run.
+///
+/// # Safety
+/// `query` is about to be started for this active portal.
 unsafe fn plan_again(portal: &pg_sys::PortalData, query: *mut QueryDesc) {
     // SAFETY: the copy lives in the portal's memory, and planning has locked all that it reads.
     unsafe {

@@ -61,6 +61,9 @@ pub(super) struct ScanSpec {
 
 impl ScanSpec {
     /// The node, whose rows have these `columns`. The planner must see the expressions, and not the rest.
+    ///
+    /// # Safety
+    /// Its queries and expressions are live trees, and `columns` is a select list for their rows.
     pub unsafe fn node(&self, columns: *mut List) -> *mut CustomScan {
         // SAFETY: the nodes are made here.
         unsafe {
@@ -81,6 +84,9 @@ impl ScanSpec {
     }
 
     /// What `node` has put into `scan`.
+    ///
+    /// # Safety
+    /// `scan` is a node that `node` has made, or a copy of one.
     unsafe fn of(scan: *mut CustomScan) -> Self {
         // SAFETY: the caller's promise.
         unsafe {
@@ -106,12 +112,16 @@ impl ScanSpec {
         }
     }
 
+    /// # Safety
+    /// Its arguments are live expressions.
     unsafe fn parameter_types(&self) -> Vec<Type> {
         // SAFETY: the arguments are expressions.
         let types = self.arguments.iter().map(|&argument| Type::of(unsafe { pg_sys::exprType(argument) }));
         types.chain((!self.counts.is_empty()).then_some(Type::INT8)).collect()
     }
 
+    /// # Safety
+    /// `query` is one of its queries.
     unsafe fn tree(&self, query: *mut pg_sys::Query) -> Tree {
         // SAFETY: the query is as it was written, and has these parameters.
         unsafe { Tree::adopt(query, self.parameter_types()) }
@@ -231,6 +241,8 @@ impl State {
         unsafe { ScanSpec::of(self.base.ss.ps.plan.cast()) }
     }
 
+    /// # Safety
+    /// The executor has set the node up, and `spec` is its own.
     unsafe fn arguments(&self, spec: &ScanSpec) -> Vec<OwnedValue> {
         let evaluate = |argument: *mut pg_sys::ExprState| {
             let mut null = false;
@@ -318,6 +330,9 @@ impl State {
     }
 
     /// The plan of each query on the stored rows. It knows the arguments that are constants.
+    ///
+    /// # Safety
+    /// The executor has set the node up, and `spec` is its own.
     unsafe fn plain_plans(&self, spec: &ScanSpec, costs: bool) -> Vec<String> {
         // SAFETY: the queries have these parameters, and the list has room for them.
         unsafe {

@@ -84,3 +84,14 @@ def test_a_unique_index_on_expressions_or_on_some_rows(db, constraint, index, is
         scans = "SELECT pg_stat_get_xact_numscans('u'::regclass) + pg_stat_get_xact_numscans('made'::regclass)"
         (before,), _, (after,) = (rows(db, query)[0] for query in (scans, "TABLE u", scans))
     assert (after - before == 1) == is_enforced
+
+
+@pytest.mark.parametrize("elements", ["(c)", "((a + 1), c DESC)"])
+def test_probe_finds_the_nulls_that_are_not_distinct(db, elements):
+    db.execute(f"""
+        CREATE TABLE u (id, a, c) AS VALUES (1, 1, NULL), (2, 1, NULL), (3, 1, 'x'); CREATE INDEX ON u {elements};
+        SELECT cqa_add_constraint('CREATE UNIQUE INDEX ON u {elements} NULLS NOT DISTINCT');
+        SET cqa.debug_paths = probe; SET cqa.strategy = hypergraph""")
+    assert certain(db, "SELECT id FROM u") == [3]
+    db.execute("SELECT cqa_set_mode('repaired')")
+    assert rows(db, "SELECT id FROM u ORDER BY 1") == [(1,), (3,)]

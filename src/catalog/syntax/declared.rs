@@ -336,7 +336,8 @@ impl StatementReader {
 
     /// The name of the column that `value` is, if `operator` is the equality of the column's type.
     fn plain_column(&self, value: *mut pg_sys::Node, operator: Oid) -> Option<String> {
-        let NodeKind::Column(_, _, number @ 1..) = Node::new(value).kind() else { return None };
+        // SAFETY: that is a part of a live tree.
+        let NodeKind::Column(_, _, number @ 1..) = unsafe { Node::new(value) }.kind() else { return None };
         let column = self.relation.attributes[number as usize - 1].as_ref()?;
         (column.ty.equality() == Some(operator)).then(|| column.name.clone())
     }

@@ -64,33 +64,39 @@ pub fn variables(tables: &str) -> Vec<RangeVariable> {
     }
     let sql = text::to_server(&format!("SELECT FROM {tables}"));
     // SAFETY: the text is a C string, and each cast follows the node's tag.
-    in_query(sql, || unsafe {
-        let items =
-            only_clause(sql, pg_sys::RawParseMode::RAW_PARSE_DEFAULT, |select| &mut select.fromClause)
-                .unwrap_or_else(|| refuse(Error::argument("the list of tables is followed by other SQL")));
-        let variable = |item: *mut pg_sys::Node| {
-            let name = item.cast::<pg_sys::RangeVar>();
-            let construct = match tag(item) {
-                Some(NodeTag::T_JoinExpr) => Some("JOIN"),
-                Some(NodeTag::T_RangeSubselect) => Some("a subquery"),
-                Some(NodeTag::T_RangeTableSample) => Some("TABLESAMPLE"),
-                Some(NodeTag::T_RangeVar) if !(*name).inh => Some("ONLY"),
-                Some(NodeTag::T_RangeVar) => {
-                    (*name).alias.as_ref().filter(|alias| !alias.colnames.is_null()).map(|_| "a column alias")
+    unsafe {
+        in_query(sql, || {
+            let items =
+                only_clause(sql, pg_sys::RawParseMode::RAW_PARSE_DEFAULT, |select| &mut select.fromClause)
+                    .unwrap_or_else(|| {
+                        refuse(Error::argument("the list of tables is followed by other SQL"))
+                    });
+            let variable = |item: *mut pg_sys::Node| {
+                let name = item.cast::<pg_sys::RangeVar>();
+                let construct = match tag(item) {
+                    Some(NodeTag::T_JoinExpr) => Some("JOIN"),
+                    Some(NodeTag::T_RangeSubselect) => Some("a subquery"),
+                    Some(NodeTag::T_RangeTableSample) => Some("TABLESAMPLE"),
+                    Some(NodeTag::T_RangeVar) if !(*name).inh => Some("ONLY"),
+                    Some(NodeTag::T_RangeVar) => (*name)
+                        .alias
+                        .as_ref()
+                        .filter(|alias| !alias.colnames.is_null())
+                        .map(|_| "a column alias"),
+                    _ => Some("a function"),
+                };
+                if let Some(construct) = construct {
+                    refuse(Error::unsupported(format!("{construct} is not supported in a list of tables")));
                 }
-                _ => Some("a function"),
+                let lock = pg_sys::AccessShareLock as i32;
+                RangeVariable {
+                    relation: pg_sys::RangeVarGetRelidExtended(name, lock, 0, None, null_mut()),
+                    alias: (*name).alias.as_ref().map(|alias| text::from_server(alias.aliasname)),
+                }
             };
-            if let Some(construct) = construct {
-                refuse(Error::unsupported(format!("{construct} is not supported in a list of tables")));
-            }
-            let lock = pg_sys::AccessShareLock as i32;
-            RangeVariable {
-                relation: pg_sys::RangeVarGetRelidExtended(name, lock, 0, None, null_mut()),
-                alias: (*name).alias.as_ref().map(|alias| text::from_server(alias.aliasname)),
-            }
-        };
-        items.into_iter().map(variable).collect()
-    })
+            items.into_iter().map(variable).collect()
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -242,7 +248,8 @@ pub fn analyse(
             _ => node,
         }
     };
-    in_query(sql, || build(variables, sql, analyse))
+    // SAFETY: the text outlives the call.
+    unsafe { in_query(sql, || build(variables, sql, analyse)) }
 }
 
 fn refuse_form(purpose: ExpressionUse) -> ! {

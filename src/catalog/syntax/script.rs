@@ -93,15 +93,17 @@ pub fn read(sql: &str, open: &dyn Fn(Oid) -> Relation) -> Script {
         seen: Vec::new(),
         path: None,
     };
-    in_query(sql, || {
-        for statement in with_syntax_hint(WHAT_TO_PASTE, || parse(sql)) {
-            watch::check();
-            let path = reader.path.clone();
-            let settings = Vec::from_iter(path.as_deref().map(|path| (c"search_path", path)));
-            // SAFETY: the statement comes from the parser, and outlives the reader.
-            session::with_settings(&settings, || unsafe { reader.statement((*statement).stmt) });
-        }
-    });
+    // SAFETY: the text outlives the call. Each statement comes from the parser, and outlives the reader.
+    unsafe {
+        in_query(sql, || {
+            for statement in with_syntax_hint(WHAT_TO_PASTE, || parse(sql)) {
+                watch::check();
+                let path = reader.path.clone();
+                let settings = Vec::from_iter(path.as_deref().map(|path| (c"search_path", path)));
+                session::with_settings(&settings, || reader.statement((*statement).stmt));
+            }
+        })
+    };
     reader.script
 }
 

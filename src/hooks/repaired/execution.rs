@@ -199,6 +199,8 @@ impl Execution {
         }
     }
 
+    /// # Safety
+    /// `query` has been started.
     unsafe fn add_source(
         &mut self,
         read: TableRead,
@@ -224,6 +226,9 @@ impl Execution {
     }
 
     /// Tables that the same constraints link share a lookup.
+    ///
+    /// # Safety
+    /// `query` has been started.
     unsafe fn by_address(&mut self, read: TableRead, lookup: LazyRepair, query: *mut QueryDesc) -> Datum {
         let is_same = |source: &Source| {
             source.read.role == read.role
@@ -269,6 +274,9 @@ fn of_one_catalog<F, T>(filters: &[F], open: impl Fn(&F) -> T) -> Vec<T> {
 }
 
 /// A parameter of the statement's own, counted from zero, or one without a type if it has none such.
+///
+/// # Safety
+/// `list` is NULL, or a statement's parameters.
 unsafe fn parameter(list: pg_sys::ParamListInfo, position: c_int) -> pg_sys::ParamExternData {
     let mut value = pg_sys::ParamExternData { isnull: true, ..Default::default() };
     // SAFETY: a list has so many values, or a function that fetches them.

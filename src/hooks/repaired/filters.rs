@@ -76,6 +76,9 @@ impl Filters {
 
 impl Filtering {
     /// Row-security conditions read the stored rows, and a certain view's query is not ours to change.
+    ///
+    /// # Safety
+    /// `root` is part of a rewritten query that may be changed.
     unsafe fn visit(&mut self, root: *mut pg_sys::Query, reach: Reach) {
         watch::check_depth();
         let mut skipped: Vec<*mut Node> = Vec::new();
@@ -107,6 +110,9 @@ impl Filtering {
 
     /// Puts the query of a view with mode `repaired` in the place of its call, so that the planner sees
     /// through it. Not if it calls a function that reads tables, which would do so in the caller's mode.
+    ///
+    /// # Safety
+    /// `entry` is part of a rewritten query that may be changed.
     unsafe fn inline_view(&mut self, entry: *mut RangeTblEntry) -> bool {
         // SAFETY: the entry is ours to change, and a subquery is as deep as the sublink was.
         unsafe {
@@ -128,6 +134,9 @@ impl Filtering {
     }
 
     /// Filters each table of the join tree at `place` by itself, below all joins.
+    ///
+    /// # Safety
+    /// `level` is part of a rewritten query that may be changed, and `place` is in its join tree.
     unsafe fn filter_items(&mut self, level: *mut pg_sys::Query, place: *mut *mut Node, reach: Reach) {
         watch::check_depth();
         // SAFETY: a join tree is made of these three nodes.
@@ -157,6 +166,9 @@ impl Filtering {
     }
 
     /// The condition for the entry with this number, if it takes one. Or it changes the entry itself.
+    ///
+    /// # Safety
+    /// `level` is part of a rewritten query that may be changed, and has that entry.
     unsafe fn filter(&mut self, level: *mut pg_sys::Query, number: i32, reach: Reach) -> Option<*mut Node> {
         // SAFETY: the entry is ours to change, and the nodes are made here.
         unsafe {
@@ -188,6 +200,8 @@ impl Filtering {
         }
     }
 
+    /// # Safety
+    /// The query is still there.
     unsafe fn parameter(&mut self, filter: Filter) -> *mut Node {
         // SAFETY: the query has none of our parameters yet when its own are counted.
         let own = *self.own_parameters.get_or_insert_with(|| unsafe { highest_parameter(self.query) });
@@ -199,6 +213,8 @@ impl Filtering {
     }
 }
 
+/// # Safety
+/// `query` is an analysed query.
 unsafe fn highest_parameter(query: *mut pg_sys::Query) -> i32 {
     let mut highest = 0;
     // SAFETY: the cast follows the node's tag.
@@ -213,6 +229,9 @@ unsafe fn highest_parameter(query: *mut pg_sys::Query) -> i32 {
 
 /// Makes `entry`, which was `table`, a call of `_cqa_repaired_rows`. The table stays in the range table, though
 /// nothing refers to it, so that the server locks it and checks the privileges as before.
+///
+/// # Safety
+/// `level` is part of a rewritten query that may be changed, `entry` is one of its own, and `state` is an expression.
 unsafe fn read_by_function(
     level: *mut pg_sys::Query,
     entry: *mut RangeTblEntry,

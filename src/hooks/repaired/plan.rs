@@ -58,6 +58,8 @@ impl Filters {
     }
 }
 
+/// # Safety
+/// `node` is NULL, or a plan that may be changed.
 unsafe fn each_node(node: *mut pg_sys::Plan, visit: &mut dyn FnMut(&mut pg_sys::Plan)) {
     watch::check_depth();
     // SAFETY: each cast follows the node's tag.
@@ -79,6 +81,9 @@ unsafe fn each_node(node: *mut pg_sys::Plan, visit: &mut dyn FnMut(&mut pg_sys::
 
 /// Orders a scan's conditions so that no dropped row can raise an error or reach a user's function, and
 /// that the others come first and spare the filter rows. Returns its parameter, and how many rows it gets.
+///
+/// # Safety
+/// `node` is part of a finished plan, and `test` is `row_test()`.
 unsafe fn put_before_errors(node: &mut pg_sys::Plan, test: Oid) -> Option<(i32, f64)> {
     // SAFETY: the conditions are expressions, and each cast follows the node's tag.
     unsafe {

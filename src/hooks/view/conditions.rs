@@ -25,6 +25,9 @@ pub(super) struct Narrowed {
 }
 
 /// The view's column, counted from zero, that `node` is, under any binary coercion.
+///
+/// # Safety
+/// `node` is an expression of the query that has `rel`.
 pub(super) unsafe fn column_of(node: *mut Node, rel: *mut RelOptInfo) -> Option<usize> {
     // SAFETY: each cast follows the node's tag.
     unsafe {
@@ -41,6 +44,9 @@ pub(super) unsafe fn column_of(node: *mut Node, rel: *mut RelOptInfo) -> Option<
 }
 
 /// Whether the query returns a part of its rows, or another set each time. Then nothing can be moved into it.
+///
+/// # Safety
+/// `query` is an analysed query.
 pub(super) unsafe fn is_closed(query: *mut pg_sys::Query) -> bool {
     // SAFETY: it is a tree.
     unsafe {
@@ -52,6 +58,9 @@ pub(super) unsafe fn is_closed(query: *mut pg_sys::Query) -> bool {
 
 impl Narrowed {
     /// A copy of `query`, the query of `rel`, with what it can take of the planner's `clauses`.
+    ///
+    /// # Safety
+    /// `query` is an analysed query, and `clauses` are the planner's conditions on `rel`.
     pub unsafe fn new(query: *mut pg_sys::Query, rel: *mut RelOptInfo, clauses: *mut List) -> Self {
         // SAFETY: the clauses are the planner's, and only copies are changed.
         unsafe {
@@ -79,6 +88,8 @@ impl Narrowed {
         self.types[column]
     }
 
+    /// # Safety
+    /// `clause` is one of the planner's conditions on the view.
     unsafe fn take(&mut self, clause: *mut Node) -> bool {
         let known = self.arguments.len();
         // SAFETY: only copies are changed.
@@ -93,6 +104,9 @@ impl Narrowed {
     }
 
     /// Replaces all that is not the view's by parameters, if `node` is a condition that can be moved.
+    ///
+    /// # Safety
+    /// `node` is a copy of a part of such a condition.
     unsafe fn parameterise(&mut self, node: *mut Node) -> bool {
         watch::check_depth();
         // SAFETY: each cast follows the node's tag.
@@ -122,6 +136,9 @@ impl Narrowed {
     }
 
     /// The same for an operator that has the view's column on this `side`.
+    ///
+    /// # Safety
+    /// The `operands` are the operator's, in a copy of such a condition.
     unsafe fn comparison(
         &mut self,
         (operator, collation): (Oid, Oid),
@@ -174,6 +191,9 @@ impl Narrowed {
     }
 
     /// The column in `lower(column)` or `upper(column)`, unless equal values of it can be spelled differently.
+    ///
+    /// # Safety
+    /// `node` is a part of such a condition.
     unsafe fn column_in_any_case(&self, node: *mut Node) -> Option<usize> {
         // SAFETY: the cast follows the node's tag.
         unsafe {
@@ -210,6 +230,9 @@ unsafe fn under_collation(node: *mut Node, collation: Oid) -> *mut Node {
 }
 
 /// Whether an expression has one value for a whole scan of `rel`.
+///
+/// # Safety
+/// `node` is an expression of the query that has `rel`.
 pub(super) unsafe fn is_outer(node: *mut Node, rel: *mut RelOptInfo) -> bool {
     // SAFETY: it is an expression, and the cast follows the node's tag.
     unsafe {
@@ -226,6 +249,9 @@ pub(super) unsafe fn is_outer(node: *mut Node, rel: *mut RelOptInfo) -> bool {
 }
 
 /// Makes `query` return only the rows that meet `condition`, which is over the columns of `rel`, if it can.
+///
+/// # Safety
+/// `query` is a copy of the query of `rel`, and `condition` reads no other relation's columns.
 pub(super) unsafe fn restrict(
     query: &mut *mut pg_sys::Query,
     condition: *mut Node,
@@ -256,6 +282,9 @@ pub(super) unsafe fn restrict(
 }
 
 /// `SELECT * FROM (query)`.
+///
+/// # Safety
+/// `query` is an analysed query that refers to nothing outside itself.
 unsafe fn wrap(query: *mut pg_sys::Query) -> *mut pg_sys::Query {
     // SAFETY: the query refers to nothing outside itself, and the nodes are made here.
     unsafe {
@@ -270,6 +299,9 @@ unsafe fn wrap(query: *mut pg_sys::Query) -> *mut pg_sys::Query {
 }
 
 /// A copy of the expression that a column of the query returns, if that can stand in its `WHERE`.
+///
+/// # Safety
+/// `query` is an analysed query with that column.
 unsafe fn source_of(query: *mut pg_sys::Query, column: usize) -> Option<*mut Node> {
     // SAFETY: the query is a tree with that column, and each cast follows the node's tag.
     unsafe {

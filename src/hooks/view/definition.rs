@@ -42,6 +42,8 @@ pub(in crate::hooks) unsafe fn view_call<'a>(node: *mut pg_sys::Node) -> Option<
     }
 }
 
+/// # Safety
+/// `node` is an expression.
 unsafe fn first_argument(node: *mut pg_sys::Node) -> Option<*mut pg_sys::Node> {
     // SAFETY: the cast follows the node's tag.
     unsafe {
@@ -50,6 +52,8 @@ unsafe fn first_argument(node: *mut pg_sys::Node) -> Option<*mut pg_sys::Node> {
     }
 }
 
+/// # Safety
+/// `entry` is an entry of a range table that lives for `'a`.
 unsafe fn only_function<'a>(entry: *mut RangeTblEntry) -> Option<&'a pg_sys::RangeTblFunction> {
     // SAFETY: this is a list of such nodes, which is empty unless the entry has functions.
     unsafe {

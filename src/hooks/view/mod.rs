@@ -60,6 +60,8 @@ unsafe extern "C-unwind" fn add_paths(
     }
 }
 
+/// # Safety
+/// These are what the planner has passed to the hook.
 unsafe fn replace_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: *mut RangeTblEntry) {
     // SAFETY: the planner's structures are whole, and the nodes are made here.
     unsafe {
@@ -122,6 +124,9 @@ unsafe fn replace_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: *mu
 }
 
 /// A member of a `UNION ALL` has its columns in its target list only.
+///
+/// # Safety
+/// The planner has set `rel` up.
 unsafe fn has_whole_row(rel: *mut RelOptInfo) -> bool {
     let mut found = false;
     // SAFETY: the target list holds expressions, and the cast follows the node's tag.
@@ -135,6 +140,9 @@ unsafe fn has_whole_row(rel: *mut RelOptInfo) -> bool {
 }
 
 /// Sets the path's rows and costs from the plan that the plain `query` would get.
+///
+/// # Safety
+/// As for `plan_plain`.
 unsafe fn estimate(path: &mut pg_sys::Path, query: *mut pg_sys::Query) {
     // SAFETY: a `SELECT` is rewritten to one query, and its plan has a top.
     let top = unsafe { &*(*plan_plain(query, null_mut())).planTree };
@@ -144,6 +152,9 @@ unsafe fn estimate(path: &mut pg_sys::Path, query: *mut pg_sys::Query) {
 }
 
 /// The plan of `query`, which may be changed, on the stored rows.
+///
+/// # Safety
+/// `query` is an analysed `SELECT` whose relations are locked, and takes these `parameters`.
 pub(super) unsafe fn plan_plain(
     query: *mut pg_sys::Query,
     parameters: pg_sys::ParamListInfo,
@@ -156,6 +167,9 @@ pub(super) unsafe fn plan_plain(
 }
 
 /// For each set of tables that the view is joined to by a condition that can be moved into it, its parameters.
+///
+/// # Safety
+/// The planner is making the paths of `rel`, whose query is `query`.
 unsafe fn join_parameters(
     root: *mut PlannerInfo,
     rel: *mut RelOptInfo,
@@ -243,6 +257,9 @@ unsafe extern "C-unwind" fn make_plan(
 }
 
 /// Whether the first rows of `path` can reach the top of a query that may want no others.
+///
+/// # Safety
+/// The planner has made `path` for `root`.
 unsafe fn stops_early(root: *mut PlannerInfo, path: &pg_sys::Path) -> bool {
     // SAFETY: the planner's structures are whole.
     unsafe {
@@ -253,6 +270,9 @@ unsafe fn stops_early(root: *mut PlannerInfo, path: &pg_sys::Path) -> bool {
 }
 
 /// What stands for the text of the queries: in the connection's cache, and where a statement is shown.
+///
+/// # Safety
+/// They are analysed queries.
 unsafe fn label(queries: &[*mut pg_sys::Query]) -> String {
     let mut hasher = DefaultHasher::new();
     // SAFETY: they are trees, and each cast follows the node's tag.

@@ -29,6 +29,9 @@ type Key = (usize, SortGroupClause);
 impl PushedPage {
     /// The page that the query of `root` takes of `rel`, if it reads nothing else. Where it filters further or
     /// has no limit, the view can still give its rows in order, a part at a time.
+    ///
+    /// # Safety
+    /// The planner is at work on `root`, and `view` was made for its `rel`.
     pub unsafe fn of(root: *mut PlannerInfo, rel: *mut RelOptInfo, view: &Narrowed) -> Option<Self> {
         // SAFETY: the planner's structures are whole, and only copies are changed.
         unsafe {
@@ -82,6 +85,9 @@ fn one() -> *mut Node {
 }
 
 /// Only `EXISTS` has a subquery planned for one row before its parent's tables are.
+///
+/// # Safety
+/// The planner is at work on `root`.
 unsafe fn is_under_exists(root: *mut PlannerInfo) -> bool {
     // SAFETY: the planner's structures are whole.
     unsafe {
@@ -95,6 +101,9 @@ unsafe fn is_under_exists(root: *mut PlannerInfo) -> bool {
 }
 
 /// The column that an expression is, under its own collation.
+///
+/// # Safety
+/// `node` is an expression of the query that has `rel`.
 unsafe fn plain_column(node: *mut Node, rel: *mut RelOptInfo) -> Option<usize> {
     // SAFETY: it is an expression, and a binary coercion has one argument.
     unsafe {
@@ -104,6 +113,9 @@ unsafe fn plain_column(node: *mut Node, rel: *mut RelOptInfo) -> Option<usize> {
 }
 
 /// The outer `ORDER BY`, if it names only columns of the view.
+///
+/// # Safety
+/// The planner is at work on `outer`, which has `rel`.
 unsafe fn order(outer: &pg_sys::Query, rel: *mut RelOptInfo) -> Option<Vec<Key>> {
     // SAFETY: each sort clause refers to a target.
     unsafe {
@@ -115,6 +127,9 @@ unsafe fn order(outer: &pg_sys::Query, rel: *mut RelOptInfo) -> Option<Vec<Key>>
 }
 
 /// If all aggregates are like `min` and `max`: for each, the view's rows without NULL, and their order.
+///
+/// # Safety
+/// The planner is at work on `outer`, and `view` was made for its `rel`.
 unsafe fn extremes(
     outer: &pg_sys::Query,
     rel: *mut RelOptInfo,
@@ -148,6 +163,9 @@ unsafe fn extremes(
 }
 
 /// Makes `query` sort by `keys`, if it can, and describes the page.
+///
+/// # Safety
+/// `query` is a copy of the view's, and the `keys` name its columns.
 unsafe fn sort(query: *mut pg_sys::Query, keys: &[Key], view: &Narrowed) -> Option<String> {
     if keys.is_empty() {
         return Some("first rows".into());

@@ -314,7 +314,10 @@ unsafe extern "C-unwind" fn point_into(sql: *mut c_void) {
 }
 
 /// Makes the positions of errors in `body` point into `sql`, not into the client's statement.
-pub fn in_query<T>(sql: *const c_char, body: impl FnOnce() -> T) -> T {
+///
+/// # Safety
+/// `sql` is a C string that lasts for as long as `body` runs.
+pub unsafe fn in_query<T>(sql: *const c_char, body: impl FnOnce() -> T) -> T {
     with_callback(point_into, sql.cast_mut().cast(), body).unwrap_or_else(|payload| resume_unwind(payload))
 }
 

@@ -171,7 +171,8 @@ impl Context {
     /// Runs `body` with its allocations going here.
     #[inline]
     pub fn run<T>(&self, body: impl FnOnce() -> T) -> T {
-        within(self.0, body)
+        // SAFETY: the context outlives the call.
+        unsafe { within(self.0, body) }
     }
 
     /// The memory that it holds.
@@ -195,8 +196,11 @@ impl Context {
 }
 
 /// Runs `body` with `context` as the current memory context.
+///
+/// # Safety
+/// `context` lasts for as long as `body` runs.
 #[inline]
-pub fn within<T>(context: pg_sys::MemoryContext, body: impl FnOnce() -> T) -> T {
+pub unsafe fn within<T>(context: pg_sys::MemoryContext, body: impl FnOnce() -> T) -> T {
     // SAFETY: a backend has one thread, and the outer context belongs to a frame that is still running.
     unsafe {
         let outer = (&raw mut pg_sys::CurrentMemoryContext).replace(context);

@@ -5,8 +5,34 @@ use pgrx::pg_sys::{self, Oid, SysCacheIdentifier as Id};
 use super::error::{Code, Error};
 use super::text;
 
-/// The fixed part of the catalog row with this OID. `T` must be that catalog's row type.
-pub fn row<T>(cache: Id::Type, oid: Oid) -> T {
+/// The fixed part of a catalog's rows.
+///
+/// # Safety
+/// Each row that `CACHE` finds starts with this struct, for which all zeroes are a value too.
+pub unsafe trait CatalogRow {
+    const CACHE: Id::Type;
+}
+
+macro_rules! catalog_rows {
+    ($($form:ident in $cache:ident),*) => {$(
+        // SAFETY: the struct is the one that the server declares for that cache's catalog.
+        unsafe impl CatalogRow for pg_sys::$form {
+            const CACHE: Id::Type = Id::$cache;
+        }
+    )*};
+}
+
+catalog_rows! {
+    FormData_pg_class in RELOID,
+    FormData_pg_namespace in NAMESPACEOID,
+    FormData_pg_operator in OPEROID,
+    FormData_pg_proc in PROCOID,
+    FormData_pg_type in TYPEOID
+}
+
+/// The fixed part of the catalog row with this OID.
+pub fn row<T: CatalogRow>(cache: Id::Type, oid: Oid) -> T {
+    assert_eq!(cache, T::CACHE);
     find(cache, oid, |tuple| {
         // SAFETY: a catalog row starts with its struct. That may declare variable fields which the
         // row lacks, so only the bytes that exist are copied.

@@ -21,6 +21,8 @@ fn untyped(mutator: Mutator) -> unsafe extern "C-unwind" fn() -> *mut Node {
     unsafe { std::mem::transmute(mutator) }
 }
 
+/// # Safety
+/// `node` is an expression or NULL, and `mutator` takes this `context`.
 pub unsafe fn mutate_expression(node: *mut Node, mutator: Mutator, context: *mut c_void) -> *mut Node {
     // SAFETY: the caller's promise.
     unsafe {
@@ -31,6 +33,8 @@ pub unsafe fn mutate_expression(node: *mut Node, mutator: Mutator, context: *mut
     }
 }
 
+/// # Safety
+/// `query` is an analysed query, and `mutator` takes this `context`.
 pub unsafe fn mutate_query(query: *mut Query, mutator: Mutator, context: *mut c_void) -> *mut Query {
     // SAFETY: the caller's promise.
     unsafe {
@@ -41,6 +45,8 @@ pub unsafe fn mutate_query(query: *mut Query, mutator: Mutator, context: *mut c_
     }
 }
 
+/// # Safety
+/// `descriptor` is valid for `'a`.
 pub unsafe fn attributes<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
     // SAFETY: the caller's promise. In 18, the full attributes follow the compact ones.
     unsafe {
@@ -53,6 +59,8 @@ pub unsafe fn attributes<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg_sys::Form
     }
 }
 
+/// # Safety
+/// `query` has been started, and has a receiver.
 pub unsafe fn run_executor(query: *mut pg_sys::QueryDesc) {
     // SAFETY: the caller's promise.
     unsafe {
@@ -64,6 +72,9 @@ pub unsafe fn run_executor(query: *mut pg_sys::QueryDesc) {
 }
 
 /// Starts a scan with so many keys.
+///
+/// # Safety
+/// `index` is one of `table`'s. Both stay open, and the snapshot valid, until the scan is ended.
 pub unsafe fn begin_index_scan(
     table: pg_sys::Relation,
     index: pg_sys::Relation,
@@ -80,6 +91,9 @@ pub unsafe fn begin_index_scan(
 }
 
 /// Gives `query` the range table that the analyser has gathered.
+///
+/// # Safety
+/// `query` may be changed, and `state` is the analyser's.
 pub unsafe fn take_range_table(query: *mut Query, state: *mut pg_sys::ParseState) {
     // SAFETY: the caller's promise.
     unsafe {
@@ -92,6 +106,9 @@ pub unsafe fn take_range_table(query: *mut Query, state: *mut pg_sys::ParseState
 }
 
 /// Raises `42501` unless the caller may read what this level of the query names.
+///
+/// # Safety
+/// `query` is an analysed query.
 pub unsafe fn check_privileges(query: *mut Query) {
     // SAFETY: the caller's promise.
     unsafe {
@@ -103,6 +120,9 @@ pub unsafe fn check_privileges(query: *mut Query) {
 }
 
 /// Makes this level of a view's query read its relations as the caller, not as the view's owner.
+///
+/// # Safety
+/// `query` is an analysed query that may be changed.
 pub unsafe fn read_as_caller(query: *mut Query) {
     // SAFETY: the caller's promise.
     unsafe {
@@ -115,6 +135,9 @@ pub unsafe fn read_as_caller(query: *mut Query) {
 }
 
 /// Where `query` says whose privileges the relation `entry` is read with. None stands for the caller.
+///
+/// # Safety
+/// `entry` is a relation in the range table of `query`.
 pub unsafe fn reader(query: *mut Query, entry: *mut RangeTblEntry) -> Option<*mut pg_sys::Oid> {
     // SAFETY: the caller's promise.
     unsafe {
@@ -127,6 +150,9 @@ pub unsafe fn reader(query: *mut Query, entry: *mut RangeTblEntry) -> Option<*mu
 }
 
 /// The columns that `query` reads from the relation `entry`.
+///
+/// # Safety
+/// `entry` is a relation in the range table of `query`.
 pub unsafe fn selected_columns(query: *mut Query, entry: *mut RangeTblEntry) -> Option<*mut *mut Bitmapset> {
     // SAFETY: the caller's promise.
     unsafe {
@@ -139,6 +165,9 @@ pub unsafe fn selected_columns(query: *mut Query, entry: *mut RangeTblEntry) -> 
 }
 
 /// Makes a relation's entry stand for `subquery`, whose privileges are then the only ones checked.
+///
+/// # Safety
+/// `entry` is an entry of a range table that may be changed, and `subquery` is a query or NULL.
 pub unsafe fn become_subquery(entry: *mut RangeTblEntry, subquery: *mut Query) {
     // SAFETY: the caller's promise.
     let entry = unsafe { &mut *entry };
@@ -159,6 +188,9 @@ pub unsafe fn become_subquery(entry: *mut RangeTblEntry, subquery: *mut Query) {
 
 /// The expressions that a `Var` of this entry stands for, if the entry is only a list of aliases:
 /// a join or, from 18 on, the grouping step.
+///
+/// # Safety
+/// `entry` is an entry of a range table.
 pub unsafe fn alias_expressions(entry: *mut RangeTblEntry) -> Option<*mut pg_sys::List> {
     // SAFETY: the caller's promise.
     let entry = unsafe { &*entry };
@@ -171,6 +203,9 @@ pub unsafe fn alias_expressions(entry: *mut RangeTblEntry) -> Option<*mut pg_sys
 }
 
 /// Puts the grouping expressions back where version 18 refers to them by `Var`s.
+///
+/// # Safety
+/// `query` is an analysed query that may be changed.
 pub unsafe fn inline_grouping(query: *mut Query) {
     // SAFETY: the caller's promise.
     #[cfg(feature = "pg18")]
@@ -186,6 +221,9 @@ pub unsafe fn inline_grouping(query: *mut Query) {
 }
 
 /// From 17 on, the planner goes by a table's `NOT NULL` columns.
+///
+/// # Safety
+/// `table` is a relation that the planner is setting up.
 pub unsafe fn forget_not_null(table: *mut pg_sys::RelOptInfo) {
     // SAFETY: the caller's promise.
     #[cfg(any(feature = "pg17", feature = "pg18"))]
@@ -196,6 +234,9 @@ pub unsafe fn forget_not_null(table: *mut pg_sys::RelOptInfo) {
 }
 
 /// Whether the query keeps the entries `OLD` and `NEW` of a view's rule, as in version 15.
+///
+/// # Safety
+/// `entry` is an entry of a range table.
 pub unsafe fn is_placeholder(entry: *mut RangeTblEntry) -> bool {
     // SAFETY: the caller's promise.
     cfg!(feature = "pg15")
@@ -204,6 +245,9 @@ pub unsafe fn is_placeholder(entry: *mut RangeTblEntry) -> bool {
 
 /// Whether a column that is marked `NOT NULL` is known to hold no NULL. From 18 on, the constraint
 /// may be `NOT VALID`.
+///
+/// # Safety
+/// `descriptor` is that of an open relation, which has a column with this `number`.
 pub unsafe fn is_validated_not_null(descriptor: pg_sys::TupleDesc, number: i16) -> bool {
     // SAFETY: the caller's promise.
     unsafe {
@@ -215,6 +259,9 @@ pub unsafe fn is_validated_not_null(descriptor: pg_sys::TupleDesc, number: i16) 
 }
 
 /// The names of an entry's columns, and `Var`s for them as if it were the first entry.
+///
+/// # Safety
+/// `entry` is an entry of a range table, whose relation is locked.
 pub unsafe fn expand_entry(
     entry: *mut RangeTblEntry,
     names: &mut *mut pg_sys::List,
@@ -239,6 +286,9 @@ pub unsafe fn expand_entry(
 }
 
 /// Undoes the rewriter's expansion of a view, if `entry` is one.
+///
+/// # Safety
+/// `entry` is an entry of a range table that may be changed.
 pub unsafe fn fold_view(entry: *mut RangeTblEntry) {
     // SAFETY: the caller's promise.
     let entry = unsafe { &mut *entry };
@@ -272,6 +322,9 @@ pub fn set_descending(clause: &mut pg_sys::SortGroupClause, is_descending: bool)
 }
 
 /// For a statement whose plan was replaced: from 18 on, the executor prunes partitions ahead of the plan.
+///
+/// # Safety
+/// `statement` is a plan that may be changed.
 pub unsafe fn forget_pruning(statement: *mut pg_sys::PlannedStmt) {
     // SAFETY: the caller's promise.
     #[cfg(feature = "pg18")]

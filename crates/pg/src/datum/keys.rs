@@ -91,6 +91,9 @@ impl Normal {
 }
 
 /// Whether each field of a record can be compared, down through the records in it.
+///
+/// # Safety
+/// `record` is a value of a row type.
 unsafe fn fields_compare(record: Datum) -> bool {
     watch::check_depth();
     // SAFETY: a record's header names its row type, whose descriptor is copied, and numbers its fields.

@@ -2,3 +2,4 @@
 
 pub(super) mod call;
 pub mod ddl;
+pub mod transactions;

@@ -21,10 +21,33 @@ pub struct Evaluator {
     _context: Context,
 }
 
+/// Without a plan, the executor would look for a column or a subquery's result where there is none.
+///
+/// # Safety
+/// `expression` is an analysed expression.
+unsafe fn needs_only_parameters(expression: *mut pg_sys::Node) -> bool {
+    use pg_sys::NodeTag::{T_Aggref, T_GroupingFunc, T_Param, T_SubLink, T_Var, T_WindowFunc};
+    let mut is_closed = true;
+    // SAFETY: the caller's promise.
+    unsafe {
+        tree::walk(expression, |node, _| {
+            is_closed &= match tree::tag(node) {
+                Some(T_Var | T_SubLink | T_Aggref | T_WindowFunc | T_GroupingFunc) => false,
+                Some(T_Param) => tree::as_parameter(node).is_some(),
+                _ => true,
+            };
+            is_closed
+        });
+    }
+    is_closed
+}
+
 impl Evaluator {
     /// # Safety
     /// The expression is in `context`, and its parameters have these `types`.
     unsafe fn compile(context: Context, expression: *mut pg_sys::Node, types: &[Type]) -> Self {
+        // SAFETY: the caller's promise.
+        assert!(unsafe { needs_only_parameters(expression) }, "the expression needs no query around it");
         // SAFETY: the caller's promise. The list has an entry for each parameter.
         let (result, state, frame) = context.run(|| unsafe {
             let (frame, list) =
@@ -93,7 +116,8 @@ impl Evaluator {
             (*test).inputcollid = clause.inRangeColl;
             test
         });
-        Self::over_slots(Node::new(test), &inputs)
+        // SAFETY: that is a part of a live tree.
+        Self::over_slots(unsafe { Node::new(test) }, &inputs)
     }
 
     #[inline]

@@ -30,18 +30,22 @@ impl Tree {
         let (query, parameters) = context.run(|| {
             let sql = text::to_server(sql);
             // SAFETY: the text is a C string, and the array has `count` types.
-            in_query(sql, || unsafe {
-                let statement = single_select(list::pointers(pg_sys::pg_parse_query(sql)));
-                let given: Vec<Oid> = parameters.unwrap_or_default().iter().map(|ty| ty.oid).collect();
-                let (mut types, mut count) = (memory::array(&given), given.len() as i32);
-                let tables = stores.environment();
-                let query = match parameters {
-                    Some(_) => pg_sys::parse_analyze_fixedparams(statement, sql, types, count, tables),
-                    None => pg_sys::parse_analyze_varparams(statement, sql, &mut types, &mut count, tables),
-                };
-                let types = std::slice::from_raw_parts(types, count as usize);
-                (query, types.iter().map(|&oid| Type::of(oid)).collect())
-            })
+            unsafe {
+                in_query(sql, || unsafe {
+                    let statement = single_select(list::pointers(pg_sys::pg_parse_query(sql)));
+                    let given: Vec<Oid> = parameters.unwrap_or_default().iter().map(|ty| ty.oid).collect();
+                    let (mut types, mut count) = (memory::array(&given), given.len() as i32);
+                    let tables = stores.environment();
+                    let query = match parameters {
+                        Some(_) => pg_sys::parse_analyze_fixedparams(statement, sql, types, count, tables),
+                        None => {
+                            pg_sys::parse_analyze_varparams(statement, sql, &mut types, &mut count, tables)
+                        }
+                    };
+                    let types = std::slice::from_raw_parts(types, count as usize);
+                    (query, types.iter().map(|&oid| Type::of(oid)).collect())
+                })
+            }
         });
         let tree = Self { context, query, parameters };
         if let Some(index) =
@@ -54,7 +58,8 @@ impl Tree {
     }
 
     pub fn root(&self) -> Query<'_> {
-        Query::new(self.query)
+        // SAFETY: that is a part of a live tree.
+        unsafe { Query::new(self.query) }
     }
 
     /// Whether two trees mean the same, literals included.

@@ -46,6 +46,9 @@ pub unsafe fn as_node<'a, T: Tagged>(node: *mut Node) -> Option<&'a mut T> {
 }
 
 /// The same for a parameter that the statement's caller gives.
+///
+/// # Safety
+/// `node` is NULL, or a node that lives for `'a`.
 pub unsafe fn as_parameter<'a>(node: *mut Node) -> Option<&'a mut pg_sys::Param> {
     // SAFETY: the caller's promise.
     unsafe { as_node::<pg_sys::Param>(node) }

@@ -180,6 +180,9 @@ impl Tree {
 }
 
 /// The entries in and below `query` that name its `WITH` query `name`, with how far below they are.
+///
+/// # Safety
+/// `query` is an analysed query.
 unsafe fn references(query: *mut pg_sys::Query, name: &CStr) -> Vec<(*mut RangeTblEntry, u32)> {
     // SAFETY: the query is part of a live tree.
     unsafe {
@@ -196,6 +199,9 @@ unsafe fn references(query: *mut pg_sys::Query, name: &CStr) -> Vec<(*mut RangeT
 }
 
 /// `WITH RECURSIVE cte SELECT * FROM cte`, to stand where the query of `cte` stood.
+///
+/// # Safety
+/// Both are parts of a tree that may be changed, and `reference` names `cte`.
 unsafe fn with_own_clause(
     cte: *mut pg_sys::CommonTableExpr,
     reference: *mut RangeTblEntry,
@@ -222,6 +228,9 @@ unsafe fn with_own_clause(
 }
 
 /// Makes `entry` stand for `subquery`, under the names that it had.
+///
+/// # Safety
+/// `entry` may be changed, and `subquery` returns its columns.
 unsafe fn substitute(entry: *mut RangeTblEntry, subquery: *mut pg_sys::Query) {
     // SAFETY: the entry is ours to change.
     unsafe {
@@ -242,6 +251,9 @@ unsafe fn substitute(entry: *mut RangeTblEntry, subquery: *mut pg_sys::Query) {
 /// Filters the entries of the join tree at `place` that have a function in `filters`, each as late as
 /// it can be: the tests of rows that no outer join pads are returned, for the caller to apply. So a
 /// row is asked about only once it has passed the joins.
+///
+/// # Safety
+/// `place` holds a part of a join tree that may be changed, and each filter has the number of a stored table.
 unsafe fn filter(place: *mut *mut pg_sys::Node, filters: &[(i32, Oid)]) -> Vec<*mut pg_sys::Node> {
     crate::base::watch::check_depth();
     // SAFETY: a join tree is made of these three nodes.
@@ -287,6 +299,9 @@ fn row_test(entry: i32, function: Oid) -> *mut pg_sys::Node {
 }
 
 /// `(a AND b …) IS TRUE`, which the planner does not take apart.
+///
+/// # Safety
+/// The `tests` are conditions.
 unsafe fn all_of(tests: Vec<*mut pg_sys::Node>) -> *mut pg_sys::Node {
     // SAFETY: the tests are boolean expressions.
     tree::boolean_test(

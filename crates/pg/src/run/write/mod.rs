@@ -3,7 +3,6 @@
 mod compound;
 pub mod locks;
 pub mod spool;
-pub mod transactions;
 
 use std::cell::Cell;
 use std::ffi::c_int;

@@ -383,7 +383,7 @@ impl Node<'_> {
             });
             let arguments =
                 list::pointers::<pg_sys::Node>(arguments.unwrap_or(std::ptr::null_mut())).into_iter();
-            arguments.filter(|&node| tag(node) != Some(NodeTag::T_Const)).map(Self::new).collect()
+            arguments.filter(|&node| tag(node) != Some(NodeTag::T_Const)).map(|raw| Self::new(raw)).collect()
         }
     }
 
@@ -392,7 +392,7 @@ impl Node<'_> {
         // SAFETY: the cast follows the node's tag.
         unsafe {
             let row = tree::as_node::<pg_sys::RowExpr>(self.raw)?;
-            Some(list::pointers::<pg_sys::Node>(row.args).into_iter().map(Self::new).collect())
+            Some(list::pointers::<pg_sys::Node>(row.args).into_iter().map(|raw| Self::new(raw)).collect())
         }
     }
 }

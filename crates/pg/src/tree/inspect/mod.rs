@@ -97,7 +97,8 @@ impl Node<'_> {
 impl<'a> Query<'a> {
     /// The query as a node, for the functions that search a whole subtree.
     pub fn node(self) -> Node<'a> {
-        Node::new(self.raw)
+        // SAFETY: that is a part of a live tree.
+        unsafe { Node::new(self.raw) }
     }
 }
 

@@ -125,7 +125,8 @@ impl<'a> Query<'a> {
         let (clause, function) =
             unsafe { (&*self.window_clause(call), &*call.raw.cast::<pg_sys::WindowFunc>()) };
         let has = |option: u32| clause.frameOptions as u32 & option != 0;
-        let offsets = [clause.startOffset, clause.endOffset].map(optional);
+        // SAFETY: that is a part of a live tree.
+        let offsets = [clause.startOffset, clause.endOffset].map(|raw| unsafe { optional(raw) });
         let bound = |unbounded, preceding, offset| match offset {
             Some(offset) if has(preceding) => FrameBound::Preceding(offset),
             Some(offset) => FrameBound::Following(offset),
@@ -146,8 +147,10 @@ impl<'a> Query<'a> {
         WindowCall {
             function: function.winfnoid,
             is_aggregate: function.winagg,
-            arguments: nodes(function.args),
-            filter: optional(function.aggfilter),
+            // SAFETY: that is a part of a live tree.
+            arguments: unsafe { nodes(function.args) },
+            // SAFETY: that is a part of a live tree.
+            filter: unsafe { optional(function.aggfilter) },
             partition: partition.into_iter().map(|key| key.column).collect(),
             order,
             unit: units.into_iter().find(|unit| has(unit.0)).map_or(FrameUnit::Range, |unit| unit.1),
@@ -196,7 +199,8 @@ impl<'a> Node<'a> {
         let call = unsafe { as_node::<pg_sys::MinMaxExpr>(self.raw) }?;
         Some((
             if call.op == pg_sys::MinMaxOp::IS_LEAST { crate::Test::Less } else { crate::Test::Greater },
-            nodes(call.args),
+            // SAFETY: that is a part of a live tree.
+            unsafe { nodes(call.args) },
         ))
     }
 
@@ -219,7 +223,8 @@ impl<'a> Node<'a> {
             assert_eq!(tag(self.raw), Some(NodeTag::T_Aggref));
             &*self.raw.cast::<pg_sys::Aggref>()
         };
-        (nodes(call.aggdirectargs), !call.aggorder.is_null())
+        // SAFETY: that is a part of a live tree.
+        (unsafe { nodes(call.aggdirectargs) }, !call.aggorder.is_null())
     }
 
     /// For an aggregate, what it sorts its input by. `None` stands for an operator of `USING`.

@@ -133,7 +133,10 @@ impl<'a> Node<'a> {
     /// The queries in this expression, at any depth.
     pub fn queries(self) -> Vec<Query<'a>> {
         // SAFETY: the node is part of a live tree.
-        unsafe { tree::queries(self.raw) }.into_iter().map(|(query, _)| Query::new(query)).collect()
+        unsafe { tree::queries(self.raw) }
+            .into_iter()
+            .map(|(query, _)| unsafe { Query::new(query) })
+            .collect()
     }
 
     pub fn kind(self) -> NodeKind<'a> {

@@ -28,7 +28,7 @@ macro_rules! views {
         impl<'a> $name<'a> {
             /// # Safety
             /// `raw` is such a part of an analysed tree, which lives for `'a`.
-            pub fn new<T>(raw: *mut T) -> Self {
+            pub unsafe fn new<T>(raw: *mut T) -> Self {
                 Self { raw: raw.cast(), tree: PhantomData }
             }
 
@@ -57,13 +57,18 @@ views! {
     SetItem(pg_sys::Node);
 }
 
-fn optional<'a, T>(raw: *mut T) -> Option<Node<'a>> {
-    (!raw.is_null()).then(|| Node::new(raw))
+/// # Safety
+/// `raw` is NULL, or a node that lives for `'a`.
+unsafe fn optional<'a, T>(raw: *mut T) -> Option<Node<'a>> {
+    // SAFETY: the caller's promise.
+    (!raw.is_null()).then(|| unsafe { Node::new(raw) })
 }
 
-fn nodes<'a>(items: *mut pg_sys::List) -> Vec<Node<'a>> {
-    // SAFETY: callers pass lists of expressions from a live tree.
-    unsafe { list::pointers::<pg_sys::Node>(items) }.into_iter().map(Node::new).collect()
+/// # Safety
+/// `items` is a list of nodes that live for `'a`.
+unsafe fn nodes<'a>(items: *mut pg_sys::List) -> Vec<Node<'a>> {
+    // SAFETY: the caller's promise.
+    unsafe { list::pointers::<pg_sys::Node>(items).into_iter().map(|item| Node::new(item)).collect() }
 }
 
 /// An entry of a select list.
@@ -79,23 +84,26 @@ pub struct Target<'a> {
 impl<'a> Query<'a> {
     /// This query and all queries below it.
     pub fn levels(self) -> Vec<Self> {
-        Node::new(self.raw).queries()
+        // SAFETY: that is a part of a live tree.
+        unsafe { Node::new(self.raw) }.queries()
     }
 
     /// The range table.
     pub fn entries(self) -> Vec<Entry<'a>> {
-        nodes(self.get().rtable).into_iter().map(|node| Entry::new(node.raw)).collect()
+        // SAFETY: that is a part of a live tree.
+        unsafe { nodes(self.get().rtable).into_iter().map(|node| Entry::new(node.raw)).collect() }
     }
 
     /// The entry with this number, counted from one.
     pub fn entry(self, number: usize) -> Entry<'a> {
         // SAFETY: the range table is a list of entries.
-        Entry::new(unsafe { list::cells(self.get().rtable)[number - 1].ptr_value })
+        unsafe { Entry::new(list::cells(self.get().rtable)[number - 1].ptr_value) }
     }
 
     /// `FROM` and `WHERE`.
     pub fn from(self) -> FromItem<'a> {
-        FromItem::new(self.get().jointree)
+        // SAFETY: that is a part of a live tree.
+        unsafe { FromItem::new(self.get().jointree) }
     }
 
     /// The select list. Hidden entries come last.
@@ -133,11 +141,13 @@ impl<'a> Query<'a> {
     }
 
     pub fn limit(self) -> Option<Node<'a>> {
-        optional(self.get().limitCount)
+        // SAFETY: that is a part of a live tree.
+        unsafe { optional(self.get().limitCount) }
     }
 
     pub fn offset(self) -> Option<Node<'a>> {
-        optional(self.get().limitOffset)
+        // SAFETY: that is a part of a live tree.
+        unsafe { optional(self.get().limitOffset) }
     }
 
     pub fn with_ties(self) -> bool {
@@ -145,12 +155,14 @@ impl<'a> Query<'a> {
     }
 
     pub fn having(self) -> Option<Node<'a>> {
-        optional(self.get().havingQual)
+        // SAFETY: that is a part of a live tree.
+        unsafe { optional(self.get().havingQual) }
     }
 
     /// The tree of `UNION`, `INTERSECT` and `EXCEPT`.
     pub fn set_operations(self) -> Option<SetItem<'a>> {
-        optional(self.get().setOperations).map(|node| SetItem::new(node.raw))
+        // SAFETY: that is a part of a live tree.
+        unsafe { optional(self.get().setOperations).map(|node| SetItem::new(node.raw)) }
     }
 
     /// Whether it has `DISTINCT`, with or without `ON`.
@@ -250,7 +262,7 @@ impl<'a> Entry<'a> {
         unsafe {
             if let Some(aliases) = version::alias_expressions(self.raw) {
                 return EntryKind::Aliases(
-                    list::pointers::<pg_sys::Node>(aliases).into_iter().map(optional).collect(),
+                    list::pointers::<pg_sys::Node>(aliases).into_iter().map(|raw| optional(raw)).collect(),
                 );
             }
             match entry.rtekind {

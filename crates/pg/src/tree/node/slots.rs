@@ -35,6 +35,16 @@ fn parameter(number: u32, ty: Type) -> *mut pg_sys::Node {
     tree::parameter(number as usize + 1, ty)
 }
 
+/// The server would read a value of one type as one of the other.
+fn require_same_type(wanted: Type, given: Type) {
+    assert!(
+        wanted.oid == given.oid || wanted.is_stored_like(given),
+        "a value of type {} would stand for one of type {}",
+        given.name(),
+        wanted.name()
+    );
+}
+
 /// A column of a query's own level; both numbers are counted from zero.
 pub(crate) fn column(entry: usize, position: usize, ty: Type) -> *mut pg_sys::Node {
     tree::variable(entry as i32 + 1, position as i16 + 1, ty)
@@ -45,9 +55,12 @@ pub(crate) fn fill_slots(
     node: Node,
     mut fill: impl FnMut(Slot, Type) -> *mut pg_sys::Node,
 ) -> *mut pg_sys::Node {
-    let mut replace = |raw, _| Node::new(raw).slot().map(|slot| fill(slot, Node::new(raw).ty()));
+    assert!(!node.reaches_out(), "a part that is cut loose reads nothing but slots");
     // SAFETY: the node is part of a live tree, and each filling has the type that it was asked for.
-    unsafe { copy(rewrite(node.raw, 0, &mut replace)) }
+    unsafe {
+        let mut replace = |raw, _| Node::new(raw).slot().map(|slot| fill(slot, Node::new(raw).ty()));
+        copy(rewrite(node.raw, 0, &mut replace))
+    }
 }
 
 /// A copy of `node` whose parameters are the positions of its slots in `parameters`, which gains the new ones.
@@ -68,6 +81,19 @@ impl<'a> Node<'a> {
         unsafe { tree::as_parameter(self.raw) }.map(|found| Slot(found.paramid as u32 - 1))
     }
 
+    /// Whether it reads a column from outside itself.
+    pub(crate) fn reaches_out(self) -> bool {
+        let mut found = false;
+        // SAFETY: the node is part of a live tree, and the cast follows a node's tag.
+        unsafe {
+            tree::walk(self.raw, |part, depth| {
+                found |= as_node::<pg_sys::Var>(part).is_some_and(|column| column.varlevelsup >= depth);
+                !found
+            });
+        }
+        found
+    }
+
     /// The slots in it, each with its type there.
     pub fn slots(self) -> BTreeMap<Slot, Type> {
         let mut slots = BTreeMap::new();
@@ -82,30 +108,39 @@ impl<'a> Node<'a> {
     pub fn unless_false(self) -> Option<Self> {
         // SAFETY: the node is part of a live tree.
         let test = unsafe { as_node::<pg_sys::BooleanTest>(self.raw) }?;
-        (test.booltesttype == pg_sys::BoolTestType::IS_NOT_FALSE).then(|| Self::new(test.arg))
+        // SAFETY: that is a part of a live tree.
+        (test.booltesttype == pg_sys::BoolTestType::IS_NOT_FALSE).then(|| unsafe { Self::new(test.arg) })
     }
 }
 
 impl<'a> NodeMaker<'a> {
     /// A slot, read as a value of type `ty`.
     pub fn slot(self, slot: Slot, ty: Type) -> Node<'a> {
-        Node::new(self.0.run(|| parameter(slot.0, ty)))
+        // SAFETY: the node lives as long as the maker's memory.
+        unsafe { Node::new(self.0.run(|| parameter(slot.0, ty))) }
     }
 
-    /// A copy of an expression or a query in which `cut` has had its say on each node, parents first.
+    /// A copy of an expression or a query in which `cut` has had its say on each node, parents first. A
+    /// replacement must have the type of the expression that it replaces.
     pub fn cut(self, node: Node<'a>, cut: Cut<'_, 'a>) -> Node<'a> {
         let mut replace = |raw: *mut pg_sys::Node, depth| {
-            // SAFETY: the walker hands over nodes.
-            let is_expression = !matches!(unsafe { tag(raw) }, Some(NodeTag::T_Query | NodeTag::T_List));
-            is_expression.then(|| cut(Node::new(raw), depth))?.map(|replacement| replacement.raw)
+            // SAFETY: the walker hands over nodes of the tree.
+            let (kind, part) = unsafe { (tag(raw), Node::new(raw)) };
+            if matches!(kind, Some(NodeTag::T_Query | NodeTag::T_List)) {
+                return None;
+            }
+            let replacement = cut(part, depth)?;
+            require_same_type(part.ty(), replacement.ty());
+            Some(replacement.raw)
         };
-        // SAFETY: the node is part of a live tree, and `cut` gives expressions.
-        Node::new(self.0.run(|| unsafe { rewrite(node.raw, 0, &mut replace) }))
+        // SAFETY: the node is part of a live tree, and each replacement has the type of what it replaces.
+        unsafe { Node::new(self.0.run(|| rewrite(node.raw, 0, &mut replace))) }
     }
 
     /// The same for a query, whose own level is at depth one.
     pub fn cut_query(self, query: Query<'a>, cut: Cut<'_, 'a>) -> Query<'a> {
-        Query::new(self.cut(query.node(), cut).raw)
+        // SAFETY: that is a part of a live tree.
+        unsafe { Query::new(self.cut(query.node(), cut).raw) }
     }
 
     /// All columns of a function, `VALUES` or the like, as a query. `cut` must replace each column that the
@@ -132,43 +167,49 @@ impl<'a> NodeMaker<'a> {
     pub fn select(self, targets: &[Node<'a>]) -> Query<'a> {
         let targets = targets.iter().map(|target| target.raw).collect();
         // SAFETY: the expressions use no entry.
-        Query::new(self.0.run(|| unsafe { select(targets, Vec::new(), Vec::new()) }))
+        unsafe { Query::new(self.0.run(|| select(targets, Vec::new(), Vec::new()))) }
     }
 
     /// An aggregate of one argument and no order, with another `argument` and without its filter.
     pub fn aggregate_of(self, call: Node<'a>, argument: Node<'a>) -> Node<'a> {
         // SAFETY: the tag is checked, and the call is a copy.
-        Node::new(self.0.run(|| unsafe {
-            assert_eq!(tag(call.raw), Some(NodeTag::T_Aggref));
-            let call = copy(call.raw).cast::<pg_sys::Aggref>();
-            (*list::pointers::<pg_sys::TargetEntry>((*call).args)[0]).expr = argument.raw.cast();
-            (*call).aggfilter = null_mut();
-            call
-        }))
+        unsafe {
+            Node::new(self.0.run(|| {
+                assert_eq!(tag(call.raw), Some(NodeTag::T_Aggref));
+                let call = copy(call.raw).cast::<pg_sys::Aggref>();
+                let target = &mut *list::pointers::<pg_sys::TargetEntry>((*call).args)[0];
+                require_same_type(Node::new(target.expr).ty(), argument.ty());
+                target.expr = argument.raw.cast();
+                (*call).aggfilter = null_mut();
+                call
+            }))
+        }
     }
 
     /// What a reference to a whole row of type `ty` gives. The `fields` have these `names`; a dropped one is `None`.
     pub fn row(self, ty: Type, fields: &[Option<Node<'a>>], names: &[String]) -> Node<'a> {
         // SAFETY: the node is made here. The executor checks the fields against the type.
-        Node::new(self.0.run(|| unsafe {
-            let row = make::<pg_sys::RowExpr>();
-            let null = || pg_sys::makeNullConst(pg_sys::INT4OID, -1, pg_sys::InvalidOid).cast();
-            (*row).args = list::of(fields.iter().map(|field| field.map_or_else(null, |field| field.raw)));
-            ((*row).row_typeid, (*row).location) = (ty.oid, -1);
-            (*row).row_format = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
-            if ty.oid == pg_sys::RECORDOID {
-                (*row).colnames =
-                    list::of(names.iter().map(|name| pg_sys::makeString(text::to_server(name))));
-            }
-            if fields.iter().all(Option::is_some) {
-                return row.cast::<pg_sys::Node>();
-            }
-            // The planner would take a test for NULL apart, and count the dropped columns too.
-            let either = make::<pg_sys::CoalesceExpr>();
-            ((*either).coalescetype, (*either).args, (*either).location) =
-                (ty.oid, list::of([row, copy(row)]), -1);
-            either.cast()
-        }))
+        unsafe {
+            Node::new(self.0.run(|| {
+                let row = make::<pg_sys::RowExpr>();
+                let null = || pg_sys::makeNullConst(pg_sys::INT4OID, -1, pg_sys::InvalidOid).cast();
+                (*row).args = list::of(fields.iter().map(|field| field.map_or_else(null, |field| field.raw)));
+                ((*row).row_typeid, (*row).location) = (ty.oid, -1);
+                (*row).row_format = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
+                if ty.oid == pg_sys::RECORDOID {
+                    (*row).colnames =
+                        list::of(names.iter().map(|name| pg_sys::makeString(text::to_server(name))));
+                }
+                if fields.iter().all(Option::is_some) {
+                    return row.cast::<pg_sys::Node>();
+                }
+                // The planner would take a test for NULL apart, and count the dropped columns too.
+                let either = make::<pg_sys::CoalesceExpr>();
+                ((*either).coalescetype, (*either).args, (*either).location) =
+                    (ty.oid, list::of([row, copy(row)]), -1);
+                either.cast()
+            }))
+        }
     }
 
     /// Our own expression in `pg_catalog`'s words, whose `$1`, `$2`, … stand for these slots.
@@ -176,7 +217,8 @@ impl<'a> NodeMaker<'a> {
         let types: Vec<Type> = slots.iter().map(|slot| slot.1).collect();
         let tree = Tree::generated(&format!("SELECT {text}"), &types, Stores::NONE);
         let fill = |slot: Slot, ty| parameter(slots[slot.index()].0.0, ty);
-        Node::new(self.0.run(|| fill_slots(tree.root().targets()[0].node, fill)))
+        // SAFETY: the node lives as long as the maker's memory.
+        unsafe { Node::new(self.0.run(|| fill_slots(tree.root().targets()[0].node, fill))) }
     }
 
     /// For `NULLIF(a, b)`: the test `a = b`, and `a`.
@@ -193,33 +235,39 @@ impl<'a> NodeMaker<'a> {
 
     pub fn not(self, node: Node<'a>) -> Node<'a> {
         // SAFETY: the node is a condition.
-        Node::new(self.0.run(|| unsafe { pg_sys::make_notclause(node.raw.cast()) }))
+        unsafe { Node::new(self.0.run(|| pg_sys::make_notclause(node.raw.cast()))) }
     }
 
     /// `sure OR NULL AND perhaps`: true if the first is, else NULL if the second is, else false.
     pub fn three_valued(self, sure: Node<'a>, perhaps: Node<'a>) -> Node<'a> {
         // SAFETY: the nodes are conditions.
-        Node::new(self.0.run(|| unsafe {
-            let unknown = pg_sys::make_andclause(list::of([pg_sys::makeBoolConst(false, true), perhaps.raw]));
-            pg_sys::make_orclause(list::of([sure.raw, unknown.cast()]))
-        }))
+        unsafe {
+            Node::new(self.0.run(|| {
+                let unknown =
+                    pg_sys::make_andclause(list::of([pg_sys::makeBoolConst(false, true), perhaps.raw]));
+                pg_sys::make_orclause(list::of([sure.raw, unknown.cast()]))
+            }))
+        }
     }
 
     pub fn boolean(self, value: bool) -> Node<'a> {
         // SAFETY: no preconditions.
-        Node::new(self.0.run(|| unsafe { pg_sys::makeBoolConst(value, false) }))
+        unsafe { Node::new(self.0.run(|| pg_sys::makeBoolConst(value, false))) }
     }
 
     pub fn is_not_false(self, node: Node<'a>) -> Node<'a> {
-        Node::new(self.0.run(|| tree::boolean_test(node.raw, pg_sys::BoolTestType::IS_NOT_FALSE)))
+        // SAFETY: the node lives as long as the maker's memory.
+        unsafe { Node::new(self.0.run(|| tree::boolean_test(node.raw, pg_sys::BoolTestType::IS_NOT_FALSE))) }
     }
 
     /// `node` as a value of the type `ty`, as `UNION` would cast it.
     pub fn cast(self, node: Node<'a>, ty: Type) -> Node<'a> {
         // SAFETY: the node is an expression. The server raises an error where there is no such cast.
-        Node::new(self.0.run(|| unsafe {
-            pg_sys::coerce_to_common_type(null_mut(), node.raw, ty.oid, c"UNION".as_ptr())
-        }))
+        unsafe {
+            Node::new(
+                self.0.run(|| pg_sys::coerce_to_common_type(null_mut(), node.raw, ty.oid, c"UNION".as_ptr())),
+            )
+        }
     }
 
     /// Runs `body`, whose nodes then live as long as ours do.
@@ -237,6 +285,7 @@ impl Tree {
             let mut places = items.iter().enumerate();
             places.find_map(|(entry, (_, slots))| Some((entry, slots.iter().position(|&own| own == slot)?)))
         };
+        let types: Vec<_> = items.iter().map(|(query, _)| query.columns()).collect();
         // SAFETY: all is copied into the tree's own memory. The items use no column from outside.
         let query = context.run(|| unsafe {
             let mut entries = Vec::new();
@@ -250,13 +299,16 @@ impl Tree {
                 entries.push(entry);
             }
             let mut filled = |slot, ty| match place(slot) {
-                Some((entry, position)) => column(entry, position, ty),
+                Some((entry, position)) => {
+                    require_same_type(ty, types[entry][position].ty);
+                    column(entry, position, ty)
+                }
                 None => numbered(slot, ty, &mut parameters),
             };
             let conditions = conditions.iter().map(|&condition| fill_slots(condition, &mut filled)).collect();
             let output = |&slot: &Slot| {
                 let (entry, position) = place(slot).expect("an output comes from an item");
-                column(entry, position, items[entry].0.columns()[position].ty)
+                column(entry, position, types[entry][position].ty)
             };
             copy(select(outputs.iter().map(output).collect(), entries, conditions))
         });

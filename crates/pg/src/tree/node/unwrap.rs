@@ -63,6 +63,9 @@ impl Tree {
 }
 
 /// Gives `inner` the select list, the order and the page of `outer`, whose entries are those at `positions`.
+///
+/// # Safety
+/// Both are levels of one tree, and the `positions` are in the inner one's select list.
 unsafe fn promote(
     outer: &pg_sys::Query,
     inner: &mut pg_sys::Query,
