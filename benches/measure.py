@@ -72,7 +72,7 @@ class Session:
             self.connection.execute("BEGIN")
         for text, values in self.batch:
             result = self.connection.pgconn.exec_params(text, values)
-            if result.status != psycopg.pq.ExecStatus.TUPLES_OK:
+            if result.status not in (psycopg.pq.ExecStatus.TUPLES_OK, psycopg.pq.ExecStatus.COMMAND_OK):
                 raise psycopg.errors.error_from_result(result)
 
     def take_back(self) -> None:
@@ -153,6 +153,8 @@ class _Timer:
 def measure(case: Case, database: Database, method: Method) -> Result:
     """Raises `Failure` unless all contenders that should agree do."""
     try:
+        if case.experiment:
+            return case.experiment(database)
         return (_measure_parts if case.parts else _measure)(case, database, method)
     except psycopg.Error as error:
         if case.may_time_out and isinstance(error, psycopg.errors.QueryCanceled):

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from benches.targets import PLANS, Target
-from harness import Connection
+from benches.targets import PLANS, Result, Target
+from harness import Connection, Database
 
 Answers = Iterable[tuple[Any, ...]]
 
@@ -86,6 +86,8 @@ class Case:
     way: str = ""
     # In place of contenders: makes the rows that this one sums up. A refusal or a time-out of one is a result.
     parts: Callable[[Connection], Sequence[Case]] | None = None
+    # In place of contenders: measures work that commits, once, on copies of the database.
+    experiment: Callable[[Database], Result] | None = None
 
 
 def sql(text: str, *, exact: bool = True, settings: Mapping[str, str] | None = None) -> Statements:

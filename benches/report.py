@@ -52,6 +52,10 @@ def _of_parts(result: Result) -> str:
     return f"{len(result.parts)} of {total}; median {result.median():.2f}, at most {result.parts[worst]:.1f} ({worst})"
 
 
+def _figures(result: Result) -> list[str]:
+    return [f"{name}: {figure:.0f}" for name, figure in result.figures.items()]
+
+
 def lines(case: Case, results: Results) -> str:
     """One row, for the terminal."""
     result = results[case.name]
@@ -60,6 +64,7 @@ def lines(case: Case, results: Results) -> str:
     details += [f"{plan + ':':9} {', '.join(_times(result, plan))}" for plan in result.seconds]
     details += [_of_parts(result)] if result.parts else []
     details += [f"{part} is not answered: {reason}" for part, reason in result.unanswered.items()]
+    details += _figures(result)
     details += [f"{target.text}: {verdict(target, result, results)}" for target in case.targets]
     return "\n    ".join([f"{case.name}: {case.work}", *details])
 
@@ -67,6 +72,9 @@ def lines(case: Case, results: Results) -> str:
 def _ratios(case: Case, result: Result) -> str:
     if result.note or result.parts:
         return result.note or _of_parts(result)
+    if result.figures:
+        [(plan, times)] = result.seconds.items()
+        return "; ".join([f"{result.ratio(plan):.3g} × {list(times)[1]}", *_figures(result)])
     others = [name for name in list(case.contenders)[1:2] if name != PLAIN]
     ratios = [f"{result.ratio(plan):.3g}" if len(times) > 1 else "–" for plan, times in result.seconds.items()]
     return " × ".join([" / ".join(ratios), *others]) if len(case.contenders) > 1 else ""

@@ -26,6 +26,8 @@ class Result:
     # For a row of many queries: the ratio of each that was answered, and the reason of each other.
     parts: dict[str, float] = field(default_factory=dict)
     unanswered: dict[str, str] = field(default_factory=dict)
+    # What an experiment has measured besides times, by name.
+    figures: dict[str, float] = field(default_factory=dict)
 
     def median(self) -> float:
         return statistics.median(self.parts.values())

@@ -12,6 +12,7 @@ from benches.rows import (
     hard,
     joins,
     lookups,
+    merging,
     mode,
     pages,
     preferences,
@@ -35,7 +36,7 @@ _KINDS = {
     "analyst": (analyst.cases,),
     "suites": (suites.cases,),
     "constraints": (declared.cases,),
-    "cleaning": (cleaning.cases, corrections.cases),
+    "cleaning": (cleaning.cases, merging.cases, corrections.cases),
     "hard": (extremes.cases, hard.cases),
 }
 

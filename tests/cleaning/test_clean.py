@@ -555,7 +555,7 @@ def test_the_descendants_of_a_duplicate_are_repointed_and_those_of_an_orphan_del
         SELECT cqa_add_key('account', '{email}'), cqa_prefer_first('account', 'id'),
                cqa_add_constraint('ALTER TABLE account ADD FOREIGN KEY (boss) REFERENCES account')""")
     before = contents(db)
-    assert clean(db) == [("account", "deleted", 3), ("account", "repointed", 2), ("account", "undecided", 2)]
+    assert clean(db) == [("account", "deleted", 3), ("account", "repointed", 2)]
     assert clean(db) == [("account", "deleted", 1)]
     assert rows(db, "SELECT id, boss FROM account ORDER BY 1") == [(1, None), (3, 1), (4, 3)]
     undo(db)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from dataclasses import replace
 from itertools import combinations
 
 from differential.repairs import RowSet, conflicts, edges, references, repairs
@@ -80,8 +80,8 @@ def dropped(trial: Trial) -> None:
             trial.tally["winners named"] += winner is not None
 
 
-def _in_conflict(instance: Instance, table: str, remaining: Counter[Copy]) -> int:
-    """How many of the table's rows are in a conflict, if only these are left."""
+def _undecided(instance: Instance, table: str, remaining: Counter[Copy]) -> int:
+    """How many of the table's rows some repairs keep and some do not, if only these are left."""
     left = remaining.copy()
 
     def stays(row: Row) -> bool:
@@ -89,14 +89,8 @@ def _in_conflict(instance: Instance, table: str, remaining: Counter[Copy]) -> in
         left[copy] -= 1
         return row.table != table or left[copy] >= 0
 
-    rows = {row for row in instance.rows if stays(row)}
-    alive: Iterable[RowSet] = (
-        found & rows
-        for constraint in instance.constraints
-        for found in conflicts(instance, constraint)
-        if any(edge <= found & rows for edge in edges(instance, constraint))
-    )
-    return sum(row.table == table for row in frozenset[Row]().union(*alive))
+    kept = repairs(replace(instance, rows=tuple(row for row in instance.rows if stays(row))))
+    return sum(row.table == table for row in frozenset[Row]().union(*kept) - frozenset.intersection(*kept))
 
 
 def clean(trial: Trial) -> None:
@@ -110,7 +104,7 @@ def clean(trial: Trial) -> None:
         stored = copies_of(instance.rows_of(table))
         remaining = _repair(trial, table) if break_ties else stored - _certainly_dropped(instance, table)
         deleted = stored.total() - remaining.total()
-        counts = {"deleted": deleted, "undecided": _in_conflict(instance, table, remaining)}
+        counts = {"deleted": deleted, "undecided": _undecided(instance, table, remaining)}
         with trial.connection.transaction(force_rollback=True):
             lines = trial.fetch(f"SELECT action, count FROM cqa_clean('{table}', 'log', {break_ties})")
             require_equal(remaining, _rows(trial, table, table))

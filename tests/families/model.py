@@ -124,7 +124,7 @@ def _merge_collisions(family: Family, own: _Fates, repointed: set[int]) -> None:
 def _merge_winners(own: _Fates) -> None:
     for winner in {uid for uid in own.winner.values() if uid is not None and own.table.has_rule}:
         losers = sorted((uid for uid, other in own.winner.items() if other == winner), key=own.merit)
-        members = [own.new[uid] for uid in [winner, *losers]]
+        members = [own.old[uid] for uid in [winner, *losers]]
         notes = (row["note"] for row in members if row["note"] is not None)
         own.new[winner] |= {"n": sum(row["n"] for row in members), "note": next(notes, None)}
 

@@ -66,7 +66,7 @@ def run_in_one_session(database, examples, variables):
 
 
 def pages():
-    for page in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]:
+    for page in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/**/*.md"))]:
         text = page.read_text()
         needs = re.search(r"^<!-- needs: (.*) -->$", text, re.MULTILINE)
         marks = [pytest.mark.needs(*needs[1].replace(",", " ").split())] if needs else []

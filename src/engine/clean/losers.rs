@@ -275,31 +275,12 @@ fn leave_out(detector: &mut ConflictDetector, effects: &Effects) {
 /// How many of the table's rows some repairs keep and some do not, now that the `work` is done. `known` has the
 /// conflicts of all constraints as they were before it.
 pub fn undecided(work: &Work, known: Option<ConflictDetector>) -> usize {
-    let still_holds = |detector: &ConflictDetector| {
-        let ranks =
-            detector.scope.clusters.iter().flat_map(|cluster| &cluster.rankings).flat_map(Ranking::ranks);
-        let mut reads = detector
-            .scope
-            .constraints
-            .iter()
-            .flat_map(|bound| &bound.reads)
-            .chain(ranks.map(|rank| &rank.read));
-        let is_changed = |read: &Read| {
-            work.effects
-                .updated
-                .iter()
-                .any(|(leaves, column)| read.columns.contains(column) && read.overlaps(leaves))
-        };
-        work.plan.is_preview() || !(work.effects.saw_triggers || reads.any(is_changed))
-    };
-    let mut detector = match known.filter(still_holds) {
-        Some(mut detector) => {
-            leave_out(&mut detector, &work.effects);
-            detector
-        }
-        None => detect(scope_of(&work.read, Purpose::Rows, |_| true), work),
-    };
-    if detector.conflicts().iter().all(|conflicts| conflicts.iter().next().is_none()) {
+    let known = known.and_then(|mut detector| {
+        leave_out(&mut detector, &work.effects);
+        (work.plan.is_preview() || still_holds(&detector, &work.effects)).then_some(detector)
+    });
+    let mut detector = known.unwrap_or_else(|| detect(scope_of(&work.read, Purpose::Rows, |_| true), work));
+    if is_settled(&detector) {
         return 0;
     }
     let (mut decider, lineage) =
@@ -310,6 +291,23 @@ pub fn undecided(work: &Work, known: Option<ConflictDetector>) -> usize {
         .filter(|&row| is_own[row.index()] && decider.settled(row).is_none());
     let either = Vec::from_iter(open.flat_map(|row| [Formula::row(row), !Formula::row(row)]));
     decider.satisfiable(lineage, &either).chunks(2).filter(|ways| ways[0] && ways[1]).count()
+}
+
+fn is_settled(detector: &ConflictDetector) -> bool {
+    detector.conflicts().iter().all(|conflicts| conflicts.iter().next().is_none())
+}
+
+/// Whether the updates have made no new conflict, and moved no row whose rank is still to be read.
+fn still_holds(detector: &ConflictDetector, effects: &Effects) -> bool {
+    let (scope, updated) = (&detector.scope, || effects.updated.iter());
+    let is_changed = |read: &Read| {
+        updated().any(|(leaves, column)| read.columns.contains(column) && read.overlaps(leaves))
+    };
+    let mut ranks = scope.clusters.iter().flat_map(|cluster| &cluster.rankings).flat_map(Ranking::ranks);
+    !effects.saw_triggers
+        && !scope.constraints.iter().flat_map(|bound| &bound.reads).any(is_changed)
+        && (is_settled(detector)
+            || !ranks.any(|rank| updated().any(|(leaves, _)| rank.read.overlaps(leaves))))
 }
 
 /// The names of the columns that a constraint reads.

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use hashbrown::{HashMap, HashSet};
 
 use super::Outcome;
-use super::plan::rows::RowRef;
+use super::plan::rows::{Cause, Cell, PlannedRow, RowRef};
 use super::plan::{Plan, merit};
 use super::queries::{Reading, RowAddress, joined, number_in, number_value, read};
 use crate::catalog::rules::{self, Assignment, Losers, Winners};
@@ -43,9 +43,11 @@ fn store_of(plan: &mut Plan, name: &str, relation: &Relation, rows: &[(RowRef, [
         let list = |column: &dyn Fn(&str) -> String| {
             relation.columns().map(|wanted| value(column, wanted)).collect()
         };
+        // A loser gives its winner the values that it had before its own rule.
+        let is_older = |row: &PlannedRow, cell: &Cell| cell.cause != Cause::Assigned || row.outcome.is_none();
         if !own.is_empty() {
             trusted.run(&holder, || {
-                table.evaluate(&own, list, |row, values| {
+                table.evaluate_with(is_older, &own, list, |row, values| {
                     uses[&row]
                         .iter()
                         .for_each(|numbers| store.push(&[&numbers.map(number_value)[..], values].concat()));

@@ -43,8 +43,6 @@ pub struct Effects {
     pub amended: Vec<(Vec<RowAddress>, Vec<String>)>,
     /// The tables that were updated, each with a column.
     pub updated: Vec<(Vec<Oid>, String)>,
-    /// Where the repointed rows are now, if their table has more keys than the one that they followed.
-    pub repointed: Vec<RowAddress>,
     pub saw_triggers: bool,
 }
 
@@ -190,15 +188,17 @@ impl<'a> Work<'a> {
     fn carry_out(&mut self) {
         self.take_stock();
         let Some(log) = self.log.as_deref_mut() else { return };
+        let standings = self.plan.standings.clone().unwrap_or_default();
+        let ranked = Vec::from_iter(
+            self.plan
+                .all_rows()
+                .filter_map(|(row, planned)| Some((row, standings.place_of(planned.address)?))),
+        );
         apply(&mut self.plan, log);
+        ranked.into_iter().for_each(|(row, place)| standings.moved(self.plan.get(row).address, place));
         for table in 0..self.plan.tables.len() {
             self.test_registered_constraints(table);
-            let plan = &mut self.plan.tables[table];
-            let repointed = plan.rows.iter().filter(|row| row.outcome == Some(Outcome::Repointed));
-            self.effects
-                .repointed
-                .extend(repointed.filter(|_| plan.may_collide_again()).map(|row| row.address));
-            plan.rows.iter_mut().for_each(|row| row.cells = Vec::new());
+            self.plan.tables[table].rows.iter_mut().for_each(|row| row.cells = Vec::new());
         }
     }
 

@@ -210,10 +210,12 @@ fn require_plain(members: &[Member], cascade: bool) {
                 key.title()
             ));
         }
-        if member.loses_rows
-            && partition_root(member.table.relation.oid) == partition_root(members[0].table.relation.oid)
-        {
-            refuse(format!("Rows of {name} may be merged again once they are repointed."));
+        let is_root =
+            partition_root(member.table.relation.oid) == partition_root(members[0].table.relation.oid);
+        if is_root && (member.loses_rows || member.parents.iter().any(|&(_, parent)| parent > 0)) {
+            refuse(format!(
+                "Rows of {name} may be merged or moved again by what follows from their own merge."
+            ));
         }
         let keys = member
             .limits

@@ -18,17 +18,18 @@ use super::guard::{self, Locking};
 use super::log::Log;
 use super::losers::{Choice, Displaced, Stage};
 use super::plan::Plan;
-use super::queries::RowAddress;
+use super::plan::merit::Standings;
 use super::schema::foreign_keys::ForeignKey;
+use super::schema::limits::{Limit, LimitForm};
 use super::schema::table::ChangedTable;
 use super::work::Work;
-use super::{CleanOptions, quoted};
+use super::{CleanOptions, quoted, settle_all};
 use crate::pg::base::error::unless;
 use crate::pg::entry::transactions::Transactions;
-use crate::pg::run::write::locks;
 use crate::pg::run::write::spool::Spool;
+use crate::pg::run::write::{self, locks};
 use crate::pg::schema::table::require_writable;
-use crate::pg::{Code, Error, Oid, Relation, Type};
+use crate::pg::{Code, Error, Oid, Relation, Type, catching, rolled_back};
 use crate::scope::Read;
 use crate::settings;
 
@@ -50,8 +51,7 @@ struct Run<'a> {
     /// How many losers the next batch takes.
     next_size: usize,
     progress: Progress,
-    /// The rows that count as repointed in a later batch's collisions.
-    repointed: HashSet<RowAddress>,
+    standings: Option<Standings>,
     /// The number in the log of the conflict whose parts are being done, with that of its group.
     open_conflict: Option<(i64, i64)>,
 }
@@ -66,13 +66,12 @@ pub fn clean_online(
 ) {
     require_writable(c"cqa_clean_online()");
     let _budget = settings::budget();
-    let (stages, log) = prepare(relation, log, options);
+    let (stages, log, standings) = prepare(relation, log, options);
     transactions.commit();
     // The log's numbers are counted in memory, so another call on it waits for this one.
     locks::across_transactions(log, || {
         let log = Log::open(log, Locking::Rows);
         let progress = Progress::new(&Relation::open(relation));
-        let (repointed, open_conflict) = Default::default();
         let mut run = Run {
             transactions,
             relation,
@@ -81,8 +80,8 @@ pub fn clean_online(
             batch_size,
             next_size: batch_size,
             progress,
-            repointed,
-            open_conflict,
+            standings,
+            open_conflict: None,
         };
         // A later stage must see what the earlier ones leave.
         let left = stages.iter().map(|stage| run.settle(stage)).find(|&left| left > 0);
@@ -92,7 +91,11 @@ pub fn clean_online(
 }
 
 /// Refuses what batches cannot do, warns of what they cannot know, and makes the log.
-fn prepare(relation: Oid, log: &str, options: &CleanOptions) -> (Vec<Option<String>>, Oid) {
+fn prepare(
+    relation: Oid,
+    log: &str,
+    options: &CleanOptions,
+) -> (Vec<Option<String>>, Oid, Option<Standings>) {
     let relation = guard::open_to_change(relation, Locking::Rows);
     ChangedTable::parts_of(&relation).iter().for_each(guard::require_changeable);
     Choice::new(&relation, options.break_ties, options.only_where.as_deref());
@@ -108,7 +111,32 @@ fn prepare(relation: Oid, log: &str, options: &CleanOptions) -> (Vec<Option<Stri
             .warning();
     }
     let log = Log::open_or_create(log, &relation, Locking::Rows).table.relation.oid;
-    (stages.iter().map(Stage::name).collect(), log)
+    let standings = (options.cascade && keys.iter().any(|key| collides_across_conflicts(key, &keys)))
+        .then(|| standings(&relation, options));
+    (stages.iter().map(Stage::name).collect(), log, standings)
+}
+
+/// Whether the children under a key can collide, and have another parent that another conflict may merge.
+fn collides_across_conflicts(key: &ForeignKey, keys: &[Rc<ForeignKey>]) -> bool {
+    let is_unique = |limit: &Limit| {
+        matches!(limit.form, LimitForm::Key(_))
+            && key.columns.iter().any(|pair| limit.columns().contains(&pair.child.name))
+    };
+    keys.iter().any(|other| !other.is(key) && other.binds_any(&key.child.leaves))
+        && Limit::declared(&key.child).iter().any(is_unique)
+}
+
+/// Previews the whole clean, for the order of the rows that collide. If memory is too short, that stays partial.
+fn standings(relation: &Relation, options: &CleanOptions) -> Standings {
+    let standings = Standings::default();
+    rolled_back(|| {
+        _ = catching(|| {
+            let mut work = Work::new(relation, Locking::None, true, None);
+            work.plan.standings = Some(standings.clone());
+            write::with_one_snapshot(|| settle_all(&mut work, options));
+        });
+    });
+    standings
 }
 
 /// The keys to a table, and with `cascade` those to the tables that have such keys.
@@ -237,7 +265,7 @@ impl Run<'_> {
         }
         self.log.forget_tables();
         let mut work = Work::new(&read.relation, Locking::Rows, self.options.cascade, Some(&mut self.log));
-        work.plan.repointed_earlier = Some(&self.repointed);
+        work.plan.standings = self.standings.clone();
         loop {
             losers.retain(|loser: &Displaced| !busy.contains(&loser.seed));
             let more = work.displace(&stage, &losers);
@@ -246,9 +274,8 @@ impl Run<'_> {
             }
             busy.extend(more);
         }
-        let Work { counts, warnings, effects, .. } = work;
+        let Work { counts, warnings, .. } = work;
         self.progress.add(counts, warnings);
-        self.repointed.extend(effects.repointed.into_iter().filter(|_| self.options.cascade));
         self.open_conflict = open_conflict;
         busy.into_iter().map(|seed| batch[seed as usize].number).collect()
     }

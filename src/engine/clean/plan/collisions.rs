@@ -296,19 +296,16 @@ impl Plan<'_> {
         if rows.is_empty() {
             return;
         }
-        let standing = |&row: &u32| {
-            let row = &plan.rows[row as usize];
-            (
-                row.address,
-                row.has_cells_of(Cause::Followed)
-                    || self.repointed_earlier.is_some_and(|rows| rows.contains(&row.address)),
-            )
+        let moving = |&row: &u32| {
+            (plan.rows[row as usize].address, plan.rows[row as usize].has_cells_of(Cause::Followed))
         };
-        let order = merit::order(
-            &plan.source().relation,
-            &Vec::from_iter(rows.iter().map(standing)),
-            &self.manner.trusted,
-        );
+        let addresses = Vec::from_iter(rows.iter().map(moving));
+        let mut order = merit::order(&plan.source().relation, &addresses, &self.manner.trusted);
+        match &self.standings {
+            Some(standings) if self.is_preview() => standings.note(order.iter().map(|&at| addresses[at].0)),
+            Some(standings) => standings.impose(&mut order, |at| addresses[at].0),
+            None => {}
+        }
         // Two rows that share a key already, as under cqa_enforce they may, are not this call's to merge.
         let mut holders: Vec<Option<(u32, bool)>> = vec![None; collisions.len()];
         let this = |row: u32| RowRef { table: table as u32, row };

@@ -17,6 +17,7 @@ use std::rc::Rc;
 
 use children::Link;
 use hashbrown::{HashMap, HashSet};
+use merit::Standings;
 use rows::{Cause, Cell, PlannedRow, RowRef, TablePlan};
 
 use super::Outcome;
@@ -67,8 +68,8 @@ pub struct Plan<'a> {
     pub tables: Vec<TablePlan>,
     /// The constraint that the amended rows must come to satisfy.
     pub settling: Option<Rc<Constraint>>,
-    /// Where the rows are now that earlier batches of the call have repointed, and that may yet collide.
-    pub repointed_earlier: Option<&'a HashSet<RowAddress>>,
+    /// The standing of colliding rows, if it is to be noted, or was in an earlier plan.
+    pub standings: Option<Standings>,
     links: Vec<Link>,
     table_of_leaf: HashMap<Oid, usize>,
     /// The tables that are still to be visited.
@@ -82,7 +83,7 @@ impl<'a> Plan<'a> {
             manner,
             tables: Vec::new(),
             settling: None,
-            repointed_earlier: None,
+            standings: None,
             links: Vec::new(),
             table_of_leaf: HashMap::new(),
             pending: Vec::new(),

@@ -10,7 +10,7 @@ use crate::engine::clean::change::NewValues;
 use crate::engine::clean::queries::{
     Reading, RowAddress, first_text, is_at, number_in, numbered, owned, printed, read,
 };
-use crate::engine::clean::schema::limits::{Limit, LimitForm, columns_of};
+use crate::engine::clean::schema::limits::{Limit, columns_of};
 use crate::engine::clean::schema::table::ChangedTable;
 use crate::pg::base::text;
 use crate::pg::{Column, Oid, OwnedValue, Row, Value};
@@ -192,12 +192,6 @@ impl TablePlan {
         if self.has_outsiders { &self.whole } else { &self.asked }
     }
 
-    /// Whether a repointed row may still collide when another of its parents is merged.
-    pub fn may_collide_again(&self) -> bool {
-        let has_key = |limit: &Limit| matches!(limit.form, LimitForm::Key(_)) && limit.columns().len() > 1;
-        self.outgoing.len() > 1 && self.limits.as_ref().is_some_and(|limits| limits.iter().any(has_key))
-    }
-
     pub fn position_of(&self, name: &str) -> usize {
         self.columns.iter().position(|column| column.name == name).expect("the column is the table's")
     }
@@ -273,14 +267,28 @@ impl TablePlan {
         &mut self,
         rows: &[u32],
         list: impl FnOnce(&dyn Fn(&str) -> String) -> Vec<String>,
+        receive: impl FnMut(u32, Row),
+    ) {
+        self.evaluate_with(|_, _| true, rows, list, receive);
+    }
+
+    /// The same, with only those of a row's cells that `count`.
+    pub fn evaluate_with(
+        &mut self,
+        count: impl Fn(&PlannedRow, &Cell) -> bool,
+        rows: &[u32],
+        list: impl FnOnce(&dyn Fn(&str) -> String) -> Vec<String>,
         mut receive: impl FnMut(u32, Row),
     ) {
         if rows.is_empty() {
             return;
         }
         let generated = self.generated();
-        let change =
-            |&at: &u32| (at as usize, self.rows[at as usize].address, self.rows[at as usize].given());
+        let change = |&at: &u32| {
+            let row = &self.rows[at as usize];
+            let cells = row.cells.iter().filter(|cell| cell.cause != Cause::Derived && count(row, cell));
+            (at as usize, row.address, cells.map(|cell| (cell.column, &cell.value)).collect())
+        };
         let values = NewValues::new(&self.columns, rows.iter().map(change));
         let column = |name: &str| match generated.iter().find(|(generated, _)| generated == name) {
             Some((_, term)) if columns_of(term).iter().any(|source| values.sets(source)) => {

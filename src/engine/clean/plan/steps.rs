@@ -6,6 +6,7 @@
 use hashbrown::{HashMap, HashSet};
 
 use super::Plan;
+use super::children::{Departure, Link};
 use super::moves::{Destination, casts_of};
 use super::rows::{Cause, Cell, Parentage, RowRef};
 use crate::engine::clean::Outcome;
@@ -138,19 +139,19 @@ impl Plan<'_> {
     }
 
     /// A winner may take the very key of its loser. `ON DELETE` would then act on the loser's children, and on the
-    /// winner's. So the children first go to the key that the winner has now, and move back with it.
+    /// winner's, as `ON UPDATE` would in an undo. So the children first go to the key that the winner has now, and move back with it.
     fn detours(&mut self) -> Vec<(u32, Change)> {
-        let mut detours = Vec::new();
-        for link in 0..self.links.len() {
+        let acts = |link: usize| {
+            let actions =
+                self.links[link].key.enforcement.iter().flat_map(|own| [own.on_delete, own.on_update]);
+            actions.into_iter().any(|action| action != Action::Nothing)
+        };
+        let (links, mut detours) = (0..self.links.len(), Vec::new());
+        if !links.clone().any(|link| acts(link) && self.reuses_a_key(link)) {
+            return detours;
+        }
+        for link in Vec::from_iter(links.filter(|&link| self.needs_a_detour(link))) {
             let key = self.links[link].key.clone();
-            let acts =
-                key.enforcement.as_ref().is_some_and(|enforcement| enforcement.on_delete != Action::Nothing);
-            if !acts
-                || !self.links[link].departures.iter().any(|departure| departure.has_children)
-                || !self.reuses_a_key(link)
-            {
-                continue;
-            }
             let (table, trusted) = (self.table(&key.child), self.manner.trusted.clone());
             let (rows, interim) = trusted.run(&key.child.relation, || self.detour(&key, link as u32, table));
             for (&row, values) in rows.iter().zip(&interim) {
@@ -177,6 +178,24 @@ impl Plan<'_> {
             }
         }
         detours
+    }
+
+    /// Whether a link's children move together with some parent, and so only after the merged rows of this one go.
+    fn needs_a_detour(&self, link: usize) -> bool {
+        let (key, departures) = (&self.links[link].key, &self.links[link].departures);
+        let is_tied = |other: &Link| {
+            let is_rekeyed = |departure: &Departure| matches!(departure.destination, Destination::Row(heir, _) if self.changes_its_key(&other.key, heir));
+            other.departures.iter().any(is_rekeyed)
+                && (other.key.binds_any(&key.child.leaves) || other.key.parent.overlaps(&key.child.leaves))
+        };
+        let deleted = departures
+            .iter()
+            .find(|departure| departure.has_children && self.get(departure.rows[0]).is_deleted);
+        // The rows of a table that follows no other can go last.
+        let follows = |departure: &Departure| {
+            self.tables[departure.rows[0].table as usize].rows.iter().any(|row| !row.parents.is_empty())
+        };
+        key.enforcement.is_some() && deleted.is_some_and(follows) && self.links.iter().any(is_tied)
     }
 
     /// Whether some deleted row's heir changes its key, which it may do to take that row's.
