@@ -21,8 +21,16 @@ _ROWS = 50_000
 
 # The reports that are also run on more rows, by their rows' names: the report, the work, and its columns.
 _SCALED = {
-    "analyst-running": ("running_revenue_by_day", "running revenue by day", "day date, so_far_min numeric, so_far_max numeric"),
-    "analyst-growth": ("year_over_year_growth", "year-over-year growth", "month date, growth_min numeric, growth_max numeric"),
+    "analyst-running": (
+        "running_revenue_by_day",
+        "running revenue by day",
+        "day date, so_far_min numeric, so_far_max numeric",
+    ),
+    "analyst-growth": (
+        "year_over_year_growth",
+        "year-over-year growth",
+        "month date, growth_min numeric, growth_max numeric",
+    ),
 }
 
 

@@ -79,7 +79,9 @@ def test_a_median_ranges_over_values_and_over_absent_rows(shop):
 
 @pytest.mark.parametrize("type_", ["numeric", "float8"])
 def test_bounds_settle_a_distance_from_the_mean(shop, type_):
-    shop.execute("INSERT INTO sale VALUES (-1, 0, 200, 0), (-2, 0, -120, 0), (-2, 0, -130, 1), (-3, 0, 300, 0), (-3, 0, 30, 1)")
+    shop.execute(
+        "INSERT INTO sale VALUES (-1, 0, 200, 0), (-2, 0, -120, 0), (-2, 0, -130, 1), (-3, 0, 300, 0), (-3, 0, 30, 1)"
+    )
     z = f"(amount::{type_} - avg(amount::{type_}) OVER ()) / stddev(amount::{type_}) OVER ()"
     assert certain(shop, f"SELECT id FROM (SELECT id, {z} AS z FROM sale) s WHERE abs(z) > 3") == [-2, -1]
     assert value(shop, "SELECT cqa_truth('SELECT corr(id, amount) > 0.5 FROM sale')") is True
@@ -127,7 +129,9 @@ def test_a_refusal_names_only_the_constraints_that_are_broken(shop):
 
 def test_sums_and_quotients_are_spelled_as_the_server_spells_them(db):
     dice = random.Random(1)
-    numbers = [f"{dice.randint(-(10**digits), 10**digits)}e{dice.randint(-70, 5)}" for digits in range(40) for _ in range(4)]
+    numbers = [
+        f"{dice.randint(-(10**digits), 10**digits)}e{dice.randint(-70, 5)}" for digits in range(40) for _ in range(4)
+    ]
     db.execute("CREATE TABLE n AS SELECT * FROM unnest(%s::numeric[]) WITH ORDINALITY u(x, id)", [[*numbers, "0.00"]])
     window = "OVER (ORDER BY id ROWS 1 PRECEDING)"
     same_bytes = "record_image_eq(ROW(sum(x) OVER (ORDER BY id ROWS CURRENT ROW)), ROW(x))"
@@ -135,4 +139,7 @@ def test_sums_and_quotients_are_spelled_as_the_server_spells_them(db):
     query = f"SELECT id, {', '.join(f'({call})::text' for call in calls)} FROM n"
     wanted = rows(db, f"{query} ORDER BY 1")
     db.execute("SELECT cqa_add_key('n', '{id}'); SET cqa.debug_paths = 'circuit'")
-    assert rows(db, "SELECT * FROM cqa_answers(%s) AS t(id int, a text, b text, c text, d text) ORDER BY 1", query) == wanted
+    assert (
+        rows(db, "SELECT * FROM cqa_answers(%s) AS t(id int, a text, b text, c text, d text) ORDER BY 1", query)
+        == wanted
+    )

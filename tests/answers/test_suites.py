@@ -20,6 +20,9 @@ SCALE = 0.01
 CONFLICTS = 3
 # The most sets of twins that are tried for one on which the repairs disagree.
 ATTEMPTS = 3
+# A short run takes queries of TPC-DS that are so far apart, until so many have had rows.
+STRIDE = 17
+WITH_ROWS = 4
 
 
 def result(db, query):
@@ -98,26 +101,30 @@ def check(db, keys, query):
 
 
 def slice_of(suite, queries):
-    """A few of the queries. Of TPC-DS, which has many, each commit takes others."""
-    step, first = len(queries) // 6, 1
-    if suite is TPCDS:
-        commit = subprocess.run(["git", "rev-parse", "HEAD"], cwd=ROOT, capture_output=True, text=True, check=False)
-        first = int(commit.stdout or "1", 16) % step
-    return dict(list(queries.items())[first::step])
+    """The queries of a short run, in order. Those of TPC-DS, which has many, start where the commit's hash says."""
+    numbers = list(queries)
+    if suite is TPCH:
+        return numbers[1::3]
+    commit = subprocess.run(["git", "rev-parse", "HEAD"], cwd=ROOT, capture_output=True, text=True, check=False)
+    first = int(commit.stdout or "1", 16)
+    return [numbers[(first + STRIDE * step) % len(numbers)] for step in range(len(numbers))]
 
 
 @pytest.mark.parametrize(("suite", "least"), [(TPCH, 0.8), (TPCDS, 0.4)], ids=["tpch", "tpcds"])
 def test_the_suite_agrees_with_each_repair(db, suite, least, request):
     queries = suite.queries()
-    if request.config.getoption("cases") < 10_000:
-        queries = slice_of(suite, queries)
-        request.node.user_properties.append(("note", f"{suite.name}: queries {', '.join(map(str, queries))}"))
+    is_short = request.config.getoption("cases") < 10_000
     suite.load(SCALE, db)
     db.execute("ANALYZE; SET jit = off; SET max_parallel_workers_per_gather = 0; SET cqa.max_repairs = 1000")
     keys, outcomes = suite.keys(), {}
-    for number, query in queries.items():
+    for number in slice_of(suite, queries) if is_short else queries:
         print(f"query {number}")
         with db.transaction(force_rollback=True):
-            outcomes[number] = check(db, keys, without_limit(query).rstrip(";"))
-    print(f"Whether the repairs disagree: {outcomes}")
-    assert sum(map(bool, outcomes.values())) >= least * len(queries)
+            outcome = check(db, keys, without_limit(queries[number]).rstrip(";"))
+        if outcome is not None or not is_short or suite is TPCH:
+            outcomes[number] = bool(outcome)
+        if is_short and suite is TPCDS and len(outcomes) == WITH_ROWS:
+            break
+    note = f"{suite.name}: the repairs disagree on {sum(outcomes.values())} of the queries {list(outcomes)}"
+    request.node.user_properties.append(("note", note))
+    assert sum(outcomes.values()) >= least * len(outcomes) > 0

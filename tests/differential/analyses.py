@@ -46,7 +46,9 @@ class Analyses(ReportTrees):
         return f"SELECT k, ({call})::numeric AS x FROM {self._source()}"
 
     def _mixed_interval(self) -> str:
-        start = self.dice.choice(["'1 month -29 days' FOLLOWING", "'1 month -30 days' PRECEDING", "'1 month' PRECEDING"])
+        start = self.dice.choice(
+            ["'1 month -29 days' FOLLOWING", "'1 month -30 days' PRECEDING", "'1 month' PRECEDING"]
+        )
         key = self.dice.choice(["date '2023-02-09' + v", "timestamp '2023-03-29 20:00' + v * interval '17 hours'"])
         frame = f"RANGE BETWEEN interval {start} AND interval '1 month -27 days' FOLLOWING"
         return f"SELECT k, count(*) OVER (ORDER BY {key} {frame}) AS x FROM {self._source()}"
@@ -75,7 +77,11 @@ class Analyses(ReportTrees):
     def _arithmetic(self, form: str) -> str:
         self.dice.features.add("ungrouped")
         expressions = {
-            "underflow": [f"sign(total{' * 1e-45' * 8})", f"(total{' * 1e-45' * 8} > 0)::int", "(total * 1e-300 * 1e-30 = 0)::int"],
+            "underflow": [
+                f"sign(total{' * 1e-45' * 8})",
+                f"(total{' * 1e-45' * 8} > 0)::int",
+                "(total * 1e-300 * 1e-30 = 0)::int",
+            ],
             "guard": [
                 "CASE WHEN total > 3 THEN round(ln(total - 3.0), 1) END",
                 "CASE WHEN total BETWEEN 0 AND 3 THEN (total * 10000)::smallint / 10000 ELSE 0 END",

@@ -158,6 +158,7 @@ impl<'a> Compiler<'a, '_> {
         let make = move || adapt(run_window(Routine::window(call, level, &numbered), numbered.len() - 1));
         let mut plan = self.called(slot, called, Some(&inputs), make)?;
         plan.is_window = true;
+        plan.follows_order &= step.order.is_empty();
         Ok(plan)
     }
 

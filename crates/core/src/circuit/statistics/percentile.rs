@@ -106,7 +106,14 @@ struct Choice {
     before: usize,
     within: Vec<u32>,
     /// Where the trail has its last option.
-    last_step: Option<u32>,
+    last_step: Option<usize>,
+}
+
+/// The option that one bundle of blocks took, after an earlier step.
+struct Step {
+    earlier: Option<usize>,
+    bundle: usize,
+    option: usize,
 }
 
 impl Choice {
@@ -149,49 +156,67 @@ impl<H: Host> Percentile<H> {
         self.result(ranks, positions, part)
     }
 
-    /// The choices, by their number of rows, that no other one `beats`; and the trail of their options.
-    #[expect(clippy::type_complexity)]
-    fn best_choices(
-        &self,
-        beats: impl Fn(&Choice, &Choice) -> bool,
-        mut spend: impl FnMut(usize) -> bool,
-    ) -> Option<(BTreeMap<usize, Vec<Choice>>, Vec<(Option<u32>, u32, u32)>)> {
+    /// The blocks in bundles whose members all take the same option, in the order that keeps the choices few and short for
+    /// longest. Blocks with the same two options go in bundles of 1, 2, 4 and so on, which can make up any number of them.
+    fn bundles(&self) -> Vec<Vec<usize>> {
         let band = self.band[0]..=self.band[1];
-        // The choices stay few and short for as long as they can.
+        let options = |block: usize| &self.blocks[block].cells;
         let mut order = Vec::from_iter(0..self.blocks.len());
         order.sort_by_cached_key(|&block| {
-            let options = &self.blocks[block].cells;
-            let meets_band = options.iter().flatten().any(|rank| band.contains(rank));
-            (meets_band, options.iter().any(|option| option.len() != options[0].len()))
+            let own = options(block);
+            let meets_band = own.iter().flatten().any(|rank| band.contains(rank));
+            (meets_band, own.iter().any(|option| option.len() != own[0].len()), own)
         });
+        let mut bundles = Vec::new();
+        for mut alike in
+            order.chunk_by(|&one, &other| options(one).len() == 2 && options(one) == options(other))
+        {
+            let mut size = 1;
+            while let Some(bundle) =
+                alike.split_off(..size.min(alike.len())).filter(|bundle| !bundle.is_empty())
+            {
+                bundles.push(bundle.to_vec());
+                size *= 2;
+            }
+        }
+        bundles
+    }
+
+    /// The choices, by their number of rows, that no other one `beats`. Their steps are added to `trail`.
+    fn best_choices(
+        &self,
+        bundles: &[Vec<usize>],
+        trail: &mut Vec<Step>,
+        beats: impl Fn(&Choice, &Choice) -> bool,
+        mut spend: impl FnMut(usize) -> bool,
+    ) -> Option<BTreeMap<usize, Vec<Choice>>> {
+        let band = self.band[0]..=self.band[1];
         let mut choices = BTreeMap::from([(0, vec![Choice::default()])]);
-        let mut trail = Vec::new();
-        for block in order {
+        for (bundle, members) in bundles.iter().enumerate() {
             let mut next: BTreeMap<usize, Vec<Choice>> = BTreeMap::new();
-            for (&rows, earlier) in &choices {
-                for (number, option) in self.blocks[block].cells.iter().enumerate() {
-                    let rivals = next.entry(rows + option.len()).or_default();
-                    for earlier in earlier {
-                        spend((1 + earlier.within.len() / 16) * (1 + rivals.len()) / 2).then_some(())?;
-                        let mut choice = earlier.clone();
-                        choice.before += option.partition_point(|rank| rank < band.start());
-                        choice.within.extend(option.iter().filter(|rank| band.contains(rank)));
-                        choice.within.sort();
-                        if !rivals.iter().any(|rival| beats(rival, &choice)) {
-                            rivals.retain(|rival| !beats(&choice, rival));
-                            trail.push((
-                                choice.last_step.replace(trail.len() as u32),
-                                block as u32,
-                                number as u32,
-                            ));
-                            rivals.push(choice);
-                        }
+            for (option, ranks) in self.blocks[members[0]].cells.iter().enumerate() {
+                let before = members.len() * ranks.partition_point(|rank| rank < band.start());
+                let within = Vec::from_iter(ranks.iter().copied().filter(|rank| band.contains(rank)))
+                    .repeat(members.len());
+                for (rows, earlier) in
+                    choices.iter().flat_map(|(rows, all)| all.iter().map(move |one| (rows, one)))
+                {
+                    let rivals = next.entry(rows + members.len() * ranks.len()).or_default();
+                    spend((1 + earlier.within.len() / 16) * (1 + rivals.len())).then_some(())?;
+                    let mut choice = earlier.clone();
+                    choice.before += before;
+                    choice.within.extend(&within);
+                    choice.within.sort();
+                    if !rivals.iter().any(|rival| beats(rival, &choice)) {
+                        rivals.retain(|rival| !beats(&choice, rival));
+                        trail.push(Step { earlier: choice.last_step.replace(trail.len()), bundle, option });
+                        rivals.push(choice);
                     }
                 }
             }
             choices = next;
         }
-        Some((choices, trail))
+        Some(choices)
     }
 
     /// Its least value for `Test::Less`, or its greatest, and a repair that has it. `spend` is told of the work, and says
@@ -202,10 +227,11 @@ impl<H: Host> Percentile<H> {
         spend: impl FnMut(usize) -> bool,
     ) -> Option<(H::Value, Assignment)> {
         let wants_early = beats == self.quantile.order.test;
-        let (choices, trail) = self.best_choices(
-            |one, other| if wants_early { one.is_below(other) } else { other.is_below(one) },
-            spend,
-        )?;
+        let (bundles, mut trail) = (self.bundles(), Vec::new());
+        let is_ahead = |one: &Choice, other: &Choice| {
+            if wants_early { one.is_below(other) } else { other.is_below(one) }
+        };
+        let choices = self.best_choices(&bundles, &mut trail, is_ahead, spend)?;
         let mut found = Vec::new();
         for (added, choices) in choices.iter().filter(|(added, _)| self.sure.len() + **added > 0) {
             let (positions, part) = self.quantile.positions(self.sure.len() + added);
@@ -235,8 +261,9 @@ impl<H: Host> Percentile<H> {
             }
         }
         let mut values = Assignment::new();
-        while let Some((earlier, block, option)) = step.map(|step| trail[step as usize]) {
-            values.extend(table::combination(&self.blocks[block as usize].variables, option as usize));
+        while let Some(&Step { earlier, bundle, option }) = step.map(|step| &trail[step]) {
+            let members = bundles[bundle].iter().map(|&block| &self.blocks[block].variables);
+            values.extend(members.flat_map(|variables| table::combination(variables, option)));
             step = earlier;
         }
         Some((best, values))

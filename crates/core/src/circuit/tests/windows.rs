@@ -170,8 +170,9 @@ impl Trial {
         results: Vec<(usize, Term<Model>)>,
         kind: Kind,
     ) {
-        let mut wanted = vec![vec![Value::Null; self.worlds.len()]; rows.len()];
+        let mut wanted = vec![Vec::new(); rows.len()];
         for world in 0..self.worlds.len() {
+            wanted.iter_mut().for_each(|values| values.push(Value::Null));
             let present: Vec<usize> =
                 (0..rows.len()).filter(|&row| rows[row].presence.holds[world]).collect();
             let cells: Vec<[Value; 2]> = present
@@ -181,7 +182,8 @@ impl Trial {
             for (row, frame) in
                 present.into_iter().zip(window.frames(&Vec::from_iter(cells.iter().map(|row| &row[..]))))
             {
-                wanted[row][world] = result_of(function, &frame, &rows[row].value.values[world]);
+                *wanted[row].last_mut().unwrap() =
+                    result_of(function, &frame, &rows[row].value.values[world]);
             }
         }
         assert_eq!(results.len(), rows.len());

@@ -63,13 +63,18 @@ impl KnownSum {
     }
 }
 
+struct OpenRow {
+    constant: Amount,
+    /// Each with the number of its block.
+    tables: Vec<(usize, Vec<Amount>)>,
+}
+
 /// The least and the greatest sum of some rows' tables.
 ///
 /// The tables are added up by *blocks* of variables. The sum's extremes are at most those of its blocks, added. Where no two
 /// blocks share a variable, each can take its own extreme, so they are attained.
 pub struct OpenSum {
-    /// For each row, its constant, and its tables over blocks.
-    rows: Vec<(Amount, Vec<(usize, Vec<Amount>)>)>,
+    rows: Vec<OpenRow>,
     /// For each block, the sum of its tables, and the least and the greatest of those cells.
     blocks: Vec<(Vec<Amount>, [Amount; 2])>,
     pub ends: [Amount; 2],
@@ -108,13 +113,13 @@ impl OpenSum {
                 let widened = CaseTable::new(variables.to_vec(), world, |world| addend.get(world).clone());
                 tables.push((block, widened.cells));
             }
-            sum.rows.push((row.constant.clone(), tables));
+            sum.rows.push(OpenRow { constant: row.constant.clone(), tables });
         }
         sum
     }
 
     pub fn change(&mut self, row: usize, change: Change) {
-        let (constant, tables) = &self.rows[row];
+        let OpenRow { constant, tables } = &self.rows[row];
         self.ends.iter_mut().for_each(|end| change.apply(end, constant));
         for (block, cells) in tables {
             let (totals, ends) = &mut self.blocks[*block];
