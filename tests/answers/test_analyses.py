@@ -39,6 +39,15 @@ def test_a_sum_over_a_frame_has_the_range_of_its_days(shop, frame, back):
     assert found == [(day, lows[day], lows[day] + 10 * len(frames[day]), True) for day in range(60)]
 
 
+def test_sales_that_may_move_to_the_next_day_do_not_tie_the_days_together(db):
+    db.execute("""
+        CREATE TABLE sale AS SELECT n AS id, n / 3 + later AS day, 10 AS amount
+        FROM generate_series(0, 1499) n, generate_series(0, 1) later WHERE later = 0 OR n % 3 > 0;
+        SELECT cqa_add_key('sale', '{id}'); SET cqa.max_repairs = 1""")
+    found = ranges(db, "SELECT day, sum(sum(amount)) OVER (ORDER BY day) FROM sale WHERE day < 500 GROUP BY 1 ORDER BY 1")
+    assert found == [(day, 30 * day + 10, 30 * day + 30, True) for day in range(500)]
+
+
 def test_growth_ranges_from_the_least_over_the_most(shop):
     growth = "round(100 * (sum(amount) / nullif(lag(sum(amount), 7) OVER (ORDER BY day), 0) - 1), 1)"
     found = ranges(shop, f"SELECT day, {growth} FROM sale GROUP BY 1 ORDER BY 1")
@@ -89,7 +98,8 @@ def test_bounds_settle_a_distance_from_the_mean(shop, type_):
 
 def test_a_chain_of_duplicates_is_followed_once(db):
     db.execute("""
-        CREATE TABLE staff AS SELECT id, nullif(id - 1, 0) AS boss, pay FROM generate_series(1, 200) id, generate_series(1, 2) pay;
+        CREATE TABLE staff AS SELECT id, nullif(id - 1, 0) AS boss, pay
+        FROM generate_series(1, 200) id, generate_series(1, 2) pay;
         INSERT INTO staff VALUES (151, 10, 0); SELECT cqa_add_key('staff', '{id}')""")
     chart = """WITH RECURSIVE chart AS (SELECT id, 1 AS depth FROM staff WHERE boss IS NULL
         UNION {} SELECT s.id, depth + 1 FROM staff s JOIN chart c ON s.boss = c.id) """
@@ -104,7 +114,8 @@ def test_a_cycle_that_no_repair_has_ends(db):
         CREATE TABLE link (node int, after int); INSERT INTO link VALUES (1, 0), (1, 12);
         INSERT INTO link SELECT n, n - 1 FROM generate_series(2, 12) n, generate_series(1, 3);
         SELECT cqa_add_key('link', '{node}'); SET cqa.debug_paths = 'circuit'""")
-    walk = "WITH RECURSIVE w(n) AS (VALUES (0) UNION ALL SELECT node FROM w JOIN link ON after = n) SELECT 0, count(*) FROM w"
+    walk = """WITH RECURSIVE w(n) AS (VALUES (0) UNION ALL SELECT node FROM w JOIN link ON after = n)
+        SELECT 0, count(*) FROM w"""
     assert ranges(db, walk, "bigint") == [(0, 1, 13, True)]
 
 
@@ -119,6 +130,23 @@ def test_a_guard_keeps_a_call_from_values_that_it_does_not_take(shop):
     shop.execute("SET cqa.max_repairs = 1000")
     assert value(shop, f"SELECT cqa_truth('SELECT FROM {total} WHERE total > 0 AND sqrt(total) > 100')") is False
     assert error(shop, f"SELECT cqa_possible('SELECT ln(total) FROM {total} WHERE total > -3')").sqlstate == "2201E"
+
+
+def test_the_sums_of_few_repairs_are_listed_by_trying_each(shop):
+    query = "SELECT sum(amount * (id + 1)) FROM sale WHERE id < 9"
+    least = sum(n * (n + 1) for n in range(9))
+    found = rows(shop, "SELECT * FROM cqa_possible(%s) AS t(total numeric) ORDER BY 1", query)
+    assert found == [(least + more,) for more in range(46)]
+
+
+def test_the_solver_settles_what_case_splits_do_not(db):
+    """Eight guests have seven rooms to choose from, so two share one."""
+    db.execute("""
+        CREATE TABLE stay AS SELECT guest, room FROM generate_series(1, 8) guest, generate_series(1, 7) room;
+        SELECT cqa_add_key('stay', '{guest}'); SET cqa.max_repairs = 8000""")
+    query = "SELECT max(guests) > 1 FROM (SELECT count(*) AS guests FROM stay GROUP BY room) rooms"
+    details = value(db, "SELECT details FROM cqa_explain(%s)", query)
+    assert value(db, "SELECT cqa_holds(%s)", query) and details["settled"]["solver_calls"] > 0
 
 
 def test_a_refusal_names_only_the_constraints_that_are_broken(shop):

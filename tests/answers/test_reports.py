@@ -61,7 +61,8 @@ REPORTS = [
     "SELECT id FROM sale WHERE amount > (SELECT percentile_cont(0.3) WITHIN GROUP (ORDER BY amount DESC) FROM sale)",
     "SELECT round(corr(day, amount)::numeric, 1), stddev(amount::float8) > 22, regr_slope(amount, id) > 0 FROM sale",
     "WITH RECURSIVE r AS (SELECT id, 0 AS depth FROM sale WHERE id < 3 UNION ALL "
-    "SELECT s.id, depth + 1 FROM r JOIN sale s ON s.buyer = r.id AND s.id > r.id) SELECT depth, count(*) FROM r GROUP BY 1",
+    "SELECT s.id, depth + 1 FROM r JOIN sale s ON s.buyer = r.id AND s.id > r.id) "
+    "SELECT depth, count(*) FROM r GROUP BY 1",
     "WITH RECURSIVE r(n) AS (VALUES (9) UNION SELECT buyer + day FROM r JOIN sale ON id IN (n, 2 * n)) TABLE r",
 ]
 

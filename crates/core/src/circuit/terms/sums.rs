@@ -65,6 +65,36 @@ fn scales_of(amounts: &[Amount]) -> RangeInclusive<u16> {
     all().min().unwrap_or(0)..=all().max().unwrap_or(0)
 }
 
+/// Tables that add up to `table`: one for each variable that adds the same whatever the others are, and the rest. A small
+/// group's sum is one table, which would otherwise tie its variables together in every sum that it is part of.
+fn taken_apart(mut table: CaseTable<Amount>) -> Vec<CaseTable<Amount>> {
+    let scale = table.cells[0].places();
+    let is_plain = |cell: &Amount| matches!(*cell, Amount::Decimal(units, own) if own == scale && units.unsigned_abs() >> 120 == 0);
+    if table.variables.len() < 2 || !table.cells.iter().all(is_plain) {
+        return vec![table];
+    }
+    let mut tables = Vec::new();
+    for position in (0..table.variables.len()).rev() {
+        let variable = table.variables[position];
+        let stride = table::combinations(&table.variables[..position]);
+        let value = |number: usize| number / stride % variable.size as usize;
+        let gain = |number: usize| {
+            let mut gain = table.cells[number - value(number) * stride].negated();
+            gain.add(&table.cells[number]);
+            gain
+        };
+        let gains: Vec<Amount> = (0..variable.size as usize).map(|value| gain(value * stride)).collect();
+        if (0..table.cells.len()).all(|number| gain(number) == gains[value(number)]) {
+            let firsts = (0..table.cells.len()).filter(|&number| value(number) == 0);
+            table.cells = firsts.map(|number| table.cells[number].clone()).collect();
+            table.variables.remove(position);
+            tables.push(CaseTable { variables: vec![variable], cells: gains });
+        }
+    }
+    tables.push(table);
+    tables
+}
+
 fn span<'a>(amounts: impl IntoIterator<Item = &'a Amount>) -> Interval {
     amounts.into_iter().map(Amount::bounds).fold(Interval::EMPTY, Interval::hull)
 }
@@ -204,9 +234,10 @@ impl<H: Host> SumBuilder<H> {
             |circuit: &mut Circuit<H>,
              variables,
              amount: &dyn Fn(&Circuit<H>, &mut Valuation<H>) -> Amount| {
-                self.add_table(circuit.tabulate(variables, |circuit, repair| {
+                let table = circuit.tabulate(variables, |circuit, repair| {
                     if circuit.holds(condition, repair) { amount(circuit, repair) } else { Amount::ZERO }
-                }));
+                });
+                taken_apart(table).into_iter().for_each(|table| self.add_table(table));
             };
         match &circuit[gate].gate {
             Gate::Values(table) => {
