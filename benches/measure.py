@@ -5,10 +5,12 @@ from __future__ import annotations
 import re
 import statistics
 import sys
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from decimal import Decimal, localcontext
 from pathlib import Path
@@ -150,12 +152,32 @@ class _Timer:
         return statistics.median(self.times) / self.problems
 
 
+@contextmanager
+def _writing(database: Database, statement: str) -> Iterator[None]:
+    """Commits a statement 20 times a second."""
+    stop = threading.Event()
+
+    def write() -> None:
+        with database.connect() as connection:
+            while not stop.wait(0.05):
+                connection.execute(statement)
+
+    with ThreadPoolExecutor(1) as pool:
+        writer = pool.submit(write)
+        try:
+            yield
+        finally:
+            stop.set()
+        writer.result()
+
+
 def measure(case: Case, database: Database, method: Method) -> Result:
     """Raises `Failure` unless all contenders that should agree do."""
     try:
         if case.experiment:
             return case.experiment(database)
-        return (_measure_parts if case.parts else _measure)(case, database, method)
+        with _writing(database, case.writer) if case.writer else nullcontext():
+            return (_measure_parts if case.parts else _measure)(case, database, method)
     except psycopg.Error as error:
         if case.may_time_out and isinstance(error, psycopg.errors.QueryCanceled):
             return Result(note="ended at `statement_timeout`")

@@ -84,6 +84,8 @@ class Case:
     plans: Sequence[str] = tuple(PLANS)
     # Rows with the same `work` share a line of the table, where each way has a column.
     way: str = ""
+    # A statement that another connection commits 20 times a second meanwhile. It must not change the answers.
+    writer: str | None = None
     # In place of contenders: makes the rows that this one sums up. A refusal or a time-out of one is a result.
     parts: Callable[[Connection], Sequence[Case]] | None = None
     # In place of contenders: measures work that commits, once, on copies of the database.

@@ -59,3 +59,15 @@ def cases(size: Size) -> Iterator[Case]:
         for kind, note in (Duplicates.RANKED, "a preference decides"), (Duplicates.COPIES, "duplicates are copies"):
             work, targets = f"{label} at scale 0.1, where {note}", [answers(count), median_within(1.25), none_over(3)]
             yield _row(f"suite-{name}-{kind.value}", work, suite, suite.dataset(tenth, kind), decided, targets)
+
+
+def tracked(size: Size) -> Iterator[Case]:
+    tenth, decided = replace(size, scale=size.scale / 10), partial(_answers, of_the_first_repair)
+    for suite, name, label in (TPCH, "h", "TPC-H"), (TPCDS, "ds", "TPC-DS"):
+        data = suite.dataset(tenth, Duplicates.RANKED)
+        calls = [*data.constraints, "cqa_track(name) FROM cqa_constraints"]
+        data = replace(data, name=f"tracked {data.name}", constraints=calls)
+        work, targets = f"{label} at scale 0.1 with 1%, where a preference decides", [median_within(1.3), none_over(10)]
+        row = _row(f"track-suite-{name}", work, suite, data, decided, targets)
+        # Any commit ends what a connection remembers of the last statement's conflicts.
+        yield replace(row, writer="SELECT pg_current_xact_id()")

@@ -9,7 +9,7 @@ use crate::live::seal::{self, Seal};
 use crate::live::store::{Shelf, Store};
 use crate::live::{self, Watched, ddl, suspects, tables, triggers};
 use crate::pg::base::session;
-use crate::pg::heap::triggers::{Enabled, wait_for_writers};
+use crate::pg::heap::triggers::{Enabled, require_unused, wait_for_writers};
 use crate::pg::run::write::{
     self, has_transaction_snapshot, with_latest_snapshot, with_transaction_snapshot,
 };
@@ -119,6 +119,7 @@ fn start_watching(constraint: &Rc<Constraint>, purpose: Purpose) -> (Watched, bo
     write::locks::giving_way(|locks| {
         constraint.relations.iter().for_each(|&table| locks.keep_writers_out(table))
     });
+    watched.tables.leaves.iter().for_each(|leaf| require_unused(leaf.relation.oid));
     if indexes::has_unindexable_search(&watched) {
         Error::new(
             Code::ERRCODE_WARNING,

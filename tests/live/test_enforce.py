@@ -220,6 +220,7 @@ def test_bad_calls_change_nothing(db):
             assert outcome(db, f"SELECT {function}({arguments})") == expected, (function, arguments)
         for arguments in ("'t'", "'t', false"):
             assert outcome(db, f"SET LOCAL ROLE stranger; SELECT {function}({arguments})") == "42501"
+        assert outcome(db, f"WITH w AS (INSERT INTO t VALUES (1), (1)) SELECT {function}('t')") == "55006"
         assert outcome(db, f"SET TRANSACTION READ ONLY; SELECT {function}('t')") == "25006"
     found = error(db, "SELECT cqa_enforce('fk')")
     assert (found.sqlstate, "NOT VALID" in found.message_hint) == ("0A000", True)

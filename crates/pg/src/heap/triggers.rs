@@ -11,6 +11,7 @@ use crate::datum::convert::tid_number;
 use crate::run::command::FIRST_SUPERUSER;
 use crate::schema::lookup;
 use crate::schema::relation::with_open;
+use crate::{Code, Error};
 
 /// What tells a row of a catalog from its earlier and later versions. `VACUUM FULL` of the catalog changes it too.
 pub type RowVersion = [u64; 2];
@@ -71,6 +72,19 @@ pub fn has_joined_just_now(table: Oid) -> bool {
         });
     }
     is_new
+}
+
+/// Raises an error if a statement of this connection is running on a table. It would not fire a new trigger.
+pub fn require_unused(table: Oid) {
+    if let Some(class) =
+        syscache::relation_class(table).filter(|_| with_open(table, |open| open.rd_refcnt > 1) == Some(true))
+    {
+        let message = format!(
+            "cannot watch \"{}\" because it is being used by active queries in this session",
+            class.name
+        );
+        Error::new(Code::ERRCODE_OBJECT_IN_USE, message).raise();
+    }
 }
 
 /// Waits for the transactions that have written these tables so far, and holds up none.
