@@ -2,12 +2,15 @@
 
 use super::conflicts::table_of_row_type;
 use super::queries::arguments;
+use crate::engine::correct::{self, Voting};
 use crate::engine::{self, CleanOptions, OutcomeCounts, Prepared};
 use crate::pg::entry::transactions::Transactions;
 use crate::pg::{Call, Code, Error, Oid, OwnedValue, Type, Value};
 
 crate::sql_functions! {
     cqa_suggest => suggest,
+    cqa_corrections => corrections,
+    cqa_correct => correct,
     cqa_blame => blame,
     cqa_dropped => dropped,
     cqa_clean => clean,
@@ -137,10 +140,37 @@ fn undo(call: &Call) -> OwnedValue {
     counts(call, || engine::undo(relation(call, "log"), conflicts.as_deref()))
 }
 
-pub(super) fn counts(call: &Call, change: impl FnOnce() -> OutcomeCounts) -> OwnedValue {
+fn counts(call: &Call, change: impl FnOnce() -> OutcomeCounts) -> OwnedValue {
     let mut output = call.table();
     for (relation, outcome, count) in change().lines() {
         output.push(&[relation.into(), outcome.name().into(), count.into()]);
     }
     Value::NULL
+}
+
+/// The arguments `min_share` and `weight`, from position `first` on.
+fn voting(call: &Call, first: usize) -> Voting {
+    let min_share = call.required(first, "min_share").float8().unwrap_or_default();
+    Voting { min_share, weight: call.argument(first + 1).text() }
+}
+
+fn corrections(call: &Call) -> OwnedValue {
+    let mut output = call.table();
+    correct::corrections(relation(call, "rel"), &voting(call, 1), |line| {
+        output.push(&[
+            line.row.clone(),
+            line.column.into(),
+            line.old_value.as_deref().into(),
+            line.new_value.as_deref().into(),
+            line.votes.into(),
+            line.total.into(),
+            Value::array(Type::TEXT, line.constraints.iter().map(String::as_str)),
+        ]);
+    });
+    Value::NULL
+}
+
+fn correct(call: &Call) -> OwnedValue {
+    let (log, voting, only_where) = (call.text(1, "log"), voting(call, 2), call.argument(4).text());
+    counts(call, || engine::correct_cells(relation(call, "rel"), &log, &voting, only_where.as_deref()))
 }

@@ -3,7 +3,6 @@
 mod cleaning;
 mod conflicts;
 mod constraints;
-mod corrections;
 mod lineage;
 mod live;
 pub mod mode;

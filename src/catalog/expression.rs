@@ -95,7 +95,7 @@ impl Entry {
         let (node, variables) = (top(tree), self.variables());
         let expression = match node.row_fields().filter(|_| self.kind == Declaration::Order) {
             None if matches!(self.kind, Declaration::Winners | Declaration::Losers) => {
-                assignments::deparse(tree)
+                assignments::deparse(&variables, tree)
             }
             None => expression::deparse(&variables, tree, &[node]).concat(),
             Some(fields) => {

@@ -161,6 +161,13 @@ def test_they_follow_renames(db):
     assert listed(db) == before
 
 
+def test_a_table_may_be_called_kept(db):
+    db.execute("SELECT cqa_set_losers('one_email', 'parent = kept.id - id'); ALTER TABLE account RENAME TO kept")
+    assert listed(db) == {"losers": "parent = (kept.id - loser.id)"}
+    db.execute("ALTER TABLE kept RENAME TO person")
+    assert listed(db) == {"losers": "parent = (kept.id - person.id)"}
+
+
 @pytest.mark.parametrize(
     ("statement", "left"),
     [

@@ -8,7 +8,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, ParseExprKind};
 
-use super::expression::with_stored_syntax;
+use super::expression::{RangeVariable, with_stored_syntax};
 use crate::pg::base::{list, text, version};
 use crate::pg::schema::relation;
 use crate::pg::tree::node::{Node, NodeKind};
@@ -216,13 +216,19 @@ pub fn values<'a>(tree: &'a Tree, table: &Relation) -> Vec<(String, Node<'a>)> {
 }
 
 /// An analysed list as text, with the names that things have now.
-pub fn deparse(tree: &Tree) -> String {
+pub fn deparse(variables: &[RangeVariable], tree: &Tree) -> String {
     // SAFETY: the deparser gets copies, each a well-formed UPDATE.
     with_stored_syntax(&[], || unsafe {
         let print = |targets: Vec<*mut pg_sys::TargetEntry>| {
             let update = tree::copy(tree.root().raw());
             (*update).commandType = pg_sys::CmdType::CMD_UPDATE;
             (*update).resultRelation = 1;
+            for (entry, variable) in
+                list::pointers::<pg_sys::RangeTblEntry>((*update).rtable).into_iter().zip(variables)
+            {
+                let alias = variable.alias.as_deref().map(text::to_server);
+                (*entry).alias = alias.map_or(null_mut(), |alias| pg_sys::makeAlias(alias, null_mut()));
+            }
             (*update).targetList = list::of(targets);
             (*(*update).jointree).fromlist = null_mut();
             text::from_server(pg_sys::pg_get_querydef(update, false))
