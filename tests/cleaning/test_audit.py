@@ -19,6 +19,15 @@ def accounts(db):
 
 
 REFUSED = {
+    "another role's rule under an empty action": (
+        "ALTER TABLE post OWNER TO other; CREATE RULE tell AS ON DELETE TO post DO ALSO NOTIFY gone",
+        "42501",
+    ),
+    "a rule's value that has no parent": (
+        """CREATE TABLE state (name text PRIMARY KEY); ALTER TABLE account ADD state text REFERENCES state;
+        SELECT cqa_set_losers('one_email', $$email = NULL, state = 'merged'$$)""",
+        "23503",
+    ),
     "a child that the server finds under its own collation": (
         f"""{FOLDED}; ALTER TABLE account ADD nick text UNIQUE; UPDATE account SET nick = (ARRAY['x', 'y', 'Y'])[id];
         CREATE TABLE fan (nick text COLLATE folded REFERENCES account (nick) ON DELETE SET NULL);
@@ -171,3 +180,40 @@ def test_lock_timeout_ends_the_wait(accounts, database):
     with database.connect() as writer:
         writer.execute("BEGIN; SELECT FROM post FOR UPDATE")
         assert outcome(accounts, f"SET lock_timeout = '50ms'; {CLEAN}") == "55P03"
+
+
+def test_a_winner_never_loses_to_its_own_loser(db):
+    db.execute("""
+        CREATE TABLE account (id int PRIMARY KEY, slug text, parent int REFERENCES account, name text, UNIQUE (parent, name));
+        INSERT INTO account VALUES (1, 's', NULL, 'S'), (2, 's', NULL, 'S'), (3, 'b', 2, 'B'), (4, 'b', 1, 'B');
+        SELECT cqa_set_losers(cqa_add_key('account', 'slug'), 'slug = slug || id', true)""")
+    assert outcome(db, "SELECT cqa_clean('account', 'log', true, true)") == "23505"
+
+
+def test_an_undo_leaves_counts_in_a_tree_right(db):
+    db.execute("""
+        CREATE TABLE account (id int PRIMARY KEY, name text, parent int REFERENCES account, kids int DEFAULT 0);
+        CREATE FUNCTION recount() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
+            UPDATE account SET kids = kids - 1 WHERE id = OLD.parent;
+            UPDATE account SET kids = kids + 1 WHERE id = NEW.parent; RETURN NULL; END$$;
+        CREATE TRIGGER recount AFTER INSERT OR DELETE OR UPDATE OF parent ON account FOR EACH ROW EXECUTE FUNCTION recount();
+        INSERT INTO account VALUES (1, 'a', NULL), (2, 'a', NULL), (3, 'b', 1), (4, 'b', 2), (5, 'c', 4);
+        SELECT cqa_add_key('account', 'name')""")
+    before = contents(db)
+    clean(db, break_ties=True)
+    undo(db)
+    assert contents(db) == before | {"log": []}
+
+
+def test_a_trigger_that_catches_all_errors_does_not_hide_a_busy_row(accounts, database):
+    accounts.execute("""
+        CREATE TABLE tally AS SELECT 0 AS moves;
+        CREATE FUNCTION add() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
+            UPDATE tally SET moves = moves + 1; RETURN NULL; EXCEPTION WHEN OTHERS THEN RETURN NULL; END$$;
+        CREATE TRIGGER add AFTER UPDATE ON post FOR EACH ROW EXECUTE FUNCTION add()""")
+    with database.connect() as writer:
+        writer.execute("BEGIN; SELECT FROM tally FOR UPDATE")
+        assert outcome(accounts, f"SET LOCAL lock_timeout = '100ms'; {CLEAN}") == "55P03"
+        writer.execute("COMMIT")
+    clean(accounts)
+    assert value(accounts, "TABLE tally") == 1

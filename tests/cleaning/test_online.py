@@ -75,6 +75,16 @@ def test_a_busy_conflict_is_left_whole_and_reported(accounts, database, hold, ot
     assert set(column(accounts, "SELECT author FROM post")) == {1, 3}
 
 
+@pytest.mark.parametrize("cascade", [False, True])
+def test_a_link_is_judged_once_both_its_ends_have_moved(db, cascade):
+    db.execute("""
+        CREATE TABLE account (id int PRIMARY KEY, email text); INSERT INTO account VALUES (1, 'z'), (2, 'a'), (3, 'z'), (4, 'a');
+        CREATE TABLE friend (a int REFERENCES account, b int REFERENCES account, CHECK (a < b)); INSERT INTO friend VALUES (3, 4);
+        SELECT cqa_add_key('account', 'email')""")
+    db.execute(f"CALL cqa_clean_online('account', 'log', true, {cascade}, batch_size => 1)")
+    assert (rows(db, "TABLE friend"), value(db, "SELECT count(*) FROM account")) == ([(1, 2)], 2)
+
+
 def test_a_huge_group_goes_in_parts_under_one_number(db):
     db.execute("""
         CREATE TABLE account AS SELECT 'a' AS email, n % 2 AS kind FROM generate_series(1, 12000) n;
@@ -180,7 +190,7 @@ def test_a_migration_keeps_odd_names_and_texts(db, make_database, tool):
             engine.dispose()
         expected, found = contents(db), contents(other)
     assert {name: found[name] for name in expected if name != "log"} == {name: expected[name] for name in expected if name != "log"}
-    assert sum(len(found[name]) for name in found if "before_merge" in name) == 3
+    assert sum(len(found[name]) for name in found if "_before_" in name) == 3
 
 
 @pytest.mark.parametrize(
@@ -196,3 +206,35 @@ def test_a_migration_says_what_it_does_not_cover(accounts, setup, words):
     accounts.execute(setup)
     found = error(accounts, "SELECT cqa_migration('account')")
     assert (found.sqlstate, words in found.message_detail) == ("0A000", True)
+
+
+@pytest.mark.parametrize(
+    ("setup", "sqlstate"),
+    [
+        (
+            """CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN OLD; END';
+            CREATE TRIGGER keep BEFORE UPDATE ON post FOR EACH ROW EXECUTE FUNCTION keep()""",
+            "23503",
+        ),
+        ("ALTER TABLE post ADD UNIQUE (author)", "23505"),
+        ('ALTER TABLE post RENAME CONSTRAINT post_author_fkey TO "x""\nDELETE FROM post; --"', "00000"),
+    ],
+)
+def test_a_migration_loses_no_child(accounts, setup, sqlstate):
+    accounts.execute(setup)
+    assert outcome(accounts, value(accounts, "SELECT cqa_migration('account')")) == sqlstate
+    assert value(accounts, "SELECT count(*) FROM post") == 3
+
+
+def test_a_migrations_rules_see_what_those_of_a_clean_see(accounts):
+    accounts.execute("""
+        ALTER TABLE account ADD inviter int REFERENCES account, ADD posts int;
+        INSERT INTO account VALUES (4, 'b'); UPDATE account SET inviter = 4 WHERE id = 2;
+        SELECT cqa_set_winners('account', 'inviter = cqa_first(inviter)'),
+               cqa_set_losers('one_email', 'email = NULL, posts = (SELECT count(*) FROM post WHERE author = account.id)', true)""")
+    found = []
+    for statement in ("SELECT cqa_clean('account', 'log')", value(accounts, "SELECT cqa_migration('account')")):
+        with accounts.transaction(force_rollback=True):
+            accounts.execute(statement)
+            found.append(rows(accounts, "TABLE account ORDER BY id"))
+    assert found == [[(1, "a", 3, None), (2, None, 3, 1), (3, "b", None, None), (4, None, None, 0)]] * 2

@@ -89,7 +89,7 @@ fn write(step: &Step, target: &ChangedTable, table: &mut TablePlan, change: &Cha
         rows.enumerate().map(|(at, row)| (at, table.rows[row].address, cells(at))),
     );
     let (mut lists, mut moved): (HashMap<Vec<usize>, OwnedValue>, _) = (HashMap::new(), Vec::new());
-    let written = step.update(target, &values, |at, address| {
+    let written = step.update(target, &values, change.outcome != Outcome::Repointed, |at, address| {
         moved.push((change.rows[at], address));
         let names = |columns: &Vec<usize>| {
             Value::array(Type::TEXT, columns.iter().map(|&at| &table.columns[at].name[..]))

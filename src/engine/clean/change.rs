@@ -200,17 +200,27 @@ impl Step<'_> {
     }
 
     /// Gives rows new values. `remarks` is told each one's number and new address. A trigger may change further
-    /// columns, but not the primary key, by which the row is found again.
+    /// columns, but not the primary key, by which the row is found again. With `allows_stamps`, it may also
+    /// change the times that are set.
     pub fn update(
         &self,
         table: &ChangedTable,
         values: &NewValues,
+        allows_stamps: bool,
         mut remarks: impl FnMut(usize, RowAddress) -> Remarks,
     ) -> Written {
         let set = Vec::from_iter(values.columns.iter().map(|(column, _)| column.name.clone()));
         let mut key = table.relation.primary_key();
         key.retain(|name| !table.is_generated(name));
-        let meant = set
+        let is_stamp = |column: &Column| allows_stamps && column.ty.is_timestamp();
+        let firm = Vec::from_iter(
+            values
+                .columns
+                .iter()
+                .filter(|(column, _)| !is_stamp(column))
+                .map(|(column, _)| column.name.clone()),
+        );
+        let meant = firm
             .iter()
             .map(|name| values.value_of(name, "t"))
             .chain(key.iter().map(|name| values.value_of(name, "o")));
@@ -235,7 +245,7 @@ impl Step<'_> {
         if self.trusted.run(&table.relation, run) != values.count {
             refuse_interference(table, "suppressed the update of a row");
         }
-        Written { stores: alone(written), count: values.count, meant: Some([set, key].concat()) }
+        Written { stores: alone(written), count: values.count, meant: Some([firm, key].concat()) }
     }
 
     /// Inserts rows that have a value for each of the table's given columns. Returns their addresses, in order.

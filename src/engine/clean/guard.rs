@@ -211,16 +211,22 @@ impl Trusted {
         }
     }
 
-    /// Raises `42501` if the action of a foreign key would fire a statement trigger of another role's `child`. Even an
+    /// Raises `42501` if the action of a foreign key would fire a statement trigger or a rule of another role's `child`. Even an
     /// action that changes no row does, and the trigger runs as the caller.
     pub fn require_safe_to_act_on(&self, child: &Relation, deletes: bool) {
-        let event = if deletes { 8 } else { 16 };
+        let (event, command) = if deletes { (8, 4) } else { (16, 2) };
         let query = format!(
             "SELECT 'trigger \"' || tgname || '\"' FROM pg_trigger t \
-             WHERE tgrelid = ANY ($1) AND {USERS_TRIGGER} AND tgtype & 3 = 0 AND tgtype & {event} <> 0"
+             WHERE tgrelid = ANY ($1) AND {USERS_TRIGGER} AND tgtype & 3 = 0 AND tgtype & {event} <> 0 \
+             UNION ALL SELECT 'rule \"' || rulename || '\"' FROM pg_rewrite \
+             WHERE ev_class = ANY ($1) AND ev_enabled <> 'D' AND ev_type = '{command}'"
         );
         if let Some(code) = look_up_texts(&query, &[child.oid]).first().filter(|_| !self.has(child.owner)) {
-            refuse_foreign_code(child, code, DISABLE_THE_TRIGGER);
+            refuse_foreign_code(
+                child,
+                code,
+                "Disable it for this transaction, with ALTER TABLE ... DISABLE.",
+            );
         }
     }
 }

@@ -346,6 +346,21 @@ unsafe extern "C-unwind" fn add_hint(hint: *mut c_void) {
     }
 }
 
+/// Runs `body`, and tells whether a lock has timed out in it, although some code of the user's caught that error.
+pub fn noticing_lock_timeouts<T>(body: impl FnOnce() -> T) -> (T, bool) {
+    unsafe extern "C-unwind" fn notice(seen: *mut c_void) {
+        // SAFETY: called while an error is being raised, with the flag below.
+        unsafe {
+            if geterrcode() == Code::ERRCODE_LOCK_NOT_AVAILABLE as c_int {
+                (*seen.cast::<Cell<bool>>()).set(true);
+            }
+        }
+    }
+    let seen = Cell::new(false);
+    let outcome = with_callback(notice, (&raw const seen).cast_mut().cast(), body);
+    (outcome.unwrap_or_else(|payload| resume_unwind(payload)), seen.get())
+}
+
 /// Gives a hint to the server's errors in `body` that report a violated constraint.
 pub fn with_hint<T>(hint: &str, body: impl FnOnce() -> T) -> T {
     with_callback(add_hint, text::to_server(hint).cast(), body)

@@ -154,3 +154,12 @@ pub fn check_depth() {
     unsafe { pg_sys::check_stack_depth() };
     check();
 }
+
+/// Sleeps, and notices a cancel.
+pub fn sleep(time: Duration) {
+    const STEP: Duration = Duration::from_millis(5);
+    for _ in 0..time.as_millis().div_ceil(STEP.as_millis()) {
+        std::thread::sleep(STEP);
+        check();
+    }
+}

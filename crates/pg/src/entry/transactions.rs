@@ -1,11 +1,8 @@
 //! Ending transactions from within a procedure.
 
-use std::time::Duration;
-
 use pgrx::pg_sys;
 
 use crate::Call;
-use crate::base::watch;
 
 /// The right to commit, which a procedure has when it is called outside a transaction block.
 pub struct Transactions(());
@@ -34,15 +31,6 @@ impl Transactions {
         unsafe {
             pg_sys::SPI_commit();
             pg_sys::XactIsoLevel = pg_sys::XACT_READ_COMMITTED as i32;
-        }
-    }
-
-    /// Sleeps, and notices a cancel.
-    pub fn pause(&self, time: Duration) {
-        const STEP: Duration = Duration::from_millis(10);
-        for _ in 0..time.as_millis().div_ceil(STEP.as_millis()) {
-            std::thread::sleep(STEP);
-            watch::check();
         }
     }
 }

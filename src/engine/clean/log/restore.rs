@@ -13,6 +13,7 @@ use crate::engine::clean::queries::{
     printed, read, store, with_exact_text,
 };
 use crate::engine::clean::quoted;
+use crate::engine::clean::schema::foreign_keys::ForeignKey;
 use crate::engine::clean::schema::table::ChangedTable;
 use crate::pg::base::{text, watch};
 use crate::pg::datum::store::Store;
@@ -31,10 +32,24 @@ type Line = Vec<OwnedValue>;
 pub struct LoggedTable {
     pub table: ChangedTable,
     /// By column, the position of its field in a logged row.
-    pub positions: Vec<usize>,
+    positions: Vec<usize>,
+    /// The keys to it.
+    incoming: Vec<ForeignKey>,
+    /// The columns that refer to rows, or that rows refer to.
+    linking: Vec<String>,
 }
 
 impl LoggedTable {
+    pub fn new(table: ChangedTable, positions: Vec<usize>) -> Self {
+        let mut incoming = ForeignKey::touching(&table);
+        let outgoing =
+            incoming.iter().filter(|key| key.binds_any(&table.leaves)).flat_map(|key| &key.columns);
+        let mut linking = Vec::from_iter(outgoing.map(|pair| pair.child.name.clone()));
+        incoming.retain(|key| key.parent.overlaps(&table.leaves));
+        linking.extend(incoming.iter().flat_map(|key| &key.columns).map(|pair| pair.parent.name.clone()));
+        Self { table, positions, incoming, linking }
+    }
+
     fn fields(&self, row: &Value) -> Fields {
         let mut logged = fields(&row.text().unwrap_or_default(), self.positions.len());
         self.positions.iter().map(|&at| logged[at].take()).collect()
@@ -98,6 +113,16 @@ impl Restoration {
     /// Gives updated rows their old values in the columns that the clean set.
     pub fn revert(&mut self, step: &Step, lines: &[Line], trusted: &Trusted) {
         let mut updates = Vec::from_iter(lines.iter().map(|line| self.update_of(line)));
+        let is_set = |name: &String| {
+            updates.iter().flat_map(|update| &update.changed).any(|&at| self.columns[at].name == *name)
+        };
+        for key in
+            self.logged.incoming.iter().filter(|key| key.columns.iter().any(|pair| is_set(&pair.parent.name)))
+        {
+            if key.enforcement.as_ref().is_some_and(|enforcement| enforcement.on_update.writes()) {
+                trusted.require_safe_to_act_on(&key.child.relation, false);
+            }
+        }
         let addresses = self.find(&updates, lines, trusted);
         updates.iter_mut().for_each(|update| update.new.clear());
         let values = self.parse(trusted, &updates, |update| {
@@ -114,7 +139,7 @@ impl Restoration {
             .iter()
             .map(|(address, cells)| (0, *address, cells.iter().map(|(at, value)| (*at, value)).collect()));
         let values = (!rows.is_empty()).then(|| NewValues::new(&self.columns, changes))?;
-        Some(step.update(&self.logged.table, &values, |_, _| [Value::NULL; 2]))
+        Some(step.update(&self.logged.table, &values, true, |_, _| [Value::NULL; 2]))
     }
 
     fn update_of(&self, line: &Line) -> Update {
@@ -220,7 +245,7 @@ impl Restoration {
             .raise()
     }
 
-    /// Makes sure that the triggers have left the rows as they were put back. A time that one has stamped on an
+    /// Makes sure that the triggers have left the rows as they were put back. A time or a count that one has set in an
     /// inserted row is set again by an update; what it stamps even then is its own.
     pub fn confirm(mut self, trusted: &Trusted) {
         let (logged, inserted) = (self.logged.clone(), self.inserted.take());
@@ -246,13 +271,18 @@ impl Restoration {
             is_at("t", "i"),
             latest_tid("w")
         );
-        let mut stamped = Vec::new();
+        let (mut stamped, key) = (Vec::new(), table.relation.primary_key());
         let compare = |row: &[Value]| {
             let (then, now) =
                 (logged.fields(&row[2]), row[3].text().map(|now| fields(&now, self.columns.len())));
             let differs = |&at: &usize| now.as_ref().is_none_or(|now| now[at] != then[at]);
             let altered = Vec::from_iter(self.given.iter().copied().filter(differs));
-            if now.is_none() || altered.iter().any(|&at| !self.columns[at].ty.is_timestamp()) {
+            let is_stamp = |Column { name, ty }: &Column| {
+                (ty.is_timestamp() || ty.is_integer())
+                    && !key.contains(name)
+                    && !logged.linking.contains(name)
+            };
+            if now.is_none() || !altered.iter().all(|&at| is_stamp(&self.columns[at])) {
                 refuse_interference(table, "altered a restored row");
             }
             stamped.extend((!altered.is_empty()).then(|| (address_in(row), altered, then)));

@@ -173,7 +173,7 @@ fn steps_of(log: &Log, wanted: &str, locking: Locking) -> Vec<LoggedStep> {
             |(_, columns, types)| {
                 let table = open_logged(log, relation, number, locking);
                 let positions = Shape { columns: columns.clone(), types: types.clone() }.positions_in(&table);
-                Rc::new(LoggedTable { table, positions })
+                Rc::new(LoggedTable::new(table, positions))
             },
         );
         steps.push(LoggedStep {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::family::Member;
-use super::planning::{Moves, is_changed, key_terms, merit, shares_key};
+use super::planning::{AMENDMENTS, Moves, equal, is_changed, key_terms, merit, shares_key};
 use super::script::{Script, cast, column, list, printed_over, refuse, type_over};
 use crate::catalog::rules::{Aggregate, Assignment, Losers, Winners};
 use crate::engine::clean::queries::joined;
@@ -49,6 +49,52 @@ impl Changes<'_> {
 
     fn delete(&self, member: &Member) -> String {
         format!("DELETE FROM {} s USING {} t WHERE {IS_STORED} AND t.cqa_loses", member.from(), member.work)
+    }
+
+    /// Stops the script if `ON DELETE` would act, as where a trigger has kept a child from moving.
+    fn require_childless(&mut self, member: &Member, moves_own_children: bool) {
+        let acts = |key: &&Rc<ForeignKey>| key.enforcement.as_ref().is_some_and(|own| own.on_delete.writes());
+        for key in member.children.iter().filter(acts) {
+            let is_own = key.binds_any(&member.table.leaves);
+            if is_own && moves_own_children {
+                continue;
+            }
+            let refers = key.columns.iter().map(|pair| {
+                equal(pair, &column("c", &pair.child.name), &column("(t.cqa_old)", &pair.parent.name))
+            });
+            let goes_too = format!(
+                "NOT EXISTS (SELECT FROM {} l WHERE (l.cqa_table, l.cqa_at) = (c.tableoid, c.ctid) AND l.cqa_loses)",
+                member.work
+            );
+            let from = format!(
+                "{} t JOIN {}{} c ON {} WHERE t.cqa_loses",
+                member.work,
+                if key.child.only() { "ONLY " } else { "" },
+                key.child.relation.sql,
+                joined(refers.chain(is_own.then_some(goes_too)), " AND ")
+            );
+            self.script.comment(
+                "Stop if a row that is to go still has a child, which ON DELETE would change unsaved.",
+            );
+            let message = format!(
+                "a row of {} would lose its parent under {}",
+                quoted(&key.child.relation),
+                key.title()
+            );
+            self.script.guard(&from, "foreign_key_violation", &message);
+        }
+    }
+
+    fn delete_rows(&mut self, member: &Member, comment: &str) {
+        self.require_childless(member, false);
+        self.script.comment(comment);
+        self.change(&self.delete(member), &[]);
+        if self.members.iter().any(|member| member.table.has_triggers()) {
+            let message =
+                format!("a trigger suppressed the deletion of a row of {}", quoted(&member.table.relation));
+            let from = format!("{} s, {} t WHERE {IS_STORED} AND t.cqa_loses", member.from(), member.work);
+            self.script.guard(&from, "triggered_data_change_violation", &message);
+        }
     }
 
     fn update(&self, member: &Member) -> String {
@@ -109,8 +155,7 @@ impl Changes<'_> {
         {
             let name = quoted(&member.table.relation);
             if member.loses_rows {
-                self.script.comment(&format!("Delete the rows of {name} that go."));
-                self.change(&self.delete(member), &[]);
+                self.delete_rows(member, &format!("Delete the rows of {name} that go."));
             }
             if self.is_joint(at) {
                 self.park(at);
@@ -199,14 +244,15 @@ impl Changes<'_> {
     }
 
     pub fn delete_losers(&mut self) {
-        self.script.comment("Delete the losers.");
         let deletion = self.delete(&self.members[0]);
         match (1..self.members.len()).find(|&at| self.waits_for_losers(at)) {
-            None => self.change(&deletion, &[]),
+            None => self.delete_rows(&self.members[0], "Delete the losers."),
             Some(at) if self.is_joint(at) => {
                 refuse("The table refers to itself by columns that others refer to.")
             }
             Some(at) => {
+                self.require_childless(&self.members[0], true);
+                self.script.comment("Delete the losers, and then repoint their children in the same table.");
                 let (update, changed) = (self.update(&self.members[at]), is_changed(&self.members[at]));
                 self.change(&format!("WITH gone AS ({deletion} RETURNING 1)\n{update} AND {changed}\n   AND (SELECT count(*) FROM gone) >= 0"), &[at]);
             }
@@ -218,16 +264,11 @@ impl Changes<'_> {
         if (1..self.members.len()).any(|at| self.waits_for_losers(at)) {
             refuse("The table refers to itself under a unique index, and its losers stay.");
         }
-        let from = format!("{0} t, {0} kept", root.table.from());
-        let values = printed_over(&texts(&rule.assignments), &from, &["t", "kept"]);
-        let assignments = rule
-            .assignments
-            .iter()
-            .zip(values)
-            .map(|(assignment, value)| format!("{} = {value}", text::identifier(&assignment.column)));
-        self.script.comment("The losers stay, with other values.");
+        let names = rule.assignments.iter().map(|assignment| text::identifier(&assignment.column));
+        let assignments = names.map(|name| format!("{name} = v.{name}"));
+        self.script.comment("Give the losers their values.");
         let statement = format!(
-            "UPDATE {} s SET {}\n  FROM {work} t JOIN {work} kept ON kept.cqa_id = t.cqa_winner\n WHERE {IS_STORED} AND t.cqa_loses",
+            "UPDATE {} s SET {}\n  FROM {work} t JOIN {AMENDMENTS} v ON v.cqa_id = t.cqa_id\n WHERE {IS_STORED}",
             root.from(),
             list(assignments),
             work = root.work

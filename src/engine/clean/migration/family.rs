@@ -73,7 +73,7 @@ impl Member {
 }
 
 /// The cleaned table, and then each table after all that it follows.
-pub fn members(plan: &mut Plan, root: ChangedTable, hands_over: bool) -> Vec<Member> {
+pub fn members(plan: &mut Plan, root: ChangedTable, hands_over: bool, key_name: &str) -> Vec<Member> {
     let cascade = plan.manner.cascade;
     let children = if hands_over { plan.keys_to(&root) } else { Vec::new() };
     let mut members = vec![Member { loses_rows: true, ..Member::new(root, children) }];
@@ -114,7 +114,7 @@ pub fn members(plan: &mut Plan, root: ChangedTable, hands_over: bool) -> Vec<Mem
     }
     let mut members = in_order(members);
     require_plain(&members, cascade);
-    name_tables(&mut members);
+    name_tables(&mut members, key_name);
     members
 }
 
@@ -235,10 +235,10 @@ fn require_plain(members: &[Member], cascade: bool) {
     }
 }
 
-fn name_tables(members: &mut [Member]) {
+fn name_tables(members: &mut [Member], key_name: &str) {
     let mut taken: Vec<String> = Vec::new();
     for member in members {
-        let stem = text::clip(&member.table.relation.name, 40);
+        let stem = text::clip(&member.table.relation.name, 25);
         let free = (1..)
             .map(|number| if number == 1 { stem.clone() } else { format!("{stem}_{number}") })
             .find(|name| !taken.contains(name));
@@ -249,7 +249,7 @@ fn name_tables(members: &mut [Member]) {
         member.backup = format!(
             "{}.{}",
             text::identifier(&schema.unwrap_or_default()),
-            text::identifier(&format!("{stem}_before_merge"))
+            text::identifier(&format!("{stem}_before_{}", text::clip(key_name, 27)))
         );
         taken.push(stem);
     }

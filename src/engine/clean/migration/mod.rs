@@ -47,7 +47,8 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
     let hands_over = losers_rule.as_ref().is_none_or(|rule| rule.move_children);
     let mut plan = Work::new(&relation, Locking::None, options.cascade, None).plan;
     let referring = plan.keys_to(&ChangedTable::new(relation.clone()));
-    let members = family::members(&mut plan, ChangedTable::new(relation.clone()), hands_over);
+    let members =
+        family::members(&mut plan, ChangedTable::new(relation.clone()), hands_over, &constraint.name);
     let winners_rules = Vec::from_iter(members.iter().enumerate().map(|(at, member)| {
         member.winners_rule().filter(|_| if at == 0 { hands_over } else { member.merges() })
     }));
@@ -90,6 +91,7 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
     session::with_fixed_syntax(&[], || {
         let mut script = heading(&members, constraint);
         planning::find_losers(&mut script, &members[0], &key, options.break_ties);
+        losers_rule.iter().for_each(|rule| planning::evaluate_losers_rule(&mut script, &members[0], rule));
         let mut moves: Vec<Vec<Moves>> = vec![Vec::new()];
         for member in &members[1..] {
             let first = moves.iter().map(Vec::len).sum::<usize>() + 1;
@@ -102,6 +104,10 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
             );
             planning::follow(&mut script, &members, member, &own, (options.cascade, losers_rule.is_none()));
             planning::guard_parents(&mut script, &members, member, &own, options.cascade);
+            if winners_rules[0].is_some() && member.table.leaves == members[0].table.leaves {
+                script.comment("The winners are to take these values too.");
+                own.iter().for_each(|moves| script.statement(&moves.repointing(member, &members[0].work)));
+            }
             moves.push(own);
         }
         let mut changes = Changes { script: &mut script, members: &members, moves: &moves };
@@ -122,6 +128,7 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
         let temporary = members
             .iter()
             .map(|member| member.work.clone())
+            .chain(losers_rule.iter().map(|_| planning::AMENDMENTS.to_owned()))
             .chain(moves.iter().flatten().map(|moves| moves.table.clone()));
         script.statement(&format!("DROP TABLE {}", joined(temporary, ", ")));
         script.finish()
@@ -169,8 +176,7 @@ fn one_key(relation: &Relation, constraint: &Constraint) -> KeyForm {
 fn heading(members: &[Member], constraint: &Constraint) -> Script {
     let mut script = Script::default();
     script.comment(&format!(
-        "Merges the rows of {} that share the key \"{}\". Run it in one transaction, as with psql --single-transaction. \
-         It keeps other writers out until that ends.",
+        "Merges the rows of {} that share the key \"{}\". It keeps other writers out until its transaction ends.",
         members[0].table.relation.sql,
         constraint.name.replace('"', "\"\"")
     ));
@@ -179,8 +185,9 @@ fn heading(members: &[Member], constraint: &Constraint) -> Script {
     let mut tables = Vec::from_iter(members.iter().map(|member| member.table.relation.sql.clone()));
     tables.sort();
     tables.dedup();
-    script.block(&format!("LOCK TABLE {} IN SHARE ROW EXCLUSIVE MODE", tables.join(", ")));
-    script.comment("Row-level security must raise an error, and not hide rows.");
-    script.statement("SELECT set_config('row_security', 'off', true)");
+    script.open_block();
+    script.statement(&format!("LOCK TABLE {} IN SHARE ROW EXCLUSIVE MODE", tables.join(", ")));
+    script.comment("Row-level security must raise an error and not hide rows, and aggregates must take rows as they come.");
+    script.statement("PERFORM set_config(name, 'off', true) FROM pg_settings WHERE name IN ('row_security', 'enable_presorted_aggregate')");
     script
 }

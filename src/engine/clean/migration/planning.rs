@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use super::family::{Member, may_orphan};
 use super::script::{Script, cast, column, list, operator, printed_over};
+use crate::catalog::rules::Losers;
 use crate::engine::clean::queries::joined;
 use crate::engine::clean::quoted;
 use crate::engine::clean::schema::foreign_keys::{Action, ColumnLink, ForeignKey};
@@ -126,6 +127,25 @@ pub fn find_losers(script: &mut Script, root: &Member, key: &KeyForm, break_ties
          FROM (SELECT t.cqa_id, first_value(t.cqa_id) OVER by_merit AS winner,\n               {loses} AS loses\n          \
          FROM {work} t WINDOW by_merit AS (PARTITION BY {keys} ORDER BY {}, t.cqa_at)) r\n WHERE r.cqa_id = w.cqa_id AND r.loses",
         [ranks, last].concat().join(", ")
+    ));
+}
+
+/// The temporary table with the values that the losers are to get.
+pub const AMENDMENTS: &str = "amendments";
+
+pub fn evaluate_losers_rule(script: &mut Script, root: &Member, rule: &Losers) {
+    let texts = Vec::from_iter(rule.assignments.iter().map(|assignment| assignment.value.to_string()));
+    let values = printed_over(&texts, &format!("{0} t, {0} kept", root.table.from()), &["t", "kept"]);
+    let named = rule
+        .assignments
+        .iter()
+        .zip(values)
+        .map(|(assignment, value)| format!("{value} AS {}", text::identifier(&assignment.column)));
+    script.comment("The losers stay, with these values.");
+    script.statement(&format!(
+        "CREATE TEMPORARY TABLE {AMENDMENTS} AS\nSELECT t.cqa_id, {}\n  FROM {work} t JOIN {work} kept ON kept.cqa_id = t.cqa_winner",
+        list(named),
+        work = root.work
     ));
 }
 
@@ -260,6 +280,16 @@ impl Moves {
         )
     }
 
+    /// The statement that gives the children in a work table their new values.
+    pub fn repointing(&self, member: &Member, work: &str) -> String {
+        let (assignments, refers) =
+            (self.assignments(member, "new"), self.refers(member, "(t.cqa_old)", "old"));
+        format!(
+            "UPDATE {work} t SET {assignments}\n  FROM {} m WHERE {refers} AND m.new1 IS NOT NULL",
+            self.table
+        )
+    }
+
     /// The `SET` list that gives a child the values of a move `m` that have this name.
     pub fn assignments(&self, member: &Member, name: &str) -> String {
         let given =
@@ -297,7 +327,7 @@ impl Moves {
 }
 
 /// SQL for whether a child's value is a parent's.
-fn equal(pair: &ColumnLink, child: &str, parent: &str) -> String {
+pub fn equal(pair: &ColumnLink, child: &str, parent: &str) -> String {
     let [left, right] = pair.operands;
     let typed =
         |sql: &str, own: Type, ty: Type| if own.oid == ty.oid { sql.to_owned() } else { cast(sql, ty) };
@@ -345,14 +375,7 @@ pub fn follow(
             members[0].work
         ));
     }
-    for moves in moves {
-        let refers = moves.refers(member, "(t.cqa_old)", "old");
-        script.statement(&format!(
-            "UPDATE {work} t SET {}\n  FROM {} m WHERE {refers} AND m.new1 IS NOT NULL",
-            moves.assignments(member, "new"),
-            moves.table
-        ));
-    }
+    moves.iter().for_each(|moves| script.statement(&moves.repointing(member, work)));
     for moves in moves.iter().filter(|moves| cascade && may_orphan(&members[moves.parent], &moves.key)) {
         treat_orphans(script, member, moves);
     }

@@ -20,7 +20,8 @@ impl Script {
     pub fn comment(&mut self, words: &str) {
         let mut line = String::from("--");
         self.0 += if self.0.is_empty() { "" } else { "\n" };
-        for word in escaped(words, false).split(' ') {
+        // Words may hold a name whose quotes are not doubled.
+        for word in escaped(words, false).replace(is_active, "?").split(' ') {
             if line.len() + word.len() >= WIDTH {
                 self.0 += &(std::mem::replace(&mut line, "--".into()) + "\n");
             }
@@ -33,22 +34,26 @@ impl Script {
         self.0 += &(escaped(sql, true) + ";\n");
     }
 
-    /// A statement that must run in a block of PL/pgSQL.
-    pub fn block(&mut self, sql: &str) {
-        self.0 += &format!("DO $$ BEGIN\n    {};\nEND $$;\n", escaped(sql, true).replace('\n', "\n    "));
+    /// Starts the block that holds all statements. So they are all or nothing, even where a client goes on after an error.
+    pub fn open_block(&mut self) {
+        self.0 += "DO $$ BEGIN\n";
     }
 
     /// Stops the script with the error `condition`, if the query with this `FROM` clause has a row.
     pub fn guard(&mut self, from: &str, condition: &str, message: &str) {
         let message = format!("'{}'", message.replace('\'', "''"));
-        self.block(&format!(
+        self.statement(&format!(
             "IF EXISTS (SELECT FROM {from}) THEN\n    RAISE {condition} USING MESSAGE = {message};\nEND IF"
         ));
     }
 
     pub fn finish(self) -> String {
-        self.0
+        self.0 + "\nEND $$;\n"
     }
+}
+
+fn is_active(letter: char) -> bool {
+    "%:$".contains(letter) || letter.is_control()
 }
 
 /// SQL in which no quoted name or text has a character that a driver or a block would act on.
@@ -67,7 +72,6 @@ fn escaped(sql: &str, has_texts: bool) -> String {
         // An array slice without a lower bound would look like a parameter.
         out += &rest[..start].replace("[:", "[: ");
         let quoted = &rest[start..end];
-        let is_active = |letter: char| "%:$".contains(letter) || letter.is_control();
         if quoted.contains(is_active) {
             let escape = |letter: char| match letter {
                 '\\' => "\\\\".into(),

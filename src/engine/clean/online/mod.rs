@@ -17,15 +17,17 @@ use progress::Progress;
 use super::guard::{self, Locking};
 use super::log::Log;
 use super::losers::{Choice, Displaced, Stage};
-use super::plan::Plan;
 use super::plan::merit::Standings;
+use super::plan::{Finding, Plan};
 use super::schema::foreign_keys::ForeignKey;
 use super::schema::limits::{Limit, LimitForm};
 use super::schema::table::ChangedTable;
 use super::work::Work;
-use super::{CleanOptions, quoted, settle_all};
+use super::{CleanOptions, OutcomeCounts, quoted, settle_all};
 use crate::pg::base::error::unless;
+use crate::pg::base::watch;
 use crate::pg::entry::transactions::Transactions;
+use crate::pg::run::command;
 use crate::pg::run::write::spool::Spool;
 use crate::pg::run::write::{self, locks};
 use crate::pg::schema::table::require_writable;
@@ -52,8 +54,20 @@ struct Run<'a> {
     next_size: usize,
     progress: Progress,
     standings: Option<Standings>,
+    /// Whether this pass has put off a row that fails a check, and may pass once another of its parents is merged.
+    has_open_checks: bool,
+    /// Whether this pass is a single batch, which settles such rows.
+    takes_all: bool,
     /// The number in the log of the conflict whose parts are being done, with that of its group.
     open_conflict: Option<(i64, i64)>,
+}
+
+/// What a batch has done.
+struct Done {
+    counts: OutcomeCounts,
+    warnings: Vec<Finding>,
+    /// The numbers of the groups that it has left as they were.
+    put_off: Vec<i64>,
 }
 
 /// Cleans a table while others write to it.
@@ -81,6 +95,8 @@ pub fn clean_online(
             next_size: batch_size,
             progress,
             standings,
+            has_open_checks: false,
+            takes_all: false,
             open_conflict: None,
         };
         // A later stage must see what the earlier ones leave.
@@ -109,6 +125,11 @@ fn prepare(
             .detail("A row that is written to refer to a loser while that is being merged is left without its parent.")
             .hint("Stop those writes, or use cqa_clean(), which keeps them out.")
             .warning();
+    }
+    if let Some(key) = keys.iter().find(|key| key.enforcement.as_ref().is_some_and(|own| own.is_deferred)) {
+        Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, format!("{} is deferred", key.title()))
+            .detail("A transaction that has added a child for a loser holds no lock on it yet, and may fail at its commit.")
+            .notice();
     }
     let log = Log::open_or_create(log, &relation, Locking::Rows).table.relation.oid;
     let standings = (options.cascade && keys.iter().any(|key| collides_across_conflicts(key, &keys)))
@@ -176,6 +197,11 @@ impl Run<'_> {
         loop {
             let before = self.progress.changed();
             let (put_off, may_have_copies) = self.pass(stage, may_split);
+            let has_open_checks = std::mem::take(&mut self.has_open_checks);
+            if !std::mem::replace(&mut self.takes_all, has_open_checks) && has_open_checks {
+                self.transactions.commit();
+                continue;
+            }
             if self.progress.changed() > before {
                 last_success = Instant::now();
             } else if may_have_copies && put_off == 0 {
@@ -186,7 +212,7 @@ impl Run<'_> {
                 return put_off;
             }
             self.transactions.commit();
-            self.transactions.pause(pause);
+            watch::sleep(pause);
             pause = (2 * pause).min(Duration::from_secs(1));
         }
     }
@@ -204,7 +230,7 @@ impl Run<'_> {
                     (groups::Reader::new(spool, may_split && finder.may_split()), HashSet::new());
                 loop {
                     self.transactions.commit();
-                    let batch = groups.next_batch(self.next_size);
+                    let batch = groups.next_batch(if self.takes_all { usize::MAX } else { self.next_size });
                     if batch.is_empty() {
                         return (put_off.len(), groups.has_split && finder.has_copies());
                     }
@@ -226,17 +252,27 @@ impl Run<'_> {
     /// Settles what it can of a batch, and returns the numbers of the other groups. A wait or a collision that only
     /// shows while the rows change is narrowed down by halves.
     fn try_batch(&mut self, stage: &Option<String>, types: &[Type], batch: &[Group]) -> Vec<i64> {
-        let is_wait =
-            |code| [Code::ERRCODE_LOCK_NOT_AVAILABLE, Code::ERRCODE_T_R_DEADLOCK_DETECTED].contains(&code);
+        // The last is what locking a row raises that has just moved to another partition.
+        let waits = [
+            Code::ERRCODE_LOCK_NOT_AVAILABLE,
+            Code::ERRCODE_T_R_DEADLOCK_DETECTED,
+            Code::ERRCODE_T_R_SERIALIZATION_FAILURE,
+        ];
+        let is_wait = |code| waits.contains(&code);
         let may_be_a_race =
             |code| [Code::ERRCODE_UNIQUE_VIOLATION, Code::ERRCODE_EXCLUSION_VIOLATION].contains(&code);
         let mut attempt = |is_expected: &dyn Fn(Code) -> bool| {
             unless(is_expected, || locks::waiting_at_most(BRIEF_WAIT, || self.run_batch(stage, types, batch)))
         };
-        if let Some(put_off) =
+        if let Some(done) =
             attempt(&|code| is_wait(code) || may_be_a_race(code)).or_else(|| attempt(&is_wait))
         {
-            return put_off;
+            self.progress.add(done.counts, done.warnings);
+            return done.put_off;
+        }
+        if self.takes_all {
+            self.has_open_checks = true;
+            return batch.iter().map(|group| group.number).collect();
         }
         if let [only] = batch {
             return vec![only.number];
@@ -250,7 +286,7 @@ impl Run<'_> {
             .collect()
     }
 
-    fn run_batch(&mut self, stage: &Option<String>, types: &[Type], batch: &[Group]) -> Vec<i64> {
+    fn run_batch(&mut self, stage: &Option<String>, types: &[Type], batch: &[Group]) -> Done {
         let (read, stage, finder) = self.open(stage);
         if finder.types() != types {
             refuse_change();
@@ -268,16 +304,19 @@ impl Run<'_> {
         work.plan.standings = self.standings.clone();
         loop {
             losers.retain(|loser: &Displaced| !busy.contains(&loser.seed));
+            work.plan.is_partial = !(self.takes_all && busy.is_empty());
             let more = work.displace(&stage, &losers);
             if more.is_empty() {
                 break;
             }
             busy.extend(more);
         }
-        let Work { counts, warnings, .. } = work;
-        self.progress.add(counts, warnings);
+        let Work { counts, warnings, plan, .. } = work;
+        self.has_open_checks |= plan.has_open_checks;
+        // At the commit, a deferred check would wait for its row without a limit.
+        write::with_latest_snapshot(|| command::execute("SET CONSTRAINTS ALL IMMEDIATE"));
         self.open_conflict = open_conflict;
-        busy.into_iter().map(|seed| batch[seed as usize].number).collect()
+        Done { counts, warnings, put_off: busy.into_iter().map(|seed| batch[seed as usize].number).collect() }
     }
 }
 

@@ -1,13 +1,14 @@
 //! What a complete plan must pass: the caller may make its changes, and the log can take them back.
 
 use super::Plan;
-use super::rows::{Cause, PlannedRow};
+use super::rows::{Cause, Cell, PlannedRow};
 use crate::engine::clean::guard;
 use crate::engine::clean::log::text::require_readable_back;
-use crate::engine::clean::queries::look_up_texts;
-use crate::engine::clean::schema::foreign_keys::Action;
+use crate::engine::clean::queries::{joined, look_up_texts};
+use crate::engine::clean::schema::foreign_keys::{Action, Comparison};
 use crate::engine::clean::{Outcome, quoted};
-use crate::pg::Error;
+use crate::pg::{Code, Error};
+use crate::query::Source;
 
 impl Plan<'_> {
     pub(super) fn check_rights_and_values(&mut self, table: usize) {
@@ -38,6 +39,13 @@ impl Plan<'_> {
         for link in self.tables[table].incoming.clone() {
             self.checking(table, "triggers", |this| this.check_actions(link));
         }
+        // The server will tell a clean of these, but not a preview.
+        for link in self.tables[table].outgoing.clone().into_iter().filter(|_| updates) {
+            let name = self.links[link].key.name.clone();
+            if self.is_preview() {
+                self.checking(table, &name, |this| this.check_given_parents(table, link));
+            }
+        }
         self.checking(table, "values", |this| this.check_old_values(table));
     }
 
@@ -53,6 +61,50 @@ impl Plan<'_> {
         }
         if enforcement.on_update.writes() && rows().any(|&row| self.changes_its_key(key, row)) {
             self.manner.trusted.require_safe_to_act_on(&key.child.relation, false);
+        }
+    }
+
+    /// A row that a rule gives values for an enforced key must find a parent with them.
+    fn check_given_parents(&mut self, table: usize, link: usize) {
+        let (key, plan) = (self.links[link].key.clone(), &mut self.tables[table]);
+        let columns = Vec::from_iter(key.columns.iter().map(|pair| plan.position_of(&pair.child.name)));
+        let is_given = |cell: &Cell| cell.cause == Cause::Assigned && columns.contains(&cell.column);
+        let is_bound = |row: &PlannedRow| row.is_updated() && key.child.leaves.contains(&row.address.0);
+        let rows = plan.rows_where(|row| row.cells.iter().any(is_given) && is_bound(row));
+        if key.enforcement.is_none()
+            || !key.parent.relation.is_readable(None)
+            || key.parent.relation.row_security
+        {
+            return;
+        }
+        let has_parent = |column: &dyn Fn(&str) -> String| {
+            let held = |at: usize| column(&key.columns[at].child.name);
+            let refers = key
+                .refers(Comparison::FromChild, held, |at| Source::column("p", &key.columns[at].parent.name));
+            let parent = Source::direct(&key.parent.relation, key.parent.only, None, false).from;
+            vec![format!(
+                "num_nulls({}) > 0 OR EXISTS (SELECT FROM {parent} p WHERE {refers})",
+                joined((0..columns.len()).map(held), ", ")
+            )]
+        };
+        let mut orphan = None;
+        if !rows.is_empty() {
+            self.manner.trusted.require_safe_to_read(&key.parent.relation);
+            plan.evaluate(&rows, has_parent, |row, found| {
+                orphan = orphan.or((!found[0].is_true()).then_some(row))
+            });
+        }
+        if let Some(row) = orphan {
+            let message =
+                format!("a changed row of {} would violate {}", quoted(&key.child.relation), key.title());
+            Error::new(Code::ERRCODE_FOREIGN_KEY_VIOLATION, message)
+                .detail(format!(
+                    "Row {} would get values that no row of {} has.",
+                    plan.shown(row),
+                    quoted(&key.parent.relation)
+                ))
+                .hint("Change the rule, or add that parent.")
+                .raise();
         }
     }
 

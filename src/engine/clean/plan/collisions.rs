@@ -51,7 +51,12 @@ impl Plan<'_> {
             let LimitForm::Key(key) = &limit.form else { continue };
             let collisions = trusted.run(&relation, || self.collisions(table, limit, key, rows));
             let merges = |collision: &Collision| {
-                key.operators.is_none() && collision.arriving.iter().all(|&row| self.may_go(table, row))
+                // A loser that stays has a winner already, which might be the very row that it collides with.
+                let is_amended =
+                    |&row: &u32| self.tables[table].rows[row as usize].has_cells_of(Cause::Assigned);
+                key.operators.is_none()
+                    && collision.arriving.iter().all(|&row| self.may_go(table, row))
+                    && !collision.present.iter().any(is_amended)
             };
             let (merging, blocking): (Vec<_>, Vec<_>) = collisions.into_iter().partition(merges);
             self.refuse_collisions(table, limit, key, &blocking);
@@ -153,6 +158,15 @@ impl Plan<'_> {
         });
         failing.retain(|&row| !self.tables[table].rows[row as usize].is_deleted);
         if failing.is_empty() {
+            return;
+        }
+        let columns = limit.columns();
+        let is_read = |link: &&usize| {
+            self.links[**link].key.columns.iter().any(|pair| columns.contains(&pair.child.name))
+        };
+        if self.is_partial && self.tables[table].outgoing.iter().filter(is_read).count() > 1 {
+            failing.into_iter().for_each(|row| self.tables[table].rows[row as usize].is_busy = true);
+            self.has_open_checks = true;
             return;
         }
         // A winner that refers to its own loser must not go: nothing of the two would be left.

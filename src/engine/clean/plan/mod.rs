@@ -70,6 +70,10 @@ pub struct Plan<'a> {
     pub settling: Option<Rc<Constraint>>,
     /// The standing of colliding rows, if it is to be noted, or was in an earlier plan.
     pub standings: Option<Standings>,
+    /// Whether other batches may yet merge further parents of its rows. A row whose check is open until then counts as busy.
+    pub is_partial: bool,
+    /// Whether there was such a row.
+    pub has_open_checks: bool,
     links: Vec<Link>,
     table_of_leaf: HashMap<Oid, usize>,
     /// The tables that are still to be visited.
@@ -84,6 +88,8 @@ impl<'a> Plan<'a> {
             tables: Vec::new(),
             settling: None,
             standings: None,
+            is_partial: false,
+            has_open_checks: false,
             links: Vec::new(),
             table_of_leaf: HashMap::new(),
             pending: Vec::new(),
@@ -182,6 +188,7 @@ impl<'a> Plan<'a> {
     /// The row that ends up with the children of this one: itself if it keeps them, and `None` if nobody gets them.
     pub fn heir_of(&self, mut row: RowRef) -> Option<RowRef> {
         loop {
+            watch::check();
             let planned = self.get(row);
             match planned.winner.filter(|_| planned.hands_over) {
                 Some(winner) => row = winner,

@@ -10,7 +10,7 @@ use super::children::{Departure, Link};
 use super::moves::{Destination, casts_of};
 use super::rows::{Cause, Cell, Parentage, RowRef};
 use crate::engine::clean::Outcome;
-use crate::engine::clean::schema::foreign_keys::{Action, ForeignKey};
+use crate::engine::clean::schema::foreign_keys::{Action, ColumnLink, ForeignKey};
 use crate::pg::OwnedValue;
 use crate::pg::base::watch;
 use crate::repair::UnionFind;
@@ -193,9 +193,17 @@ impl Plan<'_> {
             .find(|departure| departure.has_children && self.get(departure.rows[0]).is_deleted);
         // The rows of a table that follows no other can go last.
         let follows = |departure: &Departure| {
-            self.tables[departure.rows[0].table as usize].rows.iter().any(|row| !row.parents.is_empty())
+            let table = departure.rows[0].table;
+            let mut parents = self.tables[table as usize].rows.iter().flat_map(|row| &row.parents);
+            parents.any(|parent| self.departure_of(parent).rows[0].table != table)
         };
-        key.enforcement.is_some() && deleted.is_some_and(follows) && self.links.iter().any(is_tied)
+        // A detour must not itself change what others refer to, unless nothing else would do.
+        let refers_to_it = |other: &Link| {
+            let is_set = |pair: &ColumnLink| key.columns.iter().any(|own| own.child.name == pair.parent.name);
+            other.key.parent.overlaps(&key.child.leaves) && other.key.columns.iter().any(is_set)
+        };
+        let is_free = self.reuses_a_key(link) || !self.links.iter().any(refers_to_it);
+        key.enforcement.is_some() && deleted.is_some_and(follows) && self.links.iter().any(is_tied) && is_free
     }
 
     /// Whether some deleted row's heir changes its key, which it may do to take that row's.

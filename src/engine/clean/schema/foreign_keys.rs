@@ -43,6 +43,7 @@ impl Action {
 pub struct Enforcement {
     pub on_delete: Action,
     pub on_update: Action,
+    pub is_deferred: bool,
     /// The columns that `ON DELETE SET …` sets.
     pub cleared: Vec<String>,
 }
@@ -106,7 +107,7 @@ pub enum Origin {
 /// A partition's copy of a key has a `conparentid`. A key with `PERIOD` has no one parent, and never acts.
 const DECLARED: &str = "SELECT conname::text, conrelid, confrelid, conkey::int4[], confkey::int4[], conpfeqop, \
      to_jsonb(k) @> '{\"conenforced\": false}', confdeltype::text, confupdtype::text, \
-     coalesce(confdelsetcols, conkey)::int4[] FROM pg_constraint k \
+     coalesce(confdelsetcols, conkey)::int4[], condeferred FROM pg_constraint k \
      WHERE contype = 'f' AND conparentid = 0 AND (confrelid = ANY ($1) OR conrelid = ANY ($1)) \
      AND NOT to_jsonb(k) @> '{\"conperiod\": true}' ORDER BY conname, conrelid";
 
@@ -159,6 +160,7 @@ impl ForeignKey {
         let enforcement = Enforcement {
             on_delete: Action::of(&row[7]),
             on_update: Action::of(&row[8]),
+            is_deferred: row[10].is_true(),
             cleared: columns(&child, &row[9])?.into_iter().map(|column| column.name).collect(),
         };
         let only = parent.kind != RelationKind::Partitioned;

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::base::error::unless;
-use crate::base::session;
+use crate::base::error::{noticing_lock_timeouts, unless};
+use crate::base::{session, watch};
 use crate::schema::relation;
 use crate::{Code, Error};
 
@@ -19,9 +19,6 @@ const NO_WRITERS: c_int = pg_sys::ShareRowExclusiveLock as c_int;
 
 /// From this try on, a lock is queued for briefly. Tables whose writers overlap are never all free at once.
 const FIRST_TRY_THAT_QUEUES: u32 = 3;
-
-/// After so many waits that no other user of our tables explains, the wait is a trigger's own.
-const UNEXPLAINED_WAITS: u32 = 10;
 
 /// The tables that one try of `giving_way` has locked.
 #[derive(Default)]
@@ -56,9 +53,10 @@ impl TableLocks {
 
 /// Runs `body` until it has found none of its tables or rows busy. The caller's `lock_timeout` limits the waiting.
 pub fn giving_way<T>(mut body: impl FnMut(&TableLocks) -> T) -> T {
-    let (mut awaited, mut unexplained, mut first_refusal) = (None, 0, None::<Instant>);
+    let (mut awaited, mut first_refusal) = (None, None::<Instant>);
     for tries in 0.. {
         let (locks, has_begun) = (TableLocks::default(), Cell::new(false));
+        let wait = Duration::from_millis(2 << tries.min(10)).min(deadlock_timeout() / 10);
         let attempt = || {
             let started = Instant::now();
             // SAFETY: no preconditions.
@@ -66,18 +64,11 @@ pub fn giving_way<T>(mut body: impl FnMut(&TableLocks) -> T) -> T {
             // Whoever has queued behind us looks for a deadlock once, after `deadlock_timeout`.
             locks.may_queue.set(tries >= FIRST_TRY_THAT_QUEUES && started.elapsed() < deadlock_timeout() / 2);
             has_begun.set(true);
-            if unexplained >= UNEXPLAINED_WAITS {
-                locks.may_queue.set(false);
-                return body(&locks);
-            }
-            let wait = Duration::from_millis(2 << tries.min(10)).min(deadlock_timeout() / 4);
             waiting_at_most(wait, || body(&locks))
         };
-        let gives_way = |code| {
-            let is_ours = locks.busy.get().is_some() || unexplained < UNEXPLAINED_WAITS;
-            code == Code::ERRCODE_LOCK_NOT_AVAILABLE && has_begun.get() && is_ours
-        };
-        if let Some(result) = unless(gives_way, attempt) {
+        if let Some(result) =
+            unless(|code| code == Code::ERRCODE_LOCK_NOT_AVAILABLE && has_begun.get(), attempt)
+        {
             return result;
         }
         if lock_timeout().is_some_and(|most| first_refusal.get_or_insert_with(Instant::now).elapsed() > most)
@@ -86,18 +77,23 @@ pub fn giving_way<T>(mut body: impl FnMut(&TableLocks) -> T) -> T {
         }
         awaited = locks.busy.get();
         if awaited.is_none() {
-            let started = Instant::now();
             locks.held.take().into_iter().for_each(wait_for_row_lockers);
-            unexplained += u32::from(started.elapsed() < Duration::from_millis(1));
+            // The row may be in a table that only a trigger or a foreign key reaches.
+            watch::sleep(2 * wait);
         }
     }
     Error::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "canceling statement due to lock timeout").raise()
 }
 
-/// Runs `body` under a `lock_timeout`, unless the caller's is shorter.
+/// Runs `body` under a `lock_timeout`, unless the caller's is shorter. A trigger that catches all errors cannot hide it.
 pub fn waiting_at_most<T>(wait: Duration, body: impl FnOnce() -> T) -> T {
     let wait = lock_timeout().map_or(wait, |own| own.min(wait)).as_millis().max(1);
-    session::with_settings(&[(c"lock_timeout", &wait.to_string())], body)
+    let (result, timed_out) =
+        noticing_lock_timeouts(|| session::with_settings(&[(c"lock_timeout", &wait.to_string())], body));
+    if timed_out {
+        Error::new(Code::ERRCODE_LOCK_NOT_AVAILABLE, "a trigger could not obtain a lock").raise();
+    }
+    result
 }
 
 /// Waits for the transactions that may now hold rows of a table. It takes no lock, so it holds nobody up.
