@@ -4,7 +4,7 @@ use hashbrown::{HashMap, HashSet};
 
 use crate::catalog::rules::Fragment;
 use crate::pg::base::{bytes, watch};
-use crate::pg::datum::keys::{Keys, RowSet};
+use crate::pg::datum::keys::{Keys, Spellings};
 use crate::pg::datum::rows::Rows;
 use crate::pg::datum::store::Stores;
 use crate::pg::run::snapshot;
@@ -15,6 +15,9 @@ use crate::query::Source;
 
 /// The number that stands for NULL, or for no group.
 pub const NONE: u32 = u32::MAX;
+
+/// How many rows are numbered at a time.
+const BATCH: usize = 512;
 
 /// Up to this share of a table's rows, fetching them one by one is quicker than a scan.
 const FEW: f64 = 0.05;
@@ -33,7 +36,7 @@ pub struct Coded {
     pub column: Column,
     /// By row.
     pub spellings: Vec<u32>,
-    dictionary: RowSet,
+    dictionary: Spellings,
     /// The values, and that of each spelling, unless the type has only one spelling for each.
     values: Option<(Keys, Vec<u32>)>,
 }
@@ -42,20 +45,34 @@ impl Coded {
     fn new(column: Column) -> Self {
         let types = [column.ty];
         let values = (!column.ty.has_one_spelling()).then(|| (Keys::by_equality(&types), Vec::new()));
-        Self { column, spellings: Vec::new(), dictionary: RowSet::by_identity(&types), values }
+        Self { column, spellings: Vec::new(), dictionary: Spellings::new(types[0]), values }
     }
 
-    /// Adds the next row's cell, the first of `cells`.
+    /// Adds the next row's cell, the first of `cells`. It has its spelling after the next `flush`.
     #[inline]
     fn push(&mut self, cells: Row) {
         if cells[0].is_null() {
             return append(&mut self.spellings, NONE);
         }
-        let (spelling, is_new) = self.dictionary.intern(cells);
-        if let Some((keys, values)) = self.values.as_mut().filter(|_| is_new) {
-            values.push(keys.intern(cells).0);
+        self.dictionary.push(cells);
+        append(&mut self.spellings, 0);
+    }
+
+    /// Gives the cells that were added since the last call their spellings.
+    fn flush(&mut self) {
+        let waiting = self.spellings.iter_mut().rev().filter(|spelling| **spelling != NONE);
+        self.dictionary
+            .flush()
+            .into_iter()
+            .rev()
+            .zip(waiting)
+            .for_each(|(number, spelling)| *spelling = number);
+        if let Some((keys, values)) = &mut self.values {
+            let mut buffer = RowBuffer::default();
+            for spelling in values.len()..self.dictionary.count() {
+                values.push(keys.intern(self.dictionary.get(spelling as u32, &mut buffer)).0);
+            }
         }
-        append(&mut self.spellings, spelling);
     }
 
     /// The value in a row.
@@ -177,6 +194,7 @@ impl Ballots {
                 append(&mut ballots.weights, checked_weight(&row[at]));
             }
         });
+        ballots.columns.iter_mut().for_each(Coded::flush);
         ballots
     }
 
@@ -202,6 +220,9 @@ impl Ballots {
             Places::Kept(rows) => _ = rows.push(place),
         }
         append(&mut self.is_open, is_open);
+        if self.rows().is_multiple_of(BATCH) {
+            self.columns.iter_mut().for_each(Coded::flush);
+        }
     }
 
     pub fn rows(&self) -> usize {

@@ -130,6 +130,7 @@ pub struct Interner {
 /// The bits of a slot that hold its number. Above them is the tag: a bit that says whether the hash
 /// identifies the string, and then the hash.
 const NUMBER: u64 = i32::MAX as u64;
+const IS_INTEGER: u64 = 1 << 31;
 
 /// The integer in the bytes of a row with one such column, if it fits into 32 bits.
 #[inline]
@@ -165,15 +166,28 @@ impl Interner {
         }
     }
 
+    /// The number of each string. In a large set this is quicker than one at a time: each step fetches what the next
+    /// needs for all of the strings, so that the waits for memory overlap.
+    pub fn intern_all(&mut self, strings: &Blobs) -> Vec<u32> {
+        let all = || (0..strings.count() as u32).map(|index| strings.get(index));
+        if !self.slots.is_empty() {
+            let homes: Vec<usize> = all().map(|bytes| self.home(self.tag(bytes))).collect();
+            let slots: Vec<u64> = homes.into_iter().map(|home| self.slots[home]).collect();
+            let number = |slot: u64| ((slot & NUMBER) as u32).saturating_sub(1);
+            let known: Vec<&[u8]> = slots.into_iter().map(|slot| self.blobs.get(number(slot))).collect();
+            std::hint::black_box(known.iter().fold(0, |bits, bytes| bits | bytes.first().unwrap_or(&0)));
+        }
+        all().map(|bytes| self.intern(bytes).0).collect()
+    }
+
     /// The string's number, if it is in the set.
     #[inline]
     pub fn find(&self, bytes: &[u8]) -> Option<u32> {
         if self.slots.is_empty() { None } else { self.search(bytes).ok() }
     }
 
-    /// The string's number, or else the free slot where it belongs and its tag.
     #[inline]
-    fn search(&self, bytes: &[u8]) -> Result<u32, (usize, u64)> {
+    fn tag(&self, bytes: &[u8]) -> u64 {
         let integer = small_integer(bytes).filter(|_| bytes.len() == self.integer_length);
         let hash = match integer {
             // Each step can be undone, so no two integers get the same hash.
@@ -183,11 +197,17 @@ impl Interner {
             }
             None => (hash(bytes) >> 32) as u32,
         };
-        let tag = u64::from(hash) << 32 | u64::from(integer.is_some()) << 31;
+        u64::from(hash) << 32 | if integer.is_some() { IS_INTEGER } else { 0 }
+    }
+
+    /// The string's number, or else the free slot where it belongs and its tag.
+    #[inline]
+    fn search(&self, bytes: &[u8]) -> Result<u32, (usize, u64)> {
+        let tag = self.tag(bytes);
         let mut at = self.home(tag);
         while self.slots[at] != 0 {
             let number = (self.slots[at] & NUMBER) as u32 - 1;
-            if self.slots[at] & !NUMBER == tag && (integer.is_some() || self.blobs.get(number) == bytes) {
+            if self.slots[at] & !NUMBER == tag && (tag & IS_INTEGER != 0 || self.blobs.get(number) == bytes) {
                 return Ok(number);
             }
             at = (at + 1) & (self.slots.len() - 1);

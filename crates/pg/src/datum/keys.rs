@@ -8,7 +8,7 @@ use super::pool::Pool;
 use super::rows::{Codec, Rows, write_sized};
 use super::tag::{Layout, Tag};
 use super::types;
-use crate::base::bytes::Interner;
+use crate::base::bytes::{Blobs, Interner};
 use crate::base::memory::Context;
 use crate::base::{text, watch};
 use crate::{Kind, OwnedValue, Row, RowBuffer, Type, Value};
@@ -319,11 +319,6 @@ impl RowSet {
         Self { keys: Keys::by_equality(types), rows: Rows::new(types), has_spellings }
     }
 
-    /// Rows are the same when their values are identical.
-    pub fn by_identity(types: &[Type]) -> Self {
-        Self { keys: Keys::by_identity(types), rows: Rows::new(types), has_spellings: false }
-    }
-
     pub fn count(&self) -> usize {
         self.keys.count()
     }
@@ -350,5 +345,39 @@ impl RowSet {
             // SAFETY: the same codecs have written the key.
             false => unsafe { self.rows.decode(self.keys.interner.blobs().get(number), buffer) },
         }
+    }
+}
+
+/// Numbers the values of one column in batches, and keeps each. Values are the same when they are identical.
+pub struct Spellings {
+    codecs: Rows,
+    known: Interner,
+    waiting: Blobs,
+}
+
+impl Spellings {
+    pub fn new(ty: Type) -> Self {
+        Self { codecs: Rows::new(&[ty]), known: Interner::default(), waiting: Blobs::default() }
+    }
+
+    /// Adds the row's first value to the batch.
+    #[inline]
+    pub fn push(&mut self, row: Row) {
+        self.waiting.push_with(|out| self.codecs.encode(&row[..1], out));
+    }
+
+    /// Ends the batch, and returns its values' numbers. New values are numbered in the order of their appearance.
+    pub fn flush(&mut self) -> Vec<u32> {
+        self.known.intern_all(&std::mem::take(&mut self.waiting))
+    }
+
+    pub fn count(&self) -> usize {
+        self.known.blobs().count()
+    }
+
+    /// The row of that one value.
+    pub fn get<'b>(&self, number: u32, buffer: &'b mut RowBuffer) -> &'b [OwnedValue] {
+        // SAFETY: the same codecs have written it.
+        unsafe { self.codecs.decode(self.known.blobs().get(number), buffer) }
     }
 }
