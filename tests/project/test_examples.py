@@ -13,4 +13,4 @@ def test_demo_tells_its_story(assert_output):
 def test_psql_opens_the_examples():
     script = "\\pset tuples_only\nSELECT string_agg(name, ' ' ORDER BY name) FROM cqa_constraints;"
     output = run(sys.executable, "-m", "harness", "psql", input=script).stdout
-    assert "one_address one_row_per_order paid_below_manager" in output
+    assert "one_address one_email one_row_per_order paid_below_manager" in output

@@ -5,6 +5,7 @@
 
 mod changes;
 mod family;
+mod moves;
 mod planning;
 mod script;
 
@@ -12,7 +13,7 @@ use std::rc::Rc;
 
 use changes::Changes;
 use family::Member;
-use planning::Moves;
+use moves::Moves;
 use script::{Script, refuse};
 
 use super::guard::{self, Locking};

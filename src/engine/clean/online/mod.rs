@@ -3,6 +3,7 @@
 //! A *pass* lists the conflicts in one scan, without a lock. Each *batch* of them is then locked, decided again from a
 //! fresh snapshot, planned and applied as `cqa_clean` would. A conflict with a busy row is put off to the next pass.
 
+mod batches;
 mod groups;
 mod progress;
 
@@ -10,7 +11,8 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use groups::{Finder, Group};
+use batches::{Group, Reader};
+use groups::Finder;
 use hashbrown::HashSet;
 use progress::Progress;
 
@@ -227,7 +229,7 @@ impl Run<'_> {
             |spool| {
                 self.progress.start_pass(total.get());
                 let (mut groups, mut put_off) =
-                    (groups::Reader::new(spool, may_split && finder.may_split()), HashSet::new());
+                    (Reader::new(spool, may_split && finder.may_split()), HashSet::new());
                 loop {
                     self.transactions.commit();
                     let batch = groups.next_batch(if self.takes_all { usize::MAX } else { self.next_size });

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::groups::Group;
+use super::batches::Group;
 use crate::engine::clean::plan::Finding;
 use crate::engine::clean::{OutcomeCounts, quoted};
 use crate::pg::schema::lookup;

@@ -139,7 +139,8 @@ impl Plan<'_> {
     }
 
     /// A winner may take the very key of its loser. `ON DELETE` would then act on the loser's children, and on the
-    /// winner's, as `ON UPDATE` would in an undo. So the children first go to the key that the winner has now, and move back with it.
+    /// winner's, as `ON UPDATE` would in an undo. So the children first go to the key that the winner has now, and
+    /// move back with it.
     fn detours(&mut self) -> Vec<(u32, Change)> {
         let acts = |link: usize| {
             let actions =
@@ -184,7 +185,10 @@ impl Plan<'_> {
     fn needs_a_detour(&self, link: usize) -> bool {
         let (key, departures) = (&self.links[link].key, &self.links[link].departures);
         let is_tied = |other: &Link| {
-            let is_rekeyed = |departure: &Departure| matches!(departure.destination, Destination::Row(heir, _) if self.changes_its_key(&other.key, heir));
+            let is_rekeyed = |departure: &Departure| match departure.destination {
+                Destination::Row(heir, _) => self.changes_its_key(&other.key, heir),
+                _ => false,
+            };
             other.departures.iter().any(is_rekeyed)
                 && (other.key.binds_any(&key.child.leaves) || other.key.parent.overlaps(&key.child.leaves))
         };
