@@ -34,7 +34,7 @@ pub const SCANNED_ROW: f64 = 0.02;
 pub const TRACKED_STEP: f64 = 0.25;
 
 /// Fetching a row, and looking for its key among the suspects.
-pub const CLEARING: f64 = 0.5;
+pub const CLEARING: f64 = 0.25;
 
 /// Below this, a scan is as quick as a few probes.
 const SMALL_SCAN: f64 = 20.0;

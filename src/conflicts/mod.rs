@@ -14,7 +14,6 @@ mod references;
 mod repeats;
 mod revised;
 mod scan;
-mod tracked;
 mod visit;
 mod whole;
 
@@ -25,8 +24,8 @@ use std::time::{Duration, Instant};
 pub use cost::Demand;
 use ids::RowIds;
 use probe::{Prober, Probes};
+use scan::tracked::Tracking;
 pub use scan::workers;
-use tracked::Tracking;
 
 use crate::pg::base::watch;
 use crate::pg::datum::store::Stores;

@@ -2,6 +2,7 @@
 
 mod crowds;
 mod sweep;
+pub(super) mod tracked;
 pub mod workers;
 
 use std::ops::Range;

@@ -1,5 +1,6 @@
 //! Finding a snapshot's conflicts from its suspects.
 
+use std::cell::{Cell, OnceCell};
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
@@ -22,9 +23,17 @@ use crate::query::shape::Shape;
 /// So many suspects are counted for a first estimate.
 const COUNTED: usize = 200;
 
+/// One search among the suspects takes as long as reading those that stand for so many steps of `Tracked::work`.
+const STEPS_PER_SEARCH: f64 = 12.0;
+
 /// A tracked constraint whose suspects lead to all its conflicts in the active snapshot.
-#[derive(Clone)]
-pub struct Tracked(Rc<Watched>);
+pub struct Tracked {
+    watched: Rc<Watched>,
+    /// How often the suspects have been searched for a digest.
+    searches: Cell<f64>,
+    /// Those of all suspects, once that many searches have cost as much as reading them does.
+    digests: OnceCell<HashSet<i64>>,
+}
 
 /// Why there is none.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,21 +75,30 @@ impl Tracked {
                 || journal::is_ahead_of(snapshot)
                 || watched.tables.leaves.iter().any(|leaf| has_pending_triggers(leaf.relation.oid))
         };
-        if Command::of_snapshot().is_some_and(is_early) { Err(Untracked::Early) } else { Ok(Self(watched)) }
+        if Command::of_snapshot().is_some_and(is_early) {
+            Err(Untracked::Early)
+        } else {
+            Ok(Self { watched, searches: Cell::new(0.0), digests: OnceCell::new() })
+        }
     }
 
     /// The tables that hold the rows of an alias.
     pub fn leaves(&self, alias: usize) -> impl Iterator<Item = Oid> {
-        self.0.tables.leaves.iter().filter(move |leaf| leaf.aliases.has(alias)).map(|leaf| leaf.relation.oid)
+        self.watched
+            .tables
+            .leaves
+            .iter()
+            .filter(move |leaf| leaf.aliases.has(alias))
+            .map(|leaf| leaf.relation.oid)
     }
 
     pub fn shape(&self) -> &Shape {
-        &self.0.source.shape
+        &self.watched.source.shape
     }
 
     /// About how many scans and rows it takes to find all conflicts: as many as last time, or else by the suspects.
     pub fn work(&self) -> f64 {
-        let watched = &self.0;
+        let watched = &self.watched;
         if let Some(work) = watched.last_work.get() {
             return work;
         }
@@ -101,8 +119,8 @@ impl Tracked {
 
     /// Whether `clears` can tell.
     pub fn can_clear(&self) -> bool {
-        match &self.0.form {
-            Form::Groups(_) => self.0.evaluate(|| self.0.sides().is_hashed()),
+        match &self.watched.form {
+            Form::Groups(_) => self.watched.evaluate(|| self.watched.sides().is_hashed()),
             Form::Check(_) => true,
             Form::Denial | Form::References(_) => false,
         }
@@ -111,23 +129,36 @@ impl Tracked {
     /// Whether a row of the snapshot is surely in no conflict. This takes one look among the suspects, however many
     /// partitions there are.
     pub fn clears(&self, table: Oid, tid: u64) -> bool {
-        let watched = &self.0;
+        let watched = &self.watched;
         let Some(leaf) = watched.tables.leaf(table) else { return true };
         let Some(row) = leaf.columns.fetch(tid) else { return false };
         watched.evaluate(|| match &watched.form {
             Form::Groups(_) if !watched.sides().takes_part(&row) => true,
-            Form::Groups(_) => watched
-                .sides()
-                .digest(&row)
-                .is_some_and(|digest| !Store::open(Shelf::Suspects).has(watched.id, digest)),
+            Form::Groups(_) => watched.sides().digest(&row).is_some_and(|digest| !self.is_suspected(digest)),
             Form::Check(_) => !watched.is_in_violation(&Walk::new(&watched.tables, Sight::Snapshot), &row),
             Form::Denial | Form::References(_) => false,
         })
     }
 
+    fn is_suspected(&self, digest: i64) -> bool {
+        if let Some(digests) = self.digests.get() {
+            return digests.contains(&digest);
+        }
+        let (store, id) = (Store::open(Shelf::Suspects), self.watched.id);
+        if self.searches.replace(self.searches.get() + 1.0) * STEPS_PER_SEARCH <= self.work() {
+            return store.has(id, digest);
+        }
+        let mut digests = HashSet::new();
+        _ = store.visit_heads(id, i64::MIN, |digest| {
+            digests.insert(digest);
+            GO_ON
+        });
+        self.digests.get_or_init(|| digests).contains(&digest)
+    }
+
     /// Gets ready to spend so many scans and rows. `None` if an index is gone, or is newer than the snapshot.
     pub fn read(&self, allowed: f64) -> Option<Reading<'_>> {
-        let watched = &*self.0;
+        let watched = &*self.watched;
         let are_usable = || {
             watched
                 .evaluate(|| watched.reading_searches().all(|search| search.suits_snapshot(&watched.tables)))
@@ -138,7 +169,7 @@ impl Tracked {
 
     /// Whether the catalogs are as they were when it was opened.
     pub fn lock(&self) -> bool {
-        self.0.lock()
+        self.watched.lock()
     }
 }
 

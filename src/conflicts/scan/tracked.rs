@@ -4,9 +4,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use hashbrown::{HashMap, HashSet};
 
-use super::groups::{Grouper, SideColumns};
-use super::references::{self, ProbedReference};
-use super::{RowIds, cost};
+use crate::conflicts::groups::{Grouper, SideColumns};
+use crate::conflicts::references::{self, ProbedReference};
+use crate::conflicts::{RowIds, cost};
 use crate::live::reader::{Exhausted, Found, Reading, Tracked, Untracked};
 use crate::pg::base::{text, watch};
 use crate::pg::heap::row::StoredRow;
@@ -20,7 +20,7 @@ use crate::scope::{BoundConstraint, Place, Purpose, Read, Scope};
 use crate::settings::{self, Path};
 
 /// Those of a cluster's constraints whose tracking holds in the call's snapshot.
-pub(super) struct Tracking {
+pub struct Tracking {
     /// Each with its position in `Scope::constraints`.
     sources: Vec<(usize, Tracked)>,
     /// Whether they are all that the cluster has.
@@ -35,9 +35,9 @@ fn is_foreign_key(bound: &BoundConstraint) -> bool {
 fn open(scope: &Scope, bound: &BoundConstraint) -> Option<Tracked> {
     let tracked = Tracked::open(&bound.constraint).inspect_err(|&why| warn_if_stale(bound, why)).ok()?;
     let reads_all = |(alias, read): (usize, &Read)| {
-        !(read.relation.row_security && read.relation.is_filtered_for(read.role()))
-            && !scope.copies.replaces(read)
-            && tracked.leaves(alias).eq(read.leaves.iter().copied())
+        let is_filtered = read.relation.row_security && read.relation.is_filtered_for(read.role());
+        let has_same_tables = tracked.leaves(alias).eq(read.leaves.iter().copied());
+        has_same_tables && !is_filtered && !scope.copies.replaces(read)
     };
     bound.reads.iter().enumerate().all(reads_all).then_some(tracked)
 }
