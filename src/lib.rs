@@ -42,6 +42,10 @@ use cqa_pg::sql_functions;
 
 pgrx::pg_module_magic!();
 
+#[cfg(not(test))]
+#[global_allocator]
+static ALLOCATOR: pg::base::memory::Counting = pg::base::memory::Counting;
+
 #[unsafe(no_mangle)]
 extern "C-unwind" fn _PG_init() {
     pg::init();

@@ -201,7 +201,7 @@ impl<'a> Conjunction<'a> {
         }
         Some(Expr::filled(expr.0.iter().map(piece).collect()))
             .filter(|expr| expr.0.len() <= MAX_PIECES)
-            .ok_or_else(|| Obstacle::TooLarge(Excess::NestedExpressions))
+            .ok_or(Obstacle::TooLarge(Excess::NestedExpressions))
     }
 
     /// Whether the query treats equal values of a column alike.

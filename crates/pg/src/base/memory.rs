@@ -48,10 +48,8 @@ fn ask_for_huge_pages(memory: *mut u8, size: usize) {
     }
 }
 
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
+/// The allocator that limits go by. The library must install it; a unit test, which has no server, must not.
+pub struct Counting;
 
 /// An allocator may not unwind, and on a null pointer Rust aborts, which restarts the whole cluster.
 #[inline]

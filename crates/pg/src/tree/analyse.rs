@@ -31,7 +31,7 @@ impl Tree {
             let sql = text::to_server(sql);
             // SAFETY: the text is a C string, and the array has `count` types.
             unsafe {
-                in_query(sql, || unsafe {
+                in_query(sql, || {
                     let statement = single_select(list::pointers(pg_sys::pg_parse_query(sql)));
                     let given: Vec<Oid> = parameters.unwrap_or_default().iter().map(|ty| ty.oid).collect();
                     let (mut types, mut count) = (memory::array(&given), given.len() as i32);
