@@ -44,7 +44,9 @@ def test_sales_that_may_move_to_the_next_day_do_not_tie_the_days_together(db):
         CREATE TABLE sale AS SELECT n AS id, n / 3 + later AS day, 10 AS amount
         FROM generate_series(0, 1499) n, generate_series(0, 1) later WHERE later = 0 OR n % 3 > 0;
         SELECT cqa_add_key('sale', '{id}'); SET cqa.max_repairs = 1""")
-    found = ranges(db, "SELECT day, sum(sum(amount)) OVER (ORDER BY day) FROM sale WHERE day < 500 GROUP BY 1 ORDER BY 1")
+    found = ranges(
+        db, "SELECT day, sum(sum(amount)) OVER (ORDER BY day) FROM sale WHERE day < 500 GROUP BY 1 ORDER BY 1"
+    )
     assert found == [(day, 30 * day + 10, 30 * day + 30, True) for day in range(500)]
 
 

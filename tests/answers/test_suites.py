@@ -19,7 +19,7 @@ from harness.checks import column, rows, value
 SCALE = 0.01
 CONFLICTS = 3
 # The most sets of twins that are tried for one on which the repairs disagree.
-ATTEMPTS = 3
+ATTEMPTS = 4
 # A short run takes queries of TPC-DS that are so far apart, until so many have had rows.
 STRIDE = 17
 WITH_ROWS = 4
@@ -84,6 +84,9 @@ def check(db, keys, query):
             placed.append((table, place))
     for attempt in range(ATTEMPTS):
         with db.transaction() as twins:
+            if attempt >= ATTEMPTS / 2:
+                # Without the rows before it, the result hangs on the first row that matters.
+                db.execute("DELETE FROM {} WHERE ctid < '{}'".format(*placed[0]))
             results = results_with_twins(db, keys, query, placed, attempt)
             is_contested = None not in results and any(each != results[0] for each in results)
             if placed and not is_contested and attempt + 1 < ATTEMPTS:
