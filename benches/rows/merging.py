@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from threading import Event
 from typing import Any
 
@@ -17,9 +18,11 @@ from benches.targets import Result, Target, at_most, time_within
 from harness import Connection, Database
 
 _CHILDREN = ("post", "login", "membership", "profile")
-_OUTCOME = "SELECT count(*), sum(id), sum(id::numeric * visits), " + ", ".join(
-    f"(SELECT ROW(count(*), sum(id::numeric * account))::text FROM {child})" for child in _CHILDREN
-) + " FROM account"
+_OUTCOME = (
+    "SELECT count(*), sum(id), sum(id::numeric * visits), "
+    + ", ".join(f"(SELECT ROW(count(*), sum(id::numeric * account))::text FROM {child})" for child in _CHILDREN)
+    + " FROM account"
+)
 _CLEAN = "SELECT * FROM cqa_clean('account', 'log', cascade => true)"
 _WRITERS = 4
 
@@ -34,7 +37,8 @@ def _accounts(size: Size, rows: int, percent: int) -> Dataset:
         connection.execute(f"""
             CREATE TABLE account AS SELECT n AS id, left(md5(({person})::text), 16) || '@example.com' AS email,
                                            {draw("n", salt + 1, 9)}::int + 1 AS visits {numbers};
-            CREATE TABLE post AS SELECT n AS id, 1 + {draw("n", salt + 2, count)}::int AS account, md5(n::text) AS title {numbers};
+            CREATE TABLE post AS SELECT n AS id, 1 + {draw("n", salt + 2, count)}::int AS account, md5(n::text)
+                AS title {numbers};
             CREATE TABLE login AS SELECT n AS id, 1 + {draw("n", salt + 3, count)}::int AS account {numbers};
             CREATE TABLE membership AS SELECT n AS id, n AS account, {draw("n", salt + 4, 4)}::int AS team {numbers};
             CREATE TABLE profile AS SELECT n AS id, n AS account, 'about ' || n AS bio {numbers};
@@ -61,7 +65,8 @@ def _by_hand() -> str:
     for child, key in (("membership", ", team"), ("profile", "")):
         statements.append(f"""
             WITH member AS (SELECT id, winner FROM loser UNION SELECT winner, winner FROM loser),
-            ranked AS (SELECT c.id, row_number() OVER (PARTITION BY winner{key} ORDER BY account <> winner, c.id) AS place
+            ranked AS (SELECT c.id, row_number() OVER (PARTITION BY winner{key} ORDER BY account <> winner, c.id)
+                AS place
                        FROM {child} c JOIN member ON member.id = account),
             gone AS (DELETE FROM {child} c USING ranked r WHERE r.id = c.id AND place > 1 RETURNING c.*)
             INSERT INTO {child}_backup TABLE gone""")
@@ -89,7 +94,9 @@ def _script(text: str, settings: dict[str, str] | None = None) -> Statements:
 def _at_once(size: Size) -> Iterator[Case]:
     data, ours = _accounts(size, 1_000_000, 2), Statements([(_CLEAN, ())], outcome=_OUTCOME)
     by_hand = _script(f"$sql${_by_hand()}$sql$", {"work_mem": "256MB"})
-    work = "`cqa_clean` of 2% duplicates among a million accounts, with a rule and four children, beside hand-written SQL"
+    work = (
+        "`cqa_clean` of 2% duplicates among a million accounts, with a rule and four children, beside hand-written SQL"
+    )
     yield Case("merge", work, data, {OURS: ours, "by hand": by_hand}, [at_most(1.3, "by hand")], plans=DEFAULTS)
     large = _accounts(size, 10_000_000, 2)
     yield Case("merge-10m", "`merge` of ten million", large, {OURS: ours}, [time_within(12, "merge")], plans=DEFAULTS)
@@ -104,12 +111,12 @@ def _at_once(size: Size) -> Iterator[Case]:
 
 @contextmanager
 def _copy_of(database: Database) -> Iterator[Database]:
-    cluster = database.cluster
-    cluster.drop_database("scratch")
-    with cluster.database().connect() as connection:
+    drop = "DROP DATABASE IF EXISTS scratch"
+    with replace(database, name="postgres").connect() as connection:
+        connection.execute(drop)
         connection.execute(f'CREATE DATABASE scratch TEMPLATE "{database.name}" STRATEGY file_copy')
-    yield cluster.database("scratch")
-    cluster.drop_database("scratch")
+        yield replace(database, name="scratch")
+        connection.execute(drop)
 
 
 def _write(database: Database, stop: Event, seed: int, count: int) -> list[float]:
@@ -157,7 +164,10 @@ def _online(database: Database) -> Result:
         online, writes = _beside_writers(copy, count, lambda: connection.execute(call))
         if connection.execute(outcome).fetchall() != expected:
             raise Failure("the online clean has left other rows than cqa_clean")
-    figures = {"longest write, ms": 1000 * max(writes), "% of throughput": 100 * len(writes) / online / (len(alone) / quiet)}
+    figures = {
+        "longest write, ms": 1000 * max(writes),
+        "% of throughput": 100 * len(writes) / online / (len(alone) / quiet),
+    }
     return Result({"defaults": {OURS: online, "cqa_clean": at_once}}, answers=1, figures=figures)
 
 
@@ -166,7 +176,9 @@ def _copies(size: Size, rows: int) -> Dataset:
     pairs = max(1, count // 100)
 
     def fill(connection: Connection) -> None:
-        connection.execute(f"CREATE TABLE link AS SELECT n % {pairs} / 5 AS a, n % {pairs} AS b FROM generate_series(1, {count}) n")
+        connection.execute(
+            f"CREATE TABLE link AS SELECT n % {pairs} / 5 AS a, n % {pairs} AS b FROM generate_series(1, {count}) n"
+        )
 
     return Dataset(f"copies{rows}", fill, ["cqa_add_key('link', '{a,b}')"])
 
@@ -195,7 +207,10 @@ def cases(size: Size) -> Iterator[Case]:
     work = "`cqa_clean_online` of two million rows, 99% copies"
     yield Case("online-copies", work, _copies(size, 2_000_000), {}, [], plans=SERIAL, experiment=_online_copies)
     flat = Target(
-        "≤ 1.2 × its memory", lambda result, _, results: result.megabytes[OURS] <= 1.2 * results["online-copies"].megabytes[OURS]
+        "≤ 1.2 × its memory",
+        lambda result, _, results: result.megabytes[OURS] <= 1.2 * results["online-copies"].megabytes[OURS],
     )
     work, targets = "`online-copies` of twenty million", [time_within(11, "online-copies"), flat]
-    yield Case("online-copies-20m", work, _copies(size, 20_000_000), {}, targets, plans=SERIAL, experiment=_online_copies)
+    yield Case(
+        "online-copies-20m", work, _copies(size, 20_000_000), {}, targets, plans=SERIAL, experiment=_online_copies
+    )

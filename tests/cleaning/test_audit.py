@@ -9,7 +9,9 @@ from harness.cleaning import ACCOUNTS, clean, contents, undo
 
 CLEAN = "SELECT cqa_clean('account', 'log')"
 FOLDED = "CREATE COLLATION folded (provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
-TRIGGER = "CREATE FUNCTION nothing() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'; CREATE TRIGGER nothing"
+TRIGGER = (
+    "CREATE FUNCTION nothing() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'; CREATE TRIGGER nothing"
+)
 
 
 @pytest.fixture
@@ -41,8 +43,10 @@ REFUSED = {
         "23503",
     ),
     "a column that a key to another table shares": (
-        """CREATE TABLE desk (owner int, number int, PRIMARY KEY (owner, number)); INSERT INTO desk VALUES (1, 5), (2, 5);
-        ALTER TABLE post ADD desk int, ADD FOREIGN KEY (author, desk) REFERENCES desk; UPDATE post SET desk = 5 WHERE id = 20""",
+        """CREATE TABLE desk (owner int, number int, PRIMARY KEY (owner, number));
+        INSERT INTO desk VALUES (1, 5), (2, 5);
+        ALTER TABLE post ADD desk int, ADD FOREIGN KEY (author, desk) REFERENCES desk;
+        UPDATE post SET desk = 5 WHERE id = 20""",
         "23503",
     ),
     "a registered key to a generated column": (
@@ -65,7 +69,8 @@ REFUSED = {
         "42501",
     ),
     "a trigger on another role's partition": (
-        f"""CREATE TABLE fan (idol int REFERENCES account) PARTITION BY LIST (idol); CREATE TABLE fans PARTITION OF fan DEFAULT;
+        f"""CREATE TABLE fan (idol int REFERENCES account) PARTITION BY LIST (idol);
+        CREATE TABLE fans PARTITION OF fan DEFAULT;
         INSERT INTO fan VALUES (2); ALTER TABLE fans OWNER TO other;
         {TRIGGER} AFTER UPDATE ON fans FOR EACH ROW EXECUTE FUNCTION nothing()""",
         "42501",
@@ -85,7 +90,8 @@ def test_refused_as_the_preview_says(accounts, name):
 def test_a_cascade_is_seen_without_the_servers_statistics(accounts):
     accounts.execute("""
         SET track_counts = off;
-        CREATE FUNCTION add() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO post VALUES (21, 2); RETURN OLD; END';
+        CREATE FUNCTION add() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN INSERT INTO post VALUES (21, 2); RETURN OLD; END';
         CREATE TRIGGER add BEFORE DELETE ON account FOR EACH ROW EXECUTE FUNCTION add()""")
     assert outcome(accounts, CLEAN) == "23503"
 
@@ -184,7 +190,8 @@ def test_lock_timeout_ends_the_wait(accounts, database):
 
 def test_a_winner_never_loses_to_its_own_loser(db):
     db.execute("""
-        CREATE TABLE account (id int PRIMARY KEY, slug text, parent int REFERENCES account, name text, UNIQUE (parent, name));
+        CREATE TABLE account (id int PRIMARY KEY, slug text, parent int REFERENCES account, name text, UNIQUE (parent,
+            name));
         INSERT INTO account VALUES (1, 's', NULL, 'S'), (2, 's', NULL, 'S'), (3, 'b', 2, 'B'), (4, 'b', 1, 'B');
         SELECT cqa_set_losers(cqa_add_key('account', 'slug'), 'slug = slug || id', true)""")
     assert outcome(db, "SELECT cqa_clean('account', 'log', true, true)") == "23505"
@@ -196,7 +203,8 @@ def test_an_undo_leaves_counts_in_a_tree_right(db):
         CREATE FUNCTION recount() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
             UPDATE account SET kids = kids - 1 WHERE id = OLD.parent;
             UPDATE account SET kids = kids + 1 WHERE id = NEW.parent; RETURN NULL; END$$;
-        CREATE TRIGGER recount AFTER INSERT OR DELETE OR UPDATE OF parent ON account FOR EACH ROW EXECUTE FUNCTION recount();
+        CREATE TRIGGER recount AFTER INSERT OR DELETE OR UPDATE OF parent ON account FOR EACH ROW
+            EXECUTE FUNCTION recount();
         INSERT INTO account VALUES (1, 'a', NULL), (2, 'a', NULL), (3, 'b', 1), (4, 'b', 2), (5, 'c', 4);
         SELECT cqa_add_key('account', 'name')""")
     before = contents(db)

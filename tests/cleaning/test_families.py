@@ -18,7 +18,8 @@ SET search_path = family, public; SET client_min_messages = error
 
 def stored(db):
     """By table, the rows that it holds itself, as text."""
-    tables = "SELECT relname FROM pg_class WHERE relnamespace = 'family'::regnamespace AND relkind = 'r' AND relname ~ '^t[0-9](_.|_heir)?$'"
+    tables = """SELECT relname FROM pg_class WHERE relnamespace = 'family'::regnamespace
+                AND relkind = 'r' AND relname ~ '^t[0-9](_.|_heir)?$'"""
     union = " UNION ALL ".join(f"SELECT '{name}', ROW(t.*)::text FROM ONLY {name} t" for name in column(db, tables))
     return Counter((name.removesuffix("_0").removesuffix("_1"), row) for name, row in rows(db, union))
 
@@ -77,7 +78,9 @@ def check_family(db, bare, family, dice, tally):
         assert family.is_wild
         return
     before, old_parents = stored(db), parents(db, family)
-    preview = attempt(db, f"SELECT relation::text, action, count FROM cqa_preview('t0', {options}) WHERE action <> 'warning'")
+    preview = attempt(
+        db, f"SELECT relation::text, action, count FROM cqa_preview('t0', {options}) WHERE action <> 'warning'"
+    )
     lines = attempt(db, f"SELECT relation::text, action, count FROM cqa_clean('t0', 'log', {options})")
     is_refused, after = isinstance(lines, str), stored(db)
     tally["refused" if is_refused else "cleaned"] += 1
@@ -87,7 +90,10 @@ def check_family(db, bare, family, dice, tally):
         assert after == before
         assert {line[1] for line in preview} == {"blocked"}, lines
     else:
-        tally.update({action for _, action, _ in lines} | {"merged children" for table, action, _ in lines if action == "deleted" and table != "t0"})
+        tally.update(
+            {action for _, action, _ in lines}
+            | {"merged children" for table, action, _ in lines if action == "deleted" and table != "t0"}
+        )
         assert preview == lines
         assert replayed(db, before) == after
         assert all(old_parents[child] == k for child, k in parents(db, family).items())

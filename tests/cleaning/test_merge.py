@@ -81,7 +81,8 @@ def test_a_loser_with_a_rule_stays(accounts, move, author):
 
 def test_constraints_without_a_rule_come_first(accounts):
     accounts.execute("""
-        ALTER TABLE account ADD token int; UPDATE account SET token = 7 WHERE id > 1; INSERT INTO account VALUES (4, 'c', 7);
+        ALTER TABLE account ADD token int; UPDATE account SET token = 7 WHERE id > 1;
+        INSERT INTO account VALUES (4, 'c', 7);
         SELECT cqa_set_losers(cqa_add_key('account', 'token'), 'token = NULL')""")
     assert cleaned(accounts) == [("account", "deleted", 1), ("post", "repointed", 1), ("account", "amended", 1)]
     assert rows(accounts, "SELECT id, token FROM account ORDER BY id") == [(1, None), (3, 7), (4, None)]
@@ -127,7 +128,8 @@ def test_folders_merge_as_deep_as_they_collide(db):
         CREATE TABLE account (id int PRIMARY KEY, email text, parent int REFERENCES account ON DELETE CASCADE,
                               name text, UNIQUE (parent, name));
         INSERT INTO account VALUES (1, 'a', NULL, 'top'), (101, 'a', NULL, 'top');
-        INSERT INTO account SELECT n + side, NULL, n + side - 1, 'sub' FROM generate_series(2, 9) n, unnest('{0,100}'::int[]) side;
+        INSERT INTO account SELECT n + side, NULL, n + side - 1, 'sub' FROM generate_series(2, 9) n,
+            unnest('{0,100}'::int[]) side;
         INSERT INTO account VALUES (200, NULL, 109, 'leaf');
         SELECT cqa_add_key('account', 'email'), cqa_prefer_first('account', 'id')""")
     assert cleaned(db, ", cascade => true") == [("account", "deleted", 9), ("account", "repointed", 1)]
@@ -177,14 +179,19 @@ def test_the_preview_names_every_obstacle_and_the_placeholder(accounts):
         SET ROLE owner; SET default_transaction_read_only = on""")
     found = rows(accounts, "SELECT action, count, detail FROM cqa_preview('account')")
     assert [line[:2] for line in found] == [("blocked", 1)] * 3 + [("warning", 50)]
-    for (_, _, detail), words in zip(found, ["owner of table post", "post_check", "post_author_key", "only_where"], strict=True):
+    for (_, _, detail), words in zip(
+        found, ["owner of table post", "post_check", "post_author_key", "only_where"], strict=True
+    ):
         assert words in detail
 
 
 def test_the_preview_holds_up_no_writer(accounts, database):
     accounts.execute("BEGIN; SELECT cqa_preview('account')")
     with database.connect() as other:
-        assert outcome(other, "SET lock_timeout = '1s'; UPDATE post SET id = id + 1; UPDATE account SET email = 'c'") == "00000"
+        assert (
+            outcome(other, "SET lock_timeout = '1s'; UPDATE post SET id = id + 1; UPDATE account SET email = 'c'")
+            == "00000"
+        )
 
 
 def test_merge_follows_chains(accounts):
@@ -213,7 +220,8 @@ def test_merge_refuses_bad_pairs(accounts, pairs, words):
 
 
 STAMP = """
-ALTER TABLE account ADD created timestamptz, ADD updated timestamptz; ALTER TABLE post ADD updated timestamptz, ADD state text;
+ALTER TABLE account ADD created timestamptz, ADD updated timestamptz;
+ALTER TABLE post ADD updated timestamptz, ADD state text;
 UPDATE account SET created = '2020-01-01';
 CREATE FUNCTION stamp() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
     NEW.updated := clock_timestamp(); IF TG_OP = 'INSERT' THEN NEW.created := now(); END IF; RETURN NEW; END$$;
@@ -226,14 +234,22 @@ def test_one_conflict_is_undone_past_stamps_and_later_writes(accounts):
     accounts.execute(f"INSERT INTO account VALUES (4, 'b'); INSERT INTO post VALUES (40, 4); {STAMP}")
     accounts.execute("SELECT cqa_clean('account', 'log'); UPDATE post SET state = 'read'")
     conflict = value(accounts, "SELECT conflict FROM log WHERE old_row LIKE '(4,%%'")
-    assert lines(accounts, f"cqa_undo('log', '{{{conflict}}}')") == [("account", "restored", 1), ("post", "repointed", 1)]
-    assert rows(accounts, "SELECT id, created = '2020-01-01' FROM account ORDER BY id") == [(1, True), (3, True), (4, True)]
+    assert lines(accounts, f"cqa_undo('log', '{{{conflict}}}')") == [
+        ("account", "restored", 1),
+        ("post", "repointed", 1),
+    ]
+    assert rows(accounts, "SELECT id, created = '2020-01-01' FROM account ORDER BY id") == [
+        (1, True),
+        (3, True),
+        (4, True),
+    ]
     assert rows(accounts, "SELECT author, state FROM post ORDER BY id") == [(n, "read") for n in (1, 1, 3, 4)]
     assert value(accounts, "SELECT count(*) FROM log") == 2
 
 
 OLD_LOG = """
-CREATE TABLE log (step bigint NOT NULL, logged_at timestamptz NOT NULL, relation regclass NOT NULL, action text NOT NULL,
+CREATE TABLE log (step bigint NOT NULL, logged_at timestamptz NOT NULL, relation regclass NOT NULL,
+    action text NOT NULL,
                   old_row text NOT NULL, new_row text, columns text NOT NULL);
 INSERT INTO log VALUES (1, now(), 'post', 'repointed', '(20,2)', '(20,1)', 'id integer, author integer'),
                        (2, now(), 'account', 'deleted', '(2,a)', NULL, 'id integer, email text');

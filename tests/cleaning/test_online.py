@@ -42,7 +42,9 @@ def test_refusals(accounts, setup, call, sqlstate):
     assert outcome(accounts, call) == sqlstate
 
 
-@pytest.mark.parametrize("setup", ["SET default_transaction_isolation = serializable", "SELECT cqa_set_mode('repaired')"])
+@pytest.mark.parametrize(
+    "setup", ["SET default_transaction_isolation = serializable", "SELECT cqa_set_mode('repaired')"]
+)
 def test_it_works_whatever_the_session_reads(accounts, setup):
     accounts.execute(setup)
     accounts.execute(f"DO $$BEGIN {ONLINE}; END$$")
@@ -51,16 +53,24 @@ def test_it_works_whatever_the_session_reads(accounts, setup):
 
 
 def test_it_warns_first_of_what_nothing_enforces(accounts):
-    accounts.execute("CREATE TABLE tag AS SELECT 2 AS id; SELECT cqa_add_reference('tag', 'id', 'account', name => 'tagged')")
+    accounts.execute(
+        "CREATE TABLE tag AS SELECT 2 AS id; SELECT cqa_add_reference('tag', 'id', 'account', name => 'tagged')"
+    )
     heard = messages(accounts)
     accounts.execute(ONLINE)
     assert (heard[0], value(accounts, "TABLE tag")) == (("WARNING", 'nothing enforces reference "tagged" of "tag"'), 1)
 
 
-@pytest.mark.parametrize("other_constraint", ["SELECT", "SELECT cqa_add_constraint('ALTER TABLE account ADD CHECK (id > 0)')"])
+@pytest.mark.parametrize(
+    "other_constraint", ["SELECT", "SELECT cqa_add_constraint('ALTER TABLE account ADD CHECK (id > 0)')"]
+)
 @pytest.mark.parametrize(
     "hold",
-    ["UPDATE account SET email = 'a' WHERE id = 1", "SELECT FROM post WHERE id = 20 FOR SHARE", "INSERT INTO post VALUES (21, 2)"],
+    [
+        "UPDATE account SET email = 'a' WHERE id = 1",
+        "SELECT FROM post WHERE id = 20 FOR SHARE",
+        "INSERT INTO post VALUES (21, 2)",
+    ],
 )
 def test_a_busy_conflict_is_left_whole_and_reported(accounts, database, hold, other_constraint):
     accounts.execute(f"INSERT INTO account VALUES (4, 'b'); {other_constraint}; SET lock_timeout = '100ms'")
@@ -78,8 +88,10 @@ def test_a_busy_conflict_is_left_whole_and_reported(accounts, database, hold, ot
 @pytest.mark.parametrize("cascade", [False, True])
 def test_a_link_is_judged_once_both_its_ends_have_moved(db, cascade):
     db.execute("""
-        CREATE TABLE account (id int PRIMARY KEY, email text); INSERT INTO account VALUES (1, 'z'), (2, 'a'), (3, 'z'), (4, 'a');
-        CREATE TABLE friend (a int REFERENCES account, b int REFERENCES account, CHECK (a < b)); INSERT INTO friend VALUES (3, 4);
+        CREATE TABLE account (id int PRIMARY KEY, email text);
+        INSERT INTO account VALUES (1, 'z'), (2, 'a'), (3, 'z'), (4, 'a');
+        CREATE TABLE friend (a int REFERENCES account, b int REFERENCES account, CHECK (a < b));
+        INSERT INTO friend VALUES (3, 4);
         SELECT cqa_add_key('account', 'email')""")
     db.execute(f"CALL cqa_clean_online('account', 'log', true, {cascade}, batch_size => 1)")
     assert (rows(db, "TABLE friend"), value(db, "SELECT count(*) FROM account")) == ([(1, 2)], 2)
@@ -161,7 +173,8 @@ CREATE TABLE "select" ("a\\b" int REFERENCES "100% :odd"."it's $$ a
 """
 ODD_TABLE = '"100% :odd"."it\'s $$ a\n""table"'
 ODD_ROWS = f"""
-INSERT INTO {ODD_TABLE} VALUES (1, 'a', NULL, NULL, 1, false), (2, 'A', 'x', '{{p,q}}', 2, false), (3, 'a', 'y', NULL, 3, true);
+INSERT INTO {ODD_TABLE} VALUES (1, 'a', NULL, NULL, 1, false),
+    (2, 'A', 'x', '{{p,q}}', 2, false), (3, 'a', 'y', NULL, 3, true);
 INSERT INTO "select" VALUES (1), (2)
 """
 
@@ -169,7 +182,9 @@ INSERT INTO "select" VALUES (1), (2)
 @pytest.mark.parametrize("tool", ["psql", "one text", "sqlalchemy"])
 def test_a_migration_keeps_odd_names_and_texts(db, make_database, tool):
     db.execute(ODD)
-    db.execute("SELECT cqa_add_constraint(%s)", [f'CREATE UNIQUE INDEX "a:b" ON {ODD_TABLE} (lower("e:mail")) WHERE NOT gone'])
+    db.execute(
+        "SELECT cqa_add_constraint(%s)", [f'CREATE UNIQUE INDEX "a:b" ON {ODD_TABLE} (lower("e:mail")) WHERE NOT gone']
+    )
     rule = """ "%s" = cqa_first("%s") || ' 5% :name $$ \\ ', tags = (cqa_first(tags))[:1], t = max(t)"""
     db.execute("SELECT cqa_set_winners(%s, %s)", [ODD_TABLE, rule])
     script = value(db, "SELECT cqa_migration(%s, true, true)", ODD_TABLE)
@@ -189,7 +204,9 @@ def test_a_migration_keeps_odd_names_and_texts(db, make_database, tool):
                 connection.execute(sqlalchemy.text(script))
             engine.dispose()
         expected, found = contents(db), contents(other)
-    assert {name: found[name] for name in expected if name != "log"} == {name: expected[name] for name in expected if name != "log"}
+    assert {name: found[name] for name in expected if name != "log"} == {
+        name: expected[name] for name in expected if name != "log"
+    }
     assert sum(len(found[name]) for name in found if "_before_" in name) == 3
 
 
@@ -231,7 +248,8 @@ def test_a_migrations_rules_see_what_those_of_a_clean_see(accounts):
         ALTER TABLE account ADD inviter int REFERENCES account, ADD posts int;
         INSERT INTO account VALUES (4, 'b'); UPDATE account SET inviter = 4 WHERE id = 2;
         SELECT cqa_set_winners('account', 'inviter = cqa_first(inviter)'),
-               cqa_set_losers('one_email', 'email = NULL, posts = (SELECT count(*) FROM post WHERE author = account.id)', true)""")
+               cqa_set_losers('one_email', 'email = NULL,
+                              posts = (SELECT count(*) FROM post WHERE author = account.id)', true)""")
     found = []
     for statement in ("SELECT cqa_clean('account', 'log')", value(accounts, "SELECT cqa_migration('account')")):
         with accounts.transaction(force_rollback=True):

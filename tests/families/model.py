@@ -41,7 +41,9 @@ def cleaned(family: Family) -> dict[str, list[Row]]:
         _follow(family, fates, fates[table.name])
     for own in fates.values():
         _merge_winners(own)
-    return {name: [row for uid, row in sorted(own.new.items()) if uid not in own.deleted] for name, own in fates.items()}
+    return {
+        name: [row for uid, row in sorted(own.new.items()) if uid not in own.deleted] for name, own in fates.items()
+    }
 
 
 def _decide(family: Family, root: _Fates) -> None:

@@ -89,9 +89,15 @@ def _key(dice: random.Random, column: str, parent: Table, is_wild: bool, kinds: 
     deferral = dice.choice(["", "", "DEFERRABLE INITIALLY DEFERRED"])
     own_type = {"id": parent.id_type, "code": "int", "a": parent.keys[0].type if parent.keys else "int"}[target or "id"]
     if is_wild and dice.random() < 0.4:
-        own_type = dice.choice(["text", "varchar(2)", "text COLLATE folded"] if "text" in own_type or "char" in own_type else ["int", "int2"])
+        own_type = dice.choice(
+            ["text", "varchar(2)", "text COLLATE folded"]
+            if "text" in own_type or "char" in own_type
+            else ["int", "int2"]
+        )
     options = f"ON UPDATE {dice.choice(ACTIONS)} {deferral}"
-    return Key(column, parent, target or "id", kind, dice.choice(ACTIONS), options, by_tenant and kind == "enforced", own_type)
+    return Key(
+        column, parent, target or "id", kind, dice.choice(ACTIONS), options, by_tenant and kind == "enforced", own_type
+    )
 
 
 def _draw_keys(dice: random.Random, table: Table, earlier: list[Table], is_wild: bool) -> None:
@@ -139,7 +145,11 @@ def _is_forward(key: Key, table: Table, tables: list[Table]) -> bool:
 
 def _draw_rows(dice: random.Random, table: Table, tables: list[Table], is_wild: bool) -> None:
     for number in dice.sample(range(12), dice.randint(6, 12)):
-        row: Row = {"uid": number, "id": _id(dice, table, number), "tenant": dice.choice([1, 1, 1, 2]) if is_wild else 1}
+        row: Row = {
+            "uid": number,
+            "id": _id(dice, table, number),
+            "tenant": dice.choice([1, 1, 1, 2]) if is_wild else 1,
+        }
         row |= {"code": dice.choice([100 + number] * 5 + [None]), "k": dice.randrange(4), "score": dice.randrange(3)}
         row |= {"n": dice.randrange(5), "note": dice.choice([None, f"note {number}"])}
         row["is_heir"] = table.layout == "inherited" and dice.random() < 0.3
@@ -173,15 +183,22 @@ def create_tables(family: Family) -> str:
     for table in family.tables:
         name = table.name
         parts = [f"uid int NOT NULL, id {table.id_type}, tenant int, code int, k int, score int, n int, note text"]
-        parts += [f"{key.column} " + {"text": "text", "array": key.type.split()[0] + "[]"}.get(key.kind, key.type) for key in table.keys]
+        parts += [
+            f"{key.column} " + {"text": "text", "array": key.type.split()[0] + "[]"}.get(key.kind, key.type)
+            for key in table.keys
+        ]
         parts += ["twice int GENERATED ALWAYS AS (2 * n) STORED"]
         parts += [f"PRIMARY KEY ({table.primary_key})"] * bool(table.primary_key)
-        parts += ["UNIQUE (tenant, id)"] * (table.primary_key == "id") + ["UNIQUE (code)"] * (table.layout != "partitioned")
+        parts += ["UNIQUE (tenant, id)"] * (table.primary_key == "id") + ["UNIQUE (code)"] * (
+            table.layout != "partitioned"
+        )
         parts += [f"UNIQUE ({', '.join(table.unique)})"] * bool(table.unique) + ["CHECK (a <> b)"] * table.has_check
         by = f"PARTITION BY HASH ({table.primary_key or 'a'})" if table.layout == "partitioned" else ""
         statements.append(f"CREATE TABLE {name} ({', '.join(parts)}) {by}")
         for part in range(2 * bool(by)):
-            statements.append(f"CREATE TABLE {name}_{part} PARTITION OF {name} FOR VALUES WITH (MODULUS 2, REMAINDER {part})")
+            statements.append(
+                f"CREATE TABLE {name}_{part} PARTITION OF {name} FOR VALUES WITH (MODULUS 2, REMAINDER {part})"
+            )
         if table.layout == "inherited":
             statements.append(f"CREATE TABLE {name}_heir (extra text DEFAULT 'own') INHERITS ({name})")
     return ";".join(statements)
@@ -211,7 +228,11 @@ def insert_rows(family: Family) -> str:
     inserts = []
     for table in family.tables:
         for is_heir in (False, True):
-            rows = [", ".join(_literal(row[name]) for name in columns(table)) for row in table.rows if row["is_heir"] == is_heir]
+            rows = [
+                ", ".join(_literal(row[name]) for name in columns(table))
+                for row in table.rows
+                if row["is_heir"] == is_heir
+            ]
             target = f"{table.name}{'_heir' * is_heir} ({', '.join(columns(table))})"
             inserts += [f"INSERT INTO {target} VALUES ({'), ('.join(rows)})"] * bool(rows)
     return "WITH " + ", ".join(f"i{number} AS ({insert})" for number, insert in enumerate(inserts)) + " SELECT"

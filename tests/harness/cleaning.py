@@ -30,7 +30,8 @@ def undo(connection: Connection) -> list[tuple[Any, ...]]:
 
 def contents(connection: Connection) -> dict[str, list[str]]:
     """The rows that each of the test's tables itself holds, as sorted text."""
-    tables = "SELECT oid::regclass::text FROM pg_class WHERE relkind = 'r' AND oid >= 16384 AND relnamespace::regnamespace::text <> '_cqa' AND relname !~ '^_cqa'"
+    tables = """SELECT oid::regclass::text FROM pg_class WHERE relkind = 'r' AND oid >= 16384
+                AND relnamespace::regnamespace::text <> '_cqa' AND relname !~ '^_cqa'"""
     return {
         table: sorted(column(connection, f"SELECT ROW(whole.*)::text FROM ONLY {table} whole"))
         for table in column(connection, tables)
