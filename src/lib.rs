@@ -31,14 +31,13 @@ mod engine;
 mod exec;
 mod hooks;
 mod live;
-mod pg;
 mod query;
 mod scope;
 mod settings;
 mod strategy;
 
 use cqa_core::repair;
-use cqa_pg::sql_functions;
+use cqa_pg::{self as pg, sql_functions};
 
 pgrx::pg_module_magic!();
 

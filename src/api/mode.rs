@@ -3,10 +3,11 @@
 use crate::catalog::Catalog;
 use crate::hooks;
 use crate::pg::base::{session, text};
+use crate::pg::datum::store::Stores;
 use crate::pg::run::command::{self, FIRST_SUPERUSER, PRELOAD};
-use crate::pg::run::store::Stores;
 use crate::pg::run::write;
 use crate::pg::schema::lookup;
+use crate::pg::schema::other_role;
 use crate::pg::{Call, Error, Oid, OwnedValue, Sql, Type, Value};
 use crate::query::certain_view::Meaning;
 
@@ -45,7 +46,7 @@ fn set_for_role(role: Oid, mode: &str) {
     }
     let schema = Catalog::current()
         .schema
-        .filter(|&schema| !session::as_role(role, || session::may_use_schema(schema)));
+        .filter(|&schema| !other_role::as_role(role, || session::may_use_schema(schema)));
     if let Some(schema) = schema.filter(|_| mode != "off").map(lookup::schema_name) {
         Error::denied(format!("role \"{name}\" cannot use schema \"{schema}\", which holds cqa_ext"))
             .hint("Grant it USAGE on that schema, or its queries on constrained tables will fail.")
@@ -81,7 +82,7 @@ fn preloaded_by(role: Oid) -> String {
     let query = Sql { parameters: vec![Type::OID, Type::TEXT], ..Sql::new(QUERY) };
     let mut setting = None;
     // Only a superuser can read the server's value, which the caller is about to pass on.
-    session::as_role(FIRST_SUPERUSER, || {
+    other_role::as_role(FIRST_SUPERUSER, || {
         let arguments = [role.into(), (&*PRELOAD.to_string_lossy()).into()];
         write::with_latest_snapshot(|| query.run(&arguments, Stores::NONE, |row| setting = row[0].text()));
     });

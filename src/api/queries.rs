@@ -2,9 +2,9 @@
 
 use crate::engine::{Action, Prepared};
 use crate::exec::Wanted;
-use crate::pg::datum::json::JsonRows;
+use crate::pg::datum::store::Stores;
 use crate::pg::run::evaluator::Cast;
-use crate::pg::run::store::Stores;
+use crate::pg::run::json::JsonRows;
 use crate::pg::{Call, Code, Error, Kind, OwnedValue, Tree, Type, Value};
 
 crate::sql_functions! {

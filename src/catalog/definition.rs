@@ -2,10 +2,10 @@
 
 use super::expression::top;
 use super::{Declaration, Entry, Expression, Modifier};
+use crate::catalog::syntax::expression::{self, RangeVariable};
 use crate::pg::base::text;
 use crate::pg::schema::operators;
 use crate::pg::tree::node::{Node, NodeKind};
-use crate::pg::tree::stored::expression::{self, RangeVariable};
 use crate::pg::{self, Relation, Tree, Type, Value};
 
 /// A unique index or an exclusion as SQL, taken apart again.

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::Expression;
+use crate::catalog::syntax::expression::{ExpressionUse, RangeVariable};
 use crate::pg::base::session;
 use crate::pg::base::text;
 use crate::pg::schema::table::OwnTable;
 use crate::pg::schema::{lookup, names};
-use crate::pg::tree::stored::expression::{ExpressionUse, RangeVariable};
 use crate::pg::{Error, Oid, OwnedValue, Relation, Row, Type, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,11 +2,11 @@
 
 use super::syntax::{assignments, callees};
 use super::{Declaration, Entry};
-use crate::pg::base::session;
+use crate::catalog::syntax::expression::{self, ExpressionUse};
 use crate::pg::datum::sort::Direction;
 use crate::pg::schema::lookup::{Function, Volatility};
+use crate::pg::schema::other_role;
 use crate::pg::tree::node::{Node, NodeKind};
-use crate::pg::tree::stored::expression::{self, ExpressionUse};
 use crate::pg::{self, Code, Error, Oid, Relation, Tree};
 
 pub struct Expression {
@@ -71,7 +71,7 @@ impl Expression {
         let (entry, variables) = (&self.entry, self.entry.variables());
         let owner = Relation::open(variables[0].relation).owner;
         pg::in_context(&format!("the {} of {}", self.purpose.noun(), entry.title()), || {
-            session::as_role(owner, || {
+            other_role::as_role(owner, || {
                 expression::with_stored_syntax(&entry.schemas, || {
                     expression::analyse(
                         &variables,

@@ -11,11 +11,11 @@ use super::expression::top;
 use super::register::has_same_code;
 use super::syntax::callees;
 use super::{Catalog, Declaration, Entry, Expression, Reference, rules};
+use crate::catalog::syntax::expression;
 use crate::pg::base::{cache, session};
 use crate::pg::entry::ddl::{Change, Dropped, Event, Moment};
 use crate::pg::schema::table::OwnTable;
 use crate::pg::schema::{lookup, names, relation};
-use crate::pg::tree::stored::expression;
 use crate::pg::{self, Code, Error, Oid, Relation, Tree, Type};
 
 /// An entry, in a form that no rename changes.

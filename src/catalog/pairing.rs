@@ -1,9 +1,9 @@
 //! The warning for a denial that a row meets when it is paired with itself.
 
+use crate::catalog::syntax::expression::RangeVariable;
 use crate::pg::schema::lookup::Function;
 use crate::pg::schema::operators;
 use crate::pg::tree::node::{Node, NodeKind};
-use crate::pg::tree::stored::expression::RangeVariable;
 use crate::pg::{Code, Error};
 
 /// The operators that hold between any value and itself, or at least any that is not empty.

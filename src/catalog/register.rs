@@ -6,11 +6,11 @@ use std::collections::BTreeSet;
 use super::columns::{repeated, resolve, unquoted};
 use super::expression::{check, top};
 use super::{Catalog, Declaration, Entry, Modifier, pairing, rules};
+use crate::catalog::syntax::expression::{self, ExpressionUse, RangeVariable};
 use crate::pg::base::session::is_owner;
 use crate::pg::schema::{lookup, names, relation};
 use crate::pg::tree::inspect::View;
 use crate::pg::tree::node::NodeKind;
-use crate::pg::tree::stored::expression::{self, ExpressionUse, RangeVariable};
 use crate::pg::{self, Code, Error, Oid, Relation, RelationKind, Tree};
 
 /// The longest name that always fits into the catalog's index.

@@ -5,12 +5,12 @@ use crate::exec::findings::{Findings, OccurrenceId, Occurrences};
 use crate::exec::paging::{Listing, Page};
 use crate::exec::report::Strategy;
 use crate::exec::{Analysis, Job, Wanted};
-use crate::pg::base::settings::{self, OnUncertain};
 use crate::pg::base::watch;
 use crate::pg::datum::rows::Rows;
 use crate::pg::{Code, Error, OwnedValue, Row, RowBuffer, Value};
 use crate::query::lower::Form;
 use crate::query::returns_one_row;
+use crate::settings::{self, OnUncertain};
 use crate::strategy::{choose, page, plain};
 
 impl Prepared {

@@ -7,13 +7,13 @@ use crate::exec::Analysis;
 use crate::exec::nested::FunctionWatch;
 use crate::pg::base::cache::Cache;
 use crate::pg::base::session;
-use crate::pg::base::settings::{self, Forced, Path};
 use crate::pg::base::watch::Budget;
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::run::trust::TrustGuard;
 use crate::pg::{Column, Oid, OwnedValue, Tree, Type};
 use crate::query::{keys_of, literals};
 use crate::scope::Purpose;
+use crate::settings::{self, Forced, Path};
 
 /// One call's handle on a query. While it lives, the call is held to `cqa.max_memory`.
 pub struct Prepared {

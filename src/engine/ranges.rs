@@ -7,9 +7,9 @@ use crate::pg::base::{text, watch};
 use crate::pg::datum::sort::SortKey;
 use crate::pg::tree::node::{Node, NodeKind, Query, Target};
 use crate::pg::{Column, Error, Row, RowBuffer, Type, Value};
+use crate::query::algebra::measure::{self, Role};
 use crate::query::is_constrained;
 use crate::query::lower::Form;
-use crate::query::measure::{self, Role};
 use crate::strategy::choose;
 
 /// The most expressions that `GROUPING` takes.

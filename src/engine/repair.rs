@@ -6,7 +6,7 @@ use super::prepared::Prepared;
 use crate::exec::filter::RepairFilter;
 use crate::exec::one_repair::kept_rows;
 use crate::exec::{Job, Wanted};
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::{Relation, Row, Sql};
 use crate::query::Source;
 use crate::query::lower::Form;

@@ -3,7 +3,7 @@
 use super::Prepared;
 use crate::exec::{Analysis, Wanted};
 use crate::pg::base::{session, text};
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::run::trust::Trust;
 use crate::pg::{Column, Error, Test, Tree, Value};
 use crate::query::algebra::Obstacle;

@@ -7,9 +7,9 @@ use super::survey::ShownRows;
 use crate::exec::findings::OccurrenceId;
 use crate::exec::{Job, Wanted};
 use crate::pg::base::watch;
-use crate::pg::datum::json::JsonRows;
 use crate::pg::datum::keys::Keys;
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
+use crate::pg::run::json::JsonRows;
 use crate::pg::schema::lookup;
 use crate::pg::{
     Column, Context, Error, Kind, Oid, OwnedValue, RowBuffer, Sql, Tree, Type, Value, in_context,

@@ -6,7 +6,7 @@ use super::Analysis;
 use crate::pg::datum::rows::Rows;
 use crate::pg::datum::sort::Order;
 use crate::pg::{Error, OwnedValue, Type, Value};
-use crate::query::measure::Role;
+use crate::query::algebra::measure::Role;
 
 /// The rows of the result as they are found. Each has whether the group is certain, then the bounds
 /// of each of the query's columns, or its one value.

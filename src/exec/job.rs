@@ -10,9 +10,9 @@ use super::paging::Page;
 use super::report::{Report, Strategy};
 use crate::conflicts::ConflictDetector;
 use crate::pg::Row;
-use crate::pg::base::settings::{self, OnUncertain};
 use crate::query::algebra::Obstacle;
 use crate::query::lower::Form;
+use crate::settings::{self, OnUncertain};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wanted {

@@ -3,7 +3,7 @@
 use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
 use crate::pg::datum::sort::{self, SortKey};
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::tree::node::{Node, Query};
 use crate::pg::tree::template;
 use crate::pg::{Code, Context, Error, OwnedValue, Row, RowBuffer, Sql, Tree, Type, Value};

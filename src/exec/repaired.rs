@@ -10,15 +10,15 @@ use crate::catalog::Catalog;
 use crate::conflicts::{ConflictDetector, Demand};
 use crate::pg::base::cache::{self, Cache};
 use crate::pg::base::session::{self, Formats};
-use crate::pg::base::settings::{self, Path};
 use crate::pg::datum::row_addresses::RowAddresses;
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::run::visibility::Visibility;
 use crate::pg::schema::relation;
 use crate::pg::{Context, Error, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Value};
 use crate::query::{Source, constraints_on};
 use crate::repair::RowId;
 use crate::scope::{Place, Purpose, Read, Scope, ScopeId, Sensitivity};
+use crate::settings::{self, Path};
 
 /// The largest list of dropped rows that a connection keeps for its next statement.
 const MAX_REMEMBERED: usize = 8 << 20;

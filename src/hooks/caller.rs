@@ -9,10 +9,10 @@ use pgrx::pg_sys::{self, NodeTag, PlannedStmt};
 
 pub use super::functions::running as functions;
 use crate::pg::base::list;
-use crate::pg::base::settings::{self, Mode};
 use crate::pg::tree::as_node;
 use crate::pg::tree::tag;
 use crate::query::checks;
+use crate::settings::{self, Mode};
 
 /// What a statement in progress means for the statements that it causes.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -12,10 +12,10 @@ use super::repaired::{self, Execution};
 use super::{explain, is_on, parts, portal, scan};
 use crate::exec::nested;
 use crate::pg::base::list;
-use crate::pg::base::settings::{self, Mode};
 use crate::pg::tree::tag;
 use crate::pg::{Error, Relation, Tree, boundary};
 use crate::query::is_constrained;
+use crate::settings::{self, Mode};
 
 unsafe extern "C-unwind" {
     fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);

@@ -9,11 +9,11 @@ use pgrx::pg_sys::{self, Datum, FmgrHookEventType as Event, Oid};
 use super::caller::{self, Frame};
 use super::is_on;
 use crate::exec::nested;
-use crate::pg::base::settings::{self, Mode};
 use crate::pg::boundary;
 use crate::pg::schema::lookup::Function;
 use crate::pg::schema::other_role;
 use crate::query::checks;
+use crate::settings::{self, Mode};
 
 thread_local! {
     static NEXT: Cell<(pg_sys::needs_fmgr_hook_type, pg_sys::fmgr_hook_type)> = const { Cell::new((None, None)) };

@@ -10,11 +10,11 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, TupleTableSlot};
 
 use super::RowSink;
-use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch;
 use crate::pg::datum::descriptor::Descriptor;
 use crate::pg::datum::keys::Keys;
 use crate::pg::{Code, Context, Error, Row, RowBuffer, Type};
+use crate::settings::{self, Path};
 
 /// The size of the first part, and how many times larger each later one is.
 const FIRST: u64 = 1000;

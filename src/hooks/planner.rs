@@ -10,13 +10,13 @@ use super::repaired::{Filters, Reach};
 use super::{is_on, scan};
 use crate::hooks::view::definition;
 use crate::pg::base::list;
-use crate::pg::base::settings::{self, Mode};
 use crate::pg::boundary;
 use crate::pg::run::statement::OWN_STATEMENT;
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::tree::node::Query;
 use crate::pg::tree::{self, written};
 use crate::query::checks;
+use crate::settings::{self, Mode};
 
 const PARALLEL: c_int = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int;
 

@@ -2,7 +2,7 @@
 
 use cqa_core::circuit::statistics::{FloatStatistic, Population, Spread};
 
-use super::measure::built_in_name;
+use super::algebra::measure::built_in_name;
 use crate::pg::Oid;
 use crate::pg::schema::lookup;
 

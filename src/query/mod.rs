@@ -16,7 +16,6 @@ pub mod shape;
 mod source;
 pub mod witness;
 
-pub use algebra::{groups, measure};
 pub use one_row::returns_one_row;
 pub use reach::{constraints_on, expand_views, is_constrained, keys_of, refuse_double_constraints};
 pub use source::{Address, Source, TableOf};

@@ -7,12 +7,12 @@
 use std::ops::ControlFlow;
 
 use super::Read;
-use crate::pg::base::settings::{self, Path};
 use crate::pg::base::text;
-use crate::pg::run::store::{Store, Stores};
+use crate::pg::datum::store::{Store, Stores};
 use crate::pg::schema::relation;
 use crate::pg::{Column, Error, Oid, RelationKind, RowBuffer, Sql, Type, Value};
 use crate::query::{Address, Source, TableOf};
+use crate::settings::{self, Path};
 
 struct Copy {
     /// What is copied. The columns that nobody reads are there too, as NULLs.

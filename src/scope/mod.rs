@@ -31,7 +31,6 @@ pub use tables_behind::tables_behind;
 use crate::catalog::{Catalog, Constraint, Declaration, Modifier};
 use crate::pg::base::cache::Identity;
 use crate::pg::base::session;
-use crate::pg::base::settings::{self, Path};
 use crate::pg::run::snapshot::{self, Declarations};
 use crate::pg::run::trust::Trust;
 use crate::pg::schema::relation;
@@ -41,6 +40,7 @@ use crate::query::algebra::Table;
 use crate::query::rule::ConstraintForm;
 use crate::query::shape::Shape;
 use crate::query::{Source, constraints_on};
+use crate::settings::{self, Path};
 
 /// A use of a relation, by the query or by a constraint.
 #[derive(Clone)]

@@ -10,7 +10,7 @@ use once_cell::unsync::OnceCell;
 use super::{BoundConstraint, Ranking, Read};
 use crate::catalog::Constraint;
 use crate::pg::base::session;
-use crate::pg::datum::json::JsonRows;
+use crate::pg::run::json::JsonRows;
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::schema::relation;
 use crate::pg::tree::inspect;

@@ -6,10 +6,10 @@ use crate::exec::bounds::Bounds;
 use crate::exec::findings::Findings;
 use crate::exec::report::{Attempt, Method};
 use crate::pg::Error;
-use crate::pg::base::settings::Forced::{Auto, Enumerate, Hypergraph, Rewrite};
-use crate::pg::base::settings::{self, Forced};
 use crate::query::algebra::Obstacle;
 use crate::repair::{Lists, RowId};
+use crate::settings::Forced::{Auto, Enumerate, Hypergraph, Rewrite};
+use crate::settings::{self, Forced};
 
 #[rustfmt::skip]
 const STRATEGIES: &[Choice] = &[

@@ -11,14 +11,15 @@ use crate::exec::bounds::Bounds;
 use crate::exec::findings::{Absence, Findings, Occurrences, Omissions};
 use crate::exec::report::Strategy;
 use crate::exec::{Analysis, Job, Wanted};
-use crate::pg::base::{settings, watch};
+use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
 use crate::pg::datum::sort::Order;
 use crate::pg::{Context, Error, OwnedValue, Row, RowBuffer, Type, Value};
 use crate::query::algebra::Obstacle;
+use crate::query::algebra::measure::Role;
 use crate::query::lower::{self, Form};
-use crate::query::measure::Role;
 use crate::repair::{Formula, RowId};
+use crate::settings;
 
 /// Answers any query, unless it reaches too many repairs.
 pub fn find(job: &mut Job) -> Result<Findings, Obstacle> {

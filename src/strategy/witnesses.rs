@@ -7,7 +7,6 @@ use super::rewrite::Rewritten;
 use crate::conflicts::Demand;
 use crate::exec::{Analysis, ExecContext, Job};
 use crate::pg::base::cache::{Cache, Identity};
-use crate::pg::base::settings::{self, Path};
 use crate::pg::base::{session, watch};
 use crate::pg::run::statement::Plan;
 use crate::pg::{Row, Sql, Type, Value};
@@ -16,6 +15,7 @@ use crate::query::lower::Form;
 use crate::query::obstacle::Excess;
 use crate::query::witness::{self, Factor, Style, Witnesses};
 use crate::repair::Formula;
+use crate::settings::{self, Path};
 
 /// The statements that list the witnesses of one part of a query, of which any one will do.
 pub struct Statements {

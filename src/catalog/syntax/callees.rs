@@ -11,6 +11,7 @@ use pgrx::pg_sys::{self, Node as RawNode, NodeTag, Oid};
 use super::expression::with_stored_syntax;
 use crate::pg::base::{list, session, text};
 use crate::pg::schema::lookup;
+use crate::pg::schema::other_role;
 use crate::pg::tree::node::Node;
 use crate::pg::tree::resolve::{self, Build, Callee, Deferred};
 use crate::pg::tree::{self, as_node, inspect, tag};
@@ -112,7 +113,7 @@ pub(super) unsafe fn guard_literals(expression: *mut RawNode, deferred: &mut Def
                 let (context, form) =
                     (pg_sys::CoercionContext::COERCION_EXPLICIT, pg_sys::CoercionForm::COERCE_EXPLICIT_CAST);
                 let from = pg_sys::exprType(literal);
-                let cast = session::as_role(role, || {
+                let cast = other_role::as_role(role, || {
                     pg_sys::coerce_to_target_type(state, literal, from, ty, -1, context, form, -1)
                 });
                 // Where there is no such cast, this raises the error.

@@ -14,7 +14,7 @@ use super::groups::{Grouper, SideColumns};
 use super::references::{self, Matcher};
 use super::{RowIds, render, select};
 use crate::pg::base::watch;
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::{Row, Sql};
 use crate::query::rule::RuleTerm;

@@ -10,7 +10,7 @@ use crate::pg::base::watch;
 use crate::pg::datum::convert::RangeReader;
 use crate::pg::datum::keys::{Keys, RowSet};
 use crate::pg::datum::sort;
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::{Context, Row, Sql, Test, Type, Value};
 use crate::query::shape::{Inequalities, PairTest, PairTestKind};
 use crate::repair::{Lists, dominated_pairs};

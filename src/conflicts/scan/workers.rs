@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::conflicts::groups::{Grouper, SideColumns};
 use crate::pg::base::watch::{self, Budget};
 use crate::pg::base::{session, text};
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::{Call, Oid, OwnedValue, RowBuffer, Sql, Type, Value, misuse};
 use crate::query::Address;
 use crate::scope::{Place, Read, Scope};

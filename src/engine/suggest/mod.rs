@@ -14,7 +14,7 @@ use super::survey::open_readable;
 use crate::pg::base::text;
 use crate::pg::base::watch;
 use crate::pg::datum::keys::Normaliser;
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::run::trust::Trust;
 use crate::pg::schema::lookup;
 use crate::pg::{Column, Oid, Relation, Sql, Type, Value};

@@ -11,11 +11,12 @@ use super::plan;
 use crate::conflicts::cost;
 use crate::exec::repaired::{self, Kept, LazyRepair, Repairing, TableRead, WholeRows};
 use crate::hooks::{caller, portal};
-use crate::pg::base::settings::{self, Mode};
 use crate::pg::base::{cache, memory, session};
 use crate::pg::datum::row_addresses::{self, RowAddresses};
+use crate::pg::schema::other_role;
 use crate::pg::tree::tag;
 use crate::pg::{Call, Code, Error, OwnedValue, Relation, Value, boundary};
+use crate::settings::{self, Mode};
 
 /// A `RowAddresses` without rows: its length, which is filled in, and zeroes.
 const EMPTY_WORDS: usize = 3;
@@ -45,7 +46,7 @@ impl Source {
     fn as_at_start<T>(&self, body: impl FnOnce() -> T) -> T {
         // SAFETY: the executor keeps its snapshot registered. After an error, the abort pops it.
         unsafe { pg_sys::PushActiveSnapshot(self.snapshot) };
-        let result = if session::user() == self.user { body() } else { session::as_role(self.user, body) };
+        let result = if session::user() == self.user { body() } else { other_role::as_role(self.user, body) };
         // SAFETY: it was pushed above.
         unsafe { pg_sys::PopActiveSnapshot() };
         result

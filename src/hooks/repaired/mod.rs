@@ -22,8 +22,8 @@ use super::RowSink;
 use super::caller::{self, Frame};
 use crate::exec::repaired::{Repairing, TableRead};
 use crate::pg::base::session;
+use crate::pg::datum::store::Stores;
 use crate::pg::run::statement::Statement;
-use crate::pg::run::store::Stores;
 use crate::pg::{Tree, Value};
 
 /// Runs a view's query in mode `repaired`, whatever the mode and the purpose of the statement around it.

@@ -1,10 +1,10 @@
 //! Conditions on a few rows, and the order in which to look for rows that meet them.
 
 use super::tables::{Aliases, Tables};
+use crate::pg::datum::store::Stores;
 use crate::pg::heap::formula::Formula;
 use crate::pg::heap::indexing::{commutator, negator};
 use crate::pg::heap::path::{KeyTest, Lookup};
-use crate::pg::run::store::Stores;
 use crate::pg::schema::relation::attribute_name;
 use crate::pg::tree::generated::relation_sql;
 use crate::pg::tree::node::{Node, NodeKind};

@@ -3,8 +3,8 @@
 use super::{Lowering, Wanted};
 use crate::pg::Type;
 use crate::pg::tree::node::{Node, NodeKind, Query};
+use crate::query::algebra::groups::{Aggregate, GroupCondition, Grouping};
 use crate::query::algebra::{Body, ColId, Cond, Expr, Mark, Rel};
-use crate::query::groups::{Aggregate, GroupCondition, Grouping};
 
 /// The grouping step of one level, as far as it is known.
 #[derive(Default)]

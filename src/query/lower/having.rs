@@ -6,8 +6,8 @@ use crate::pg::schema::lookup::{self, Function};
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::{Kind, Oid, Test, Type};
 use crate::query::algebra::Expr;
-use crate::query::groups::{GroupCondition, Measure, Output};
-use crate::query::measure::{self, Dependence, has_aggregate};
+use crate::query::algebra::groups::{GroupCondition, Measure, Output};
+use crate::query::algebra::measure::{self, Dependence, has_aggregate};
 
 /// As `comparison`, and also for the server's operators between two types of one family, such as
 /// `real` and `double precision`, which compare in the wider one.

@@ -3,8 +3,8 @@
 use super::LineageDecider;
 use super::group::Grouped;
 use crate::exec::Job;
+use crate::query::algebra::groups::Grouping;
 use crate::query::algebra::{Algebra, Obstacle};
-use crate::query::groups::Grouping;
 use crate::repair::{Lists, RowId};
 
 /// For each group that only some repairs return, or with other values, the rows that decide it.

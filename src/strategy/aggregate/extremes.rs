@@ -5,8 +5,8 @@ use super::{LineageDecider, Zero};
 use crate::exec::Job;
 use crate::exec::bounds::Bounds;
 use crate::pg::OwnedValue;
+use crate::query::algebra::measure::Role;
 use crate::query::algebra::{Body, Obstacle};
-use crate::query::measure::Role;
 use crate::repair::Formula;
 
 /// The bounds, unless the query has a construct that lineage cannot follow.

@@ -9,9 +9,9 @@ use super::{AggregateValue, LineageDecider, Sign, Zero};
 use crate::exec::Job;
 use crate::pg::base::watch;
 use crate::pg::{Context, Kind, OwnedValue, Value};
+use crate::query::algebra::groups::Grouping;
+use crate::query::algebra::measure::Dependence;
 use crate::query::algebra::{Algebra, Obstacle};
-use crate::query::groups::Grouping;
-use crate::query::measure::Dependence;
 use crate::repair::{Formula, Lineage, Terms};
 
 /// A query's groups, and what it computes from each.

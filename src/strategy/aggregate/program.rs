@@ -7,9 +7,9 @@ use crate::pg::base::watch;
 use crate::pg::datum::sort::Order;
 use crate::pg::run::evaluator::Scalar;
 use crate::pg::{Kind, OwnedValue, Type, Value};
+use crate::query::algebra::groups::{GroupCondition, Grouping, Measure, Output};
+use crate::query::algebra::measure::Dependence;
 use crate::query::algebra::{Algebra, ColId, Expr, Obstacle};
-use crate::query::groups::{GroupCondition, Grouping, Measure, Output};
-use crate::query::measure::Dependence;
 
 /// An expression over a group's keys and at most one aggregate.
 pub(super) struct CompiledExpr {

@@ -35,7 +35,6 @@ use crate::exec::Job;
 use crate::exec::bounds::Bounds;
 use crate::exec::findings::Findings;
 use crate::exec::report::Strategy;
-use crate::pg::base::settings::{self, Path};
 use crate::pg::base::watch;
 use crate::pg::tree::node::slots::NodeMaker;
 use crate::pg::{Context, Storage, catching};
@@ -43,6 +42,7 @@ use crate::query::algebra::Obstacle;
 use crate::query::lower::{self, Form};
 use crate::query::obstacle::Excess;
 use crate::repair::{Lists, RowId};
+use crate::settings::{self, Path};
 
 /// The most cells of a table over several variables.
 const MAX_CELLS: usize = 32;

@@ -7,7 +7,7 @@ use super::terms::{Comparator, Condition, Sameness, Search, Term, Test};
 use crate::exec::bounds::Bounds;
 use crate::pg::{OwnedValue, Storage, Value};
 use crate::query::algebra::Obstacle;
-use crate::query::measure::Role;
+use crate::query::algebra::measure::Role;
 use cqa_core::circuit::search::Undecided;
 
 pub struct GroupRanges {

@@ -16,13 +16,13 @@ use super::{lineage, rewrite};
 use crate::exec::findings::Findings;
 use crate::exec::report::Strategy;
 use crate::exec::{ExecContext, Job, Wanted};
-use crate::pg::base::settings::{self, Path};
 use crate::pg::base::text;
 use crate::pg::datum::sort::{Direction, SortKey};
 use crate::pg::{Relation, RelationKind, Test, Type};
 use crate::query::algebra::{Body, Obstacle};
 use crate::query::obstacle::Excess;
 use crate::repair::Formula;
+use crate::settings::{self, Path};
 
 /// A plan below this cost is run without a look at the other ways.
 const CHEAP_PLAN: f64 = 2000.0;

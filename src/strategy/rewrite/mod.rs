@@ -9,16 +9,16 @@ use crate::exec::findings::Findings;
 use crate::exec::report::Strategy;
 use crate::exec::{Analysis, Job, Wanted};
 use crate::pg::base::cache::{Cache, Identity};
-use crate::pg::base::settings::{self, Forced};
 use crate::pg::base::{session, watch};
+use crate::pg::datum::store::Stores;
 use crate::pg::run::statement::Plan;
-use crate::pg::run::store::Stores;
 use crate::pg::schema::relation;
 use crate::pg::tree::node::{FromKind, Link, NodeKind, Query};
 use crate::pg::{RelationKind, Sql, Value};
 use crate::query::algebra::{Body, Obstacle};
 use crate::query::lower::Form;
 use crate::query::rewriting::{self, Rewriting};
+use crate::settings::{self, Forced};
 
 /// A plan below this cost is taken without planning the other forms of the rewriting.
 const CHEAP_PLAN: f64 = 100.0;

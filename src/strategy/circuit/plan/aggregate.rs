@@ -8,8 +8,8 @@ use cqa_core::circuit::terms::Run;
 
 use super::compile::Compiler;
 use super::expr::SlotExpr;
+use crate::pg::datum::store::Stores;
 use crate::pg::run::routine::Routine;
-use crate::pg::run::store::Stores;
 use crate::pg::tree::node::slots::Slot;
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::{Kind, Oid, OwnedValue, Sql, Storage, Type, Value};

@@ -14,7 +14,7 @@ use crate::exec::Analysis;
 use crate::pg::Storage;
 use crate::pg::base::watch;
 use crate::pg::datum::sort::SortKey;
-use crate::pg::run::store::Stores;
+use crate::pg::datum::store::Stores;
 use crate::pg::tree::node::slots::{NodeMaker, Slot};
 use crate::query::algebra::Obstacle;
 use crate::strategy::circuit::rows::SlotRows;

@@ -13,8 +13,8 @@ use crate::pg::tree::node::slots::Slot;
 use crate::pg::tree::node::{Node, NodeKind};
 use crate::pg::{Kind, Storage, Test, Type, Value};
 use crate::query::algebra::Obstacle;
+use crate::query::algebra::measure::built_in_name;
 use crate::query::lower::comparison;
-use crate::query::measure::built_in_name;
 use crate::strategy::circuit::terms::{
     self, Arithmetic, BucketFunction, Comparator, Condition, Operation, Rounding, Term, test_of,
 };

@@ -16,7 +16,7 @@ use crate::pg::tree::node::slots::Slot;
 use crate::pg::tree::node::{FrameBound, FrameUnit, Node, WindowCall};
 use crate::pg::{OwnedValue, RowBuffer, Type, Value};
 use crate::query::algebra::Obstacle;
-use crate::query::measure::built_in_name;
+use crate::query::algebra::measure::built_in_name;
 use crate::strategy::circuit::terms::{Server, SortOrder, Ties};
 
 /// No partition has so many rows, so a greater offset says no more.
