@@ -19,7 +19,9 @@ class Endless:
     statement: str
 
 
-_RECURSIVE = "WITH RECURSIVE r(n) AS (SELECT sum(v) FROM keyed WHERE k < 30 UNION (SELECT n / 2 FROM r LIMIT 1)) TABLE r"
+_RECURSIVE = (
+    "WITH RECURSIVE r(n) AS (SELECT sum(v) FROM keyed WHERE k < 30 UNION (SELECT n / 2 FROM r LIMIT 1)) TABLE r"
+)
 
 ENDLESS = {
     "join for a denial": Endless("conflicts", "SELECT cqa_holds('TABLE joined')"),

@@ -10,7 +10,19 @@ SOURCE = ROOT / "src"
 WRAPPERS = ROOT / "crates/pg/src"
 # Each may use those after it.
 LAYERS = {
-    SOURCE: ["api", "hooks", "engine", "strategy", "exec", "conflicts", "live", "scope", "query", "catalog", "settings"],
+    SOURCE: [
+        "api",
+        "hooks",
+        "engine",
+        "strategy",
+        "exec",
+        "conflicts",
+        "live",
+        "scope",
+        "query",
+        "catalog",
+        "settings",
+    ],
     WRAPPERS: ["heap", "entry", "run", "tree", "schema", "datum", "base"],
 }
 FORBIDDEN = {("query", "repair"), ("catalog", "repair")}
