@@ -30,10 +30,11 @@ use schema::table::ChangedTable;
 use work::Work;
 
 use super::correct::{Election, Voting};
+use crate::catalog::declare::advise_reindex;
 use crate::pg::run::write::{self, locks};
 use crate::pg::schema::table::require_writable;
 use crate::pg::{Oid, Relation, catching, rolled_back};
-use crate::settings;
+use crate::{live, settings};
 
 /// What was done to rows, or left undone.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -111,7 +112,7 @@ pub struct CleanOptions {
 /// Runs `body`, which changes a table and logs it, with all other writers kept out. It may run more than once.
 fn changing(relation: Oid, log: &str, cascade: bool, mut body: impl FnMut(&mut Work)) -> OutcomeCounts {
     let _budget = settings::budget();
-    locks::giving_way(|locks| {
+    let counts = locks::giving_way(|locks| {
         let locking = Locking::Tables(locks);
         let relation = guard::open_to_change(relation, locking);
         ChangedTable::parts_of(&relation).iter().for_each(guard::require_changeable);
@@ -120,7 +121,9 @@ fn changing(relation: Oid, log: &str, cascade: bool, mut body: impl FnMut(&mut W
         let mut work = Work::new(&relation, locking, cascade, Some(&mut log));
         body(&mut work);
         work.counts
-    })
+    });
+    live::prune(relation);
+    counts
 }
 
 /// Deletes or amends the rows of a table that no preferred repair keeps, or with `break_ties`, all that `cqa_repair`
@@ -128,8 +131,7 @@ fn changing(relation: Oid, log: &str, cascade: bool, mut body: impl FnMut(&mut W
 pub fn clean(relation: Oid, log: &str, options: &CleanOptions) -> OutcomeCounts {
     require_writable(c"cqa_clean()");
     let counts = changing(relation, log, options.cascade, |work| settle_all(work, options));
-    crate::live::prune(relation);
-    crate::catalog::declare::advise_reindex(relation);
+    advise_reindex(relation);
     counts
 }
 

@@ -109,10 +109,7 @@ pub struct Merged {
 impl Merger {
     /// Reads the members of each conflict whose winner has a rule, before they change.
     pub fn all(plan: &mut Plan) -> Vec<Self> {
-        let (mut rules, mut groups): (
-            HashMap<Oid, Option<(Oid, Rc<Winners>)>>,
-            Vec<(Oid, Rc<Winners>, Vec<_>)>,
-        ) = Default::default();
+        let (mut rules, mut groups) = (HashMap::new(), Vec::<(Oid, Rc<Winners>, Vec<_>)>::new());
         for (row, planned) in
             plan.all_rows().filter(|(_, row)| row.outcome.is_some() && (row.is_deleted || row.hands_over))
         {

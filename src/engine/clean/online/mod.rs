@@ -26,6 +26,7 @@ use super::schema::limits::{Limit, LimitForm};
 use super::schema::table::ChangedTable;
 use super::work::Work;
 use super::{CleanOptions, OutcomeCounts, quoted, settle_all};
+use crate::catalog::declare::advise_reindex;
 use crate::pg::base::error::unless;
 use crate::pg::base::watch;
 use crate::pg::entry::transactions::Transactions;
@@ -35,7 +36,7 @@ use crate::pg::run::write::{self, locks};
 use crate::pg::schema::table::require_writable;
 use crate::pg::{Code, Error, Oid, Relation, Type, catching, rolled_back};
 use crate::scope::Read;
-use crate::settings;
+use crate::{live, settings};
 
 /// How long a batch waits for a lock that it could not test beforehand, as that of a unique value.
 const BRIEF_WAIT: Duration = Duration::from_millis(10);
@@ -105,7 +106,8 @@ pub fn clean_online(
         let left = stages.iter().map(|stage| run.settle(stage)).find(|&left| left > 0);
         run.progress.finish(left.unwrap_or(0));
     });
-    crate::catalog::declare::advise_reindex(relation);
+    live::prune(relation);
+    advise_reindex(relation);
 }
 
 /// Refuses what batches cannot do, warns of what they cannot know, and makes the log.
