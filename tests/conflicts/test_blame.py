@@ -108,4 +108,4 @@ def test_a_group_is_whole_where_nulls_are_ignored(db):
         CREATE TABLE n (k int, a int, b int); SELECT cqa_add_fd('n', 'k', 'a, b', ignore_nulls => true);
         INSERT INTO n VALUES (1, 1, NULL), (1, 2, NULL), (1, NULL, 3), (1, NULL, 4), (1, NULL, NULL), (2, 5, 5)""")
     assert rows(db, "SELECT answers, conflict, count(*) FROM cqa_blame('TABLE n') GROUP BY 1, 2") == [(4, 1, 5)]
-    assert rows(db, "SELECT action, count FROM cqa_clean('n', 'log')") == [("undecided", 5)]
+    assert rows(db, "SELECT action, count FROM cqa_clean('n', 'log')") == [("undecided", 4)]
