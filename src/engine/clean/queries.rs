@@ -3,6 +3,7 @@
 use crate::pg::base::{session, watch};
 use crate::pg::datum::store::{Store, Stores};
 use crate::pg::run::write;
+use crate::pg::run::write::estimates::with_distinct_stores;
 use crate::pg::{Column, Context, Oid, OwnedValue, Row, Sql, Type, Value};
 
 /// A stored row: its table or partition, and its `tid`.
@@ -46,7 +47,7 @@ pub fn read(reading: Reading, query: String, stores: &Stores, receive: impl FnMu
         ],
     };
     session::with_settings(settings, || {
-        write::with_latest_snapshot(|| Sql::new(query).run(&[], stores, receive))
+        with_distinct_stores(|| write::with_latest_snapshot(|| Sql::new(query).run(&[], stores, receive)))
     });
 }
 

@@ -1,6 +1,7 @@
 //! Statements that change rows, and the locks, snapshots and transactions around them.
 
 mod compound;
+pub mod estimates;
 pub mod locks;
 pub mod spool;
 
