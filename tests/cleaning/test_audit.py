@@ -81,6 +81,8 @@ REFUSED = {
 @pytest.mark.parametrize("name", REFUSED)
 def test_refused_as_the_preview_says(accounts, name):
     setup, sqlstate = REFUSED[name]
+    if FOLDED in setup and accounts.info.server_version >= 180000:
+        pytest.skip("from PostgreSQL 18 on, no foreign key has such columns")
     accounts.execute(setup)
     before = contents(accounts)
     assert "blocked" in column(accounts, "SELECT action FROM cqa_preview('account')")
