@@ -9,10 +9,8 @@ use crate::live::seal::{self, Seal};
 use crate::live::store::{Shelf, Store};
 use crate::live::{self, Watched, ddl, suspects, tables, triggers};
 use crate::pg::base::session;
-use crate::pg::heap::triggers::{Enabled, require_unused, wait_for_writers};
-use crate::pg::run::write::{
-    self, has_transaction_snapshot, with_latest_snapshot, with_transaction_snapshot,
-};
+use crate::pg::heap::triggers::{Enabled, has_joined_just_now, require_unused, wait_for_writers};
+use crate::pg::run::write::{has_transaction_snapshot, with_latest_snapshot, with_transaction_snapshot};
 use crate::pg::schema::lookup;
 use crate::pg::{self, Code, Error, Oid};
 use crate::repair::RowId;
@@ -113,12 +111,13 @@ fn start_watching(constraint: &Rc<Constraint>, purpose: Purpose) -> (Watched, bo
     require_owner(tables::members(constraint).into_iter().map(|(table, _)| table));
     let is_at_work =
         live::is_watched(constraint) && triggers::are_all(constraint, |enabled| enabled == Enabled::Always);
-    if is_at_work && indexes::missing(&watched, purpose).is_empty() {
+    // Other writers cannot see into a table that has joined in this transaction.
+    let has_newcomer = watched.tables.leaves.iter().any(|leaf| has_joined_just_now(leaf.relation.oid));
+    let is_redefined = live::is_watched(constraint) && seal::may_be_redefined(&watched);
+    if is_at_work && !has_newcomer && !is_redefined && indexes::missing(&watched, purpose).is_empty() {
         return (watched, false);
     }
-    write::locks::giving_way(|locks| {
-        constraint.relations.iter().for_each(|&table| locks.keep_writers_out(table))
-    });
+    watched.keep_writers_out();
     watched.tables.leaves.iter().for_each(|leaf| require_unused(leaf.relation.oid));
     if indexes::has_unindexable_search(&watched) {
         Error::new(
@@ -128,6 +127,9 @@ fn start_watching(constraint: &Rc<Constraint>, purpose: Purpose) -> (Watched, bo
         .detail("Each write of its columns will read a whole table.")
         .hint("An index serves a condition that compares an expression of one row with one of another.")
         .warning();
+    }
+    if is_redefined {
+        indexes::rebuild(&open());
     }
     indexes::build_missing(constraint, open(), purpose, Some);
     triggers::add_missing(constraint, &tables::members(constraint));

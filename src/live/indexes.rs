@@ -7,13 +7,18 @@ use super::search::Search;
 use super::watched::Watched;
 use crate::catalog::Constraint;
 use crate::pg::base::{session, text};
-use crate::pg::heap::indexing::{Method, expression_sql, free_index_name};
+use crate::pg::heap::definitions::dependent_indexes;
+use crate::pg::heap::indexing::{Method, expression_sql, free_index_name, most_bytes};
 use crate::pg::heap::path::{AccessPath, KeyTest, Lookup};
 use crate::pg::run::command;
+use crate::pg::schema::names;
 use crate::pg::{self, Code, Error, Oid, Relation, RelationKind};
 
 /// The most columns that an index can have.
 const MOST_COLUMNS: usize = 32;
+
+/// How much of a B-tree's entry, which holds 2,704 bytes, may go to columns that only make it faster.
+const MOST_FURTHER_BYTES: usize = 1100;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -94,7 +99,11 @@ impl Wish {
             (further.unwrap_or_default(), elements(Method::Btree, &|test| !test.is_equality()));
         if !equalities.is_empty() {
             let mut wish = wish(Method::Btree, equalities.clone(), numbers(&equalities), Vec::new());
-            wish.definition.further = further;
+            // The index must not refuse a valid row for their sake.
+            let bytes: Option<usize> = lookup.differences.iter().map(|test| most_bytes(test.indexed)).sum();
+            if bytes.is_some_and(|bytes| bytes <= MOST_FURTHER_BYTES) {
+                wish.definition.further = further;
+            }
             return Some(wish);
         }
         let single = |method| {
@@ -191,6 +200,16 @@ pub fn build_missing(
     }
 }
 
+/// Fills the indexes again that a changed function or type may have outdated.
+pub fn rebuild(watched: &Watched) {
+    let indexes = watched.tables.leaves.iter().flat_map(|leaf| dependent_indexes(leaf.relation.oid));
+    for name in indexes.filter_map(names::qualified) {
+        command::execute(&format!("REINDEX INDEX {name}"));
+        let message = format!("rebuilt index {name} for constraint \"{}\"", watched.constraint.name);
+        Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message).notice();
+    }
+}
+
 /// Whether some search has nothing that an index could answer, and so reads a whole table.
 pub fn has_unindexable_search(watched: &Watched) -> bool {
     searches(watched, Purpose::Enforcing).into_iter().any(|search| {
@@ -225,7 +244,7 @@ impl Missing {
                     .detail(format!("Its statement is: {sql}"))
                     .notice();
             };
-            // The values on the right of a dependency may be too long for an index.
+            // Beside a long left side, even short values on the right may be too much for an index.
             if self.definition.further.is_empty() || pg::attempt(|| create(&self.definition)).is_none() {
                 create(&Definition { further: Vec::new(), ..self.definition.clone() });
             }

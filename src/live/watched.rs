@@ -13,6 +13,8 @@ use crate::pg::base::cache::{self, Cache};
 use crate::pg::base::session;
 use crate::pg::heap::firing::Firing;
 use crate::pg::heap::row::StoredRow;
+use crate::pg::heap::triggers::{has_joined_just_now, writing_transaction};
+use crate::pg::run::write::locks;
 use crate::pg::schema::lookup::{self, Function};
 use crate::pg::schema::{other_role, relation};
 use crate::pg::{Error, Oid};
@@ -38,6 +40,10 @@ pub struct Watched {
     /// How many scans and rows it last took to find all conflicts.
     pub(super) last_work: Cell<Option<f64>>,
     sides: OnceCell<Sides>,
+    /// The leaves that had joined in the transaction that first asked.
+    newcomers: OnceCell<Vec<Oid>>,
+    /// The transaction or subtransaction that has last seen to them.
+    guarded_in: Cell<Option<u32>>,
     /// The role that runs its functions, unless all are written in C.
     runner: Option<Oid>,
     generation: u64,
@@ -94,6 +100,8 @@ impl Watched {
             sealed_rows: Cell::new(0.0),
             last_work: Cell::new(None),
             sides: OnceCell::new(),
+            newcomers: OnceCell::new(),
+            guarded_in: Cell::new(None),
             generation,
             is_busy: Cell::new(false),
         })
@@ -125,6 +133,42 @@ impl Watched {
     pub fn lock(&self) -> bool {
         self.tables.leaves.iter().for_each(|leaf| relation::lock(leaf.relation.oid));
         self.is_current()
+    }
+
+    /// Keeps other writers out of all its tables, until the transaction ends.
+    pub fn keep_writers_out(&self) {
+        locks::giving_way(|locks| {
+            self.constraint.relations.iter().for_each(|&table| locks.keep_writers_out(table))
+        });
+    }
+
+    /// Other writers cannot see into a table that has joined in this transaction, so a write there keeps them out. Says
+    /// whether this call has taken the locks.
+    pub fn guard_newcomer(&self, table: Oid) -> bool {
+        let leaves = self.tables.leaves.iter().map(|leaf| leaf.relation.oid);
+        let newcomers =
+            self.newcomers.get_or_init(|| leaves.filter(|&leaf| has_joined_just_now(leaf)).collect());
+        if !newcomers.contains(&table) || self.guarded_in.get() == Some(writing_transaction()) {
+            return false;
+        }
+        let is_needed = has_joined_just_now(table) && !self.stays_in_place();
+        if is_needed {
+            self.keep_writers_out();
+        }
+        self.guarded_in.set(Some(writing_transaction()));
+        is_needed
+    }
+
+    /// Whether all rows of a violation lie in one table.
+    pub fn stays_in_place(&self) -> bool {
+        let mut searches = self.denials.iter().flat_map(|denial| &denial.searches);
+        !self.denials.is_empty()
+            && self.evaluate(|| searches.all(|search| search.stays_in_place(&self.tables)))
+    }
+
+    /// Whether it calls a function that is neither built in nor written in C.
+    pub fn calls_interpreted_code(&self) -> bool {
+        self.runner.is_some()
     }
 
     pub fn is_current(&self) -> bool {

@@ -36,12 +36,8 @@ pub fn after_write(firing: &Firing) {
 
 /// The constraint as it is once the other tables that a check reads are locked.
 fn with_locks(watched: Rc<Watched>, firing: &Firing) -> Option<Rc<Watched>> {
-    let stays_in_place = || {
-        let mut searches = watched.denials.iter().flat_map(|denial| &denial.searches);
-        !watched.denials.is_empty()
-            && watched.evaluate(|| searches.all(|search| search.stays_in_place(&watched.tables)))
-    };
-    let is_current = watched.tables.leaves.len() == 1 || stays_in_place() || watched.lock();
+    let watched = if watched.guard_newcomer(firing.table()) { Watched::of_trigger(firing)? } else { watched };
+    let is_current = watched.tables.leaves.len() == 1 || watched.stays_in_place() || watched.lock();
     if is_current { Some(watched) } else { Watched::of_trigger(firing) }
 }
 
@@ -70,7 +66,8 @@ fn check(watched: &Watched, firing: &Firing) {
     let old = old.or_else(|| journal::end_move(watched.id, &new));
     let is_enforced = watched.constraint.has(Modifier::Enforced) && !exemption::applies_to(new.table);
     let write = Write { old, new, moved_by };
-    if let Verdict::Violation(rows) = watched.evaluate(|| decide(watched, &write, is_enforced)) {
+    let verdict = refusal::discreetly(watched, || watched.evaluate(|| decide(watched, &write, is_enforced)));
+    if let Verdict::Violation(rows) = verdict {
         refusal::error(watched, &rows).raise();
     }
 }

@@ -2,6 +2,7 @@
 
 import sys
 
+import psycopg
 import pytest
 import sqlalchemy
 
@@ -179,6 +180,7 @@ def test_a_write_reads_few_rows_of_a_large_group(db):
         CREATE TABLE t (id int PRIMARY KEY, email text, zip int, city text, area int, owner int) WITH (fillfactor = 50);
         INSERT INTO t SELECT n, '', 1, 'x', 1, n FROM generate_series(1, 3000) n;
         SELECT cqa_enforce(cqa_add_constraint('CREATE UNIQUE INDEX ON t (lower(email))'));
+        CREATE INDEX ON t (zip, city);
         SELECT cqa_enforce(cqa_add_fd('t', 'zip', 'city')), cqa_enforce(cqa_add_fd('t', 'area', 'owner'))""")
     read = "SELECT seq_tup_read + idx_tup_fetch, n_tup_hot_upd FROM pg_stat_xact_user_tables WHERE relname = 't'"
     with db.transaction():
@@ -234,7 +236,8 @@ def test_bad_calls_change_nothing(db):
     ("declare", "indexes"),
     [
         ("cqa_add_key('t', 'a, b')", ["(a, b)"]),
-        ("cqa_add_fd('t', 'a', 'c')", ["(a, c)"]),
+        ("cqa_add_fd('t', 'a', 'b')", ["(a, b)"]),
+        ("cqa_add_fd('t', 'a', 'c')", ["(a)"]),
         ("cqa_add_constraint('CREATE UNIQUE INDEX ON t (lower(c)) WHERE a > 0')", ["(lower(c)) WHERE (a > 0)"]),
         ("cqa_add_constraint('ALTER TABLE t ADD EXCLUDE USING gist (r WITH &&)')", ["USING gist (r)"]),
         ("cqa_add_constraint('ALTER TABLE t ADD EXCLUDE USING gist (a WITH =, r WITH &&)')", ["(a)"]),
@@ -270,6 +273,30 @@ def test_the_index_leaves_the_name_free_and_is_not_needed_for_the_truth(db):
 
 def test_values_too_long_for_an_index_stay_out_of_it(db):
     db.execute("""
-        CREATE TABLE t AS SELECT 1 AS a, string_agg(md5(n::text), '') AS b FROM generate_series(1, 500) n;
-        SELECT cqa_enforce(cqa_add_fd('t', 'a', 'b')); INSERT INTO t TABLE t""")
+        CREATE TABLE t (a int, b text); SELECT cqa_enforce(cqa_add_fd('t', 'a', 'b'));
+        INSERT INTO t SELECT 1, string_agg(md5(n::text), '') FROM generate_series(1, 500) n;
+        INSERT INTO t TABLE t""")
     assert outcome(db, "INSERT INTO t SELECT a, b || 'x' FROM t") == "23P01"
+
+
+@pytest.mark.parametrize("quoting", ["off", "on"])
+def test_no_error_shows_a_hidden_row(db, quoting):
+    db.execute(f"""
+        CREATE TABLE s (during int4range); INSERT INTO s VALUES ('[1234,5678)');
+        CREATE TABLE n (k int, secret text); INSERT INTO n VALUES (1, '1234x');
+        SELECT cqa_enforce(cqa_add_constraint('ALTER TABLE s ADD EXCLUDE USING gist (during WITH &&)'));
+        SELECT cqa_enforce(cqa_add_denial('n a, n b', 'a.k = b.k AND (a.secret || b.secret)::int < 0'));
+        CREATE ROLE blind_{quoting}; GRANT INSERT ON s, n TO blind_{quoting}; SET quote_all_identifiers = {quoting}""")
+    for role in ["NONE", f"blind_{quoting}"]:
+        db.execute(f"SET ROLE {role}")
+        for write, code in [("s VALUES ('[1,9999)')", "23P01"), ("n VALUES (1, '5')", "22P02")]:
+            with pytest.raises(psycopg.Error) as caught:
+                db.execute(f"INSERT INTO {write}")
+            assert (caught.value.sqlstate, "1234" in str(caught.value)) == (code, role == "NONE")
+
+
+def test_a_writer_may_quote_all_identifiers(db, database):
+    db.execute(ACCOUNT)
+    with database.connect() as other:
+        other.execute("SET quote_all_identifiers = on")
+        assert outcome(other, TAKEN) == "23505"

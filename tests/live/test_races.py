@@ -202,3 +202,47 @@ def test_eight_racing_clients_add_no_violation(db, database, request):
             time.sleep(0.2)
     assert sum(client.result() for client in clients) > each / 2
     assert value(db, "SELECT count(*) - count(DISTINCT k) FROM t") == 0
+
+
+def test_a_writer_that_waits_under_one_constraint_counts_under_another(db, database):
+    db.execute("""
+        CREATE TABLE u (email text, login text);
+        SELECT cqa_enforce(cqa_add_key('u', 'email', 'a')), cqa_enforce(cqa_add_key('u', 'login', 'b'))""")
+    for held, expected in [("('x', 'bob')", "('dup', 'carl')"), ("('dup', 'y')", "('z', 'bob')")]:
+        first, second, third = writers = [Writer(database, db) for _ in range(3)]
+        for writer, row in zip(writers, [held, "('dup', 'bob')", expected], strict=True):
+            writer.queue += ["BEGIN"] * (writer is first) + [f"INSERT INTO u VALUES {row}"]
+            settle(writers)
+        first.queue.append("ROLLBACK")
+        while first.queue or second.is_running or third.is_running:
+            settle(writers)
+        assert second.errors + third.errors == ["23505"]
+        db.execute("DELETE FROM u")
+        for writer in writers:
+            writer.connection.close()
+
+
+@pytest.mark.parametrize(
+    ("layout", "join"),
+    [
+        ("; CREATE TABLE old () INHERITS (t)", "CREATE TABLE new () INHERITS (t)"),
+        (
+            "PARTITION BY LIST (id); CREATE TABLE old PARTITION OF t FOR VALUES IN (1)",
+            "CREATE TABLE new (LIKE t); ALTER TABLE t ATTACH PARTITION new FOR VALUES IN (2)",
+        ),
+    ],
+)
+def test_a_write_to_a_table_that_has_just_joined(db, database, layout, join):
+    db.execute(f"CREATE TABLE t (id int, k int) {layout}; SELECT cqa_enforce(cqa_add_key('t', 'k'))")
+    first, second = writers = [Writer(database, db) for _ in range(2)]
+    first.queue += ["BEGIN", join, "SAVEPOINT s", "INSERT INTO new VALUES (2, 5)", "ROLLBACK TO s"]
+    first.queue.append("INSERT INTO new VALUES (2, 1)")
+    settle(writers)
+    second.queue.append("INSERT INTO old VALUES (1, 1)")
+    settle(writers)
+    first.queue.append("COMMIT")
+    while first.queue or second.is_running:
+        settle(writers)
+    assert (first.errors, second.errors) == ([], ["23505"])
+    for writer in writers:
+        writer.connection.close()

@@ -83,6 +83,30 @@ def test_a_function_that_changes_makes_it_stale(db):
     assert (value(db, STATUS), column(db, CERTAIN)) == ("stale", [])
 
 
+@pytest.mark.parametrize(
+    ("key", "change"),
+    [
+        ("fold(email)", "CREATE OR REPLACE FUNCTION fold(text) RETURNS text IMMUTABLE RETURN lower($1)"),
+        ("wrap(email)", "CREATE OR REPLACE FUNCTION fold(text) RETURNS text IMMUTABLE RETURN lower($1)"),
+        ("slow(email)", "CREATE OR REPLACE FUNCTION slow(text) RETURNS text IMMUTABLE RETURN lower($1)"),
+        ("place", "ALTER TYPE pair DROP ATTRIBUTE a"),
+    ],
+)
+def test_tracking_again_follows_a_new_definition(db, database, key, change):
+    db.execute(f"""
+        CREATE FUNCTION fold(text) RETURNS text IMMUTABLE RETURN $1;
+        CREATE FUNCTION wrap(text) RETURNS text IMMUTABLE RETURN fold($1);
+        CREATE FUNCTION slow(text) RETURNS text IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END';
+        CREATE TYPE pair AS (a int, b int); CREATE TABLE account (id int, email text, place pair);
+        INSERT INTO account VALUES (1, 'a', (1, 1)), (2, 'b', (2, 2)), (3, 'A', (3, 1));
+        SELECT cqa_track(cqa_add_constraint('CREATE UNIQUE INDEX k ON account ({key})'))""")
+    assert (value(db, STATUS), column(db, CERTAIN)) == ("on", [1, 2, 3])
+    database.execute(change)
+    assert value(db, STATUS) == "stale"
+    db.execute("SELECT cqa_track('k')")
+    assert (value(db, STATUS), column(db, CERTAIN)) == ("on", [2])
+
+
 def test_parents_that_go_without_a_delete(db):
     for change, status, certain in [
         ("DELETE FROM one", "on", [2]),

@@ -5,14 +5,16 @@
 //! that are still open, and looks again.
 //!
 //! Two writers may see each other. A writer therefore flags its row while it waits, and nobody waits for a flagged row:
-//! its writer is about to look again, and so takes the part of the later one.
+//! its writer is about to look again, and so takes the part of the later one. A flag holds for one constraint,
+//! since the writer does not look again under those that it has passed.
 
 use std::ops::ControlFlow;
 
 use crate::live::forms::{Denial, Form};
-use crate::live::journal;
 use crate::live::search::{Search, Walk};
 use crate::live::watched::Watched;
+use crate::live::{journal, triggers};
+use crate::pg::Oid;
 use crate::pg::base::watch;
 use crate::pg::heap::Sight;
 use crate::pg::heap::row::{Standing, StoredRow};
@@ -51,9 +53,9 @@ pub fn check(watched: &Watched, write: &Write) -> Verdict {
         match look {
             Look::Decided(Verdict::Alone) if !is_first => return Verdict::Tolerated,
             Look::Decided(verdict) => return verdict,
-            Look::Wait(other) => write.new.with_flag(|| {
+            Look::Wait(other) => write.new.with_flag(flag(watched, &write.new), || {
                 if let Standing::Unsettled(open) = other.standing
-                    && !other.is_flagged()
+                    && !other.is_flagged(flag(watched, &other))
                 {
                     open.wait();
                 }
@@ -64,6 +66,12 @@ pub fn check(watched: &Watched, write: &Write) -> Verdict {
         is_first = false;
         look = with_latest_snapshot(|| Check { watched, write }.look(Sight::SinceSnapshot));
     }
+}
+
+/// What a row is flagged under: the constraint's trigger on its table. Without one, nobody flags it.
+fn flag(watched: &Watched, row: &StoredRow) -> Oid {
+    let covering = triggers::covering(&watched.constraint, row.table, watched.aliases_of(row));
+    covering.map_or(row.table, |triggers| triggers[0].oid)
 }
 
 struct Check<'a> {
@@ -79,7 +87,7 @@ impl Check<'_> {
         if let Some((classmates, old)) = self.class_that_it_leaves(&walk) {
             journal::excuse(watched.id, new);
             look = Look::Decided(Verdict::Tolerated);
-            _ = classmates.run(&walk, &[old], &mut |rows| judge(&[new, rows[1]], &mut look));
+            _ = classmates.run(&walk, &[old], &mut |rows| judge(watched, &[new, rows[1]], &mut look));
             return look;
         }
         for (denial, search) in watched.searches(watched.aliases_of(new)) {
@@ -94,7 +102,7 @@ impl Check<'_> {
                     journal::excuse(watched.id, new);
                     return ControlFlow::Continue(());
                 }
-                judge(rows, &mut look)
+                judge(watched, rows, &mut look)
             });
             if outcome.is_break() {
                 break;
@@ -160,14 +168,14 @@ impl Check<'_> {
 }
 
 /// Takes in a violation that would be new. The search goes on unless it is certain, since a certain one spares the wait.
-fn judge(rows: &[&StoredRow], look: &mut Look) -> ControlFlow<()> {
+fn judge(watched: &Watched, rows: &[&StoredRow], look: &mut Look) -> ControlFlow<()> {
     let unsettled = || rows.iter().copied().filter(|row| matches!(row.standing, Standing::Unsettled(_)));
     if rows.iter().any(|row| row.standing == Standing::Replaced) {
         if !matches!(look, Look::Wait(_)) {
             *look = Look::Again;
         }
     } else if let Some(open) = unsettled().next() {
-        if !matches!(look, Look::Wait(_)) && !unsettled().any(StoredRow::is_flagged) {
+        if !matches!(look, Look::Wait(_)) && !unsettled().any(|row| row.is_flagged(flag(watched, row))) {
             *look = Look::Wait(open.clone());
         }
     } else {

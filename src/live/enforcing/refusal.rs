@@ -6,9 +6,10 @@ use crate::live::pattern::rows_of;
 use crate::live::search::Search;
 use crate::live::tables::Aliases;
 use crate::live::watched::Watched;
+use crate::pg::base::error::rewording;
 use crate::pg::base::{session, text};
 use crate::pg::heap::formula::Formula;
-use crate::pg::heap::indexing::{element_sql, is_plain_column};
+use crate::pg::heap::indexing::{element_sql, plain_column};
 use crate::pg::heap::row::{Projection, StoredRow};
 use crate::pg::run::write::with_latest_snapshot;
 use crate::pg::tree::node::{Node, NodeKind};
@@ -22,7 +23,7 @@ pub struct Element {
     sql: String,
     value: Formula,
     ty: Type,
-    is_column: bool,
+    column: Option<String>,
 }
 
 /// The error for these rows, of which the first is the written one.
@@ -58,6 +59,23 @@ pub fn error(watched: &Watched, rows: &[StoredRow]) -> Error {
         ),
     };
     with_detail(Error::new(code, message).about_constraint(table.oid, name), detail)
+}
+
+/// Runs a check. An error in a denial's condition may quote another row, so its words are for those who may read that.
+pub fn discreetly<T>(watched: &Watched, check: impl FnOnce() -> T) -> T {
+    let (name, tables) = (&watched.constraint.name, &watched.tables);
+    let is_open = |(alias, table): (usize, &Relation)| {
+        !table.is_filtered_for(session::user())
+            && tables.read_by(alias).all(|name| table.is_readable(Some(name)))
+    };
+    if watched.constraint.kind != Declaration::Denial || tables.relations.iter().enumerate().all(is_open) {
+        return check();
+    }
+    let reword = |code| {
+        Error::new(code, format!("could not evaluate constraint \"{name}\" for the new row"))
+            .detail("The reason may show values that you are not allowed to read.")
+    };
+    rewording(reword, check)
 }
 
 /// The first column that has a NULL where a primary key or `SET NOT NULL` forbids it.
@@ -99,7 +117,7 @@ fn print(value: &OwnedValue, ty: Type) -> String {
 fn key(watched: &Watched, row: &StoredRow) -> Option<String> {
     let (tables, (table, alias)) = (&watched.tables, unfiltered(watched, row)?);
     let elements = watched.elements.get_or_init(|| watched.evaluate(|| elements(watched)));
-    let may_read = match elements.iter().all(|element| element.is_column) {
+    let may_read = match elements.iter().all(|element| element.column.is_some()) {
         true => tables
             .read_by(alias)
             .filter(|name| is_shown(elements, name))
@@ -128,7 +146,7 @@ fn key(watched: &Watched, row: &StoredRow) -> Option<String> {
 
 /// Whether `key` shows a column. One that only an index's `WHERE` reads is not shown.
 fn is_shown(elements: &[Element], name: &str) -> bool {
-    elements.is_empty() || elements.iter().any(|element| element.sql == text::identifier(name))
+    elements.is_empty() || elements.iter().any(|element| element.column.as_deref() == Some(name))
 }
 
 /// None for a constraint that is shown by its columns.
@@ -143,7 +161,7 @@ fn elements(watched: &Watched) -> Vec<Element> {
         sql: element_sql(node, &tables.relations[0]),
         value: search.formula(tables, &[0], node),
         ty: node.ty(),
-        is_column: is_plain_column(node),
+        column: plain_column(node, &tables.relations[0]),
     };
     let comparisons = analysed.parts().into_iter().filter(|part| part.rows.count() == 2);
     let operands = comparisons.filter_map(|part| first_operand(part.node));

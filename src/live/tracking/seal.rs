@@ -14,7 +14,8 @@ use crate::live::tables::{self, Aliases};
 use crate::live::triggers;
 use crate::live::watched::{Watched, digest, id_of};
 use crate::pg::entry::ddl::Event;
-use crate::pg::heap::triggers::{Enabled, column_version, file_number, function_body, has_no_pages};
+use crate::pg::heap::definitions;
+use crate::pg::heap::triggers::{Enabled, column_version, file_number, has_no_pages};
 use crate::pg::run::write::{Durability, durability, with_latest_snapshot};
 use crate::pg::schema::lookup;
 use crate::pg::{Oid, OwnedValue, Relation, Value};
@@ -27,7 +28,7 @@ pub const RELATION: usize = 2;
 pub struct Seal {
     /// How many rows were in conflicts at its start, if a scan has given those their suspects too.
     pub scanned_rows: Option<usize>,
-    /// A digest of the bodies of the constraint's functions.
+    /// A digest of the definitions of the constraint's functions and types.
     code: i64,
     /// By table.
     members: Vec<Member>,
@@ -96,10 +97,19 @@ impl Member {
     }
 }
 
-fn code(form: &ConstraintForm) -> i64 {
-    let functions = form.condition.iter().flat_map(|condition| condition.functions.iter().copied());
-    let bodies = functions.filter(|&function| !lookup::is_built_in(function)).flat_map(function_body);
-    digest(bodies.flat_map(String::into_bytes))
+fn code(watched: &Watched) -> i64 {
+    let Watched { source, tables, .. } = watched;
+    let functions = source.condition.iter().flat_map(|condition| condition.functions.iter().copied());
+    let types = (0..tables.relations.len()).flat_map(|alias| tables.types(Aliases::only(alias))).flatten();
+    digest(definitions::behind(functions, types.map(|ty| ty.oid)))
+}
+
+/// Whether a function or a type of a watched constraint may mean something else than when its indexes were filled.
+pub fn may_be_redefined(watched: &Watched) -> bool {
+    match Seal::latest(&watched.constraint) {
+        Some(seal) => seal.code != code(watched),
+        None => watched.calls_interpreted_code(),
+    }
 }
 
 impl Seal {
@@ -110,7 +120,7 @@ impl Seal {
             |leaf: &tables::Leaf| Member::of(&watched.constraint, &columns, leaf.relation.oid, leaf.aliases);
         let mut members = watched.tables.leaves.iter().map(member).collect::<Option<Vec<_>>>()?;
         members.sort_by_key(|member| member.table);
-        Some(Self { scanned_rows: None, code: code(&watched.source), members })
+        Some(Self { scanned_rows: None, code: code(watched), members })
     }
 
     fn member(&self, table: u32) -> Option<&Member> {

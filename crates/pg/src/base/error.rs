@@ -420,6 +420,19 @@ pub fn unless<T>(is_expected: impl FnOnce(Code) -> bool, body: impl FnOnce() -> 
     if code.is_some_and(is_expected) { None } else { resume_unwind(payload) }
 }
 
+/// Runs `body`, and raises another error in place of one that is about a value or that PL/pgSQL code has raised.
+pub fn rewording<T>(reword: impl FnOnce(Code) -> Error, body: impl FnOnce() -> T) -> T {
+    catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|payload| {
+        if let Some(CaughtError::PostgresError(error)) = payload.downcast_ref() {
+            let other = reword(error.sql_error_code());
+            if other.is_about_data() || other.code == Code::ERRCODE_RAISE_EXCEPTION {
+                other.raise();
+            }
+        }
+        resume_unwind(payload)
+    })
+}
+
 /// Runs `body` in a subtransaction that is rolled back in any case. Its error passes through.
 pub fn rolled_back(body: impl FnOnce()) {
     subtransaction(false, body).unwrap_or_else(|payload| resume_unwind(payload));

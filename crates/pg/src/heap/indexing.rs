@@ -71,9 +71,24 @@ pub fn element_sql(node: Node, relation: &Relation) -> String {
     if stands_alone { sql } else { format!("({sql})") }
 }
 
-/// Whether an index's column is one of the table's.
-pub fn is_plain_column(node: Node) -> bool {
-    matches!(bare(node).kind(), NodeKind::Column(..))
+/// The table's column that an index's column is, if it is one.
+pub fn plain_column(node: Node, relation: &Relation) -> Option<String> {
+    match bare(node).kind() {
+        NodeKind::Column(_, _, attribute) => Some(relation::attribute_name(relation.oid, attribute)),
+        _ => None,
+    }
+}
+
+/// The most bytes that a column's value takes. `None` if its type sets no limit, and for an expression, which may fail.
+pub fn most_bytes(node: Node) -> Option<usize> {
+    let node = Some(bare(node)).filter(|node| matches!(node.kind(), NodeKind::Column(..)))?;
+    // SAFETY: the node is an expression, and the others look its type up.
+    let bytes = unsafe {
+        let mut modifier = pg_sys::exprTypmod(node.raw);
+        let ty = pg_sys::getBaseTypeAndTypmod(node.ty().oid, &mut modifier);
+        i32::from(pg_sys::get_typlen(ty)).max(pg_sys::type_maximum_size(ty, modifier))
+    };
+    usize::try_from(bytes).ok()
 }
 
 const CLASSES: &str = "

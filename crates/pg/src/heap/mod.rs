@@ -1,6 +1,7 @@
 //! Stored rows below the executor: those that a trigger is fired for, and those that an index finds, with the
 //! versions that no snapshot sees yet. Nothing here checks a privilege or applies row security.
 
+pub mod definitions;
 pub mod firing;
 pub mod formula;
 pub mod indexing;

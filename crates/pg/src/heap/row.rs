@@ -40,12 +40,13 @@ impl StoredRow {
             .all(|(own, other)| own.tag() == other.tag() && own.is_identical(other))
     }
 
-    /// The tag of a lock on the row as an object, which the server itself never takes.
-    fn lock_tag(&self) -> pg_sys::LOCKTAG {
+    /// The tag of a lock on the row as an object, which the server itself never takes. The trigger stands for both
+    /// the table and the constraint.
+    fn lock_tag(&self, trigger: Oid) -> pg_sys::LOCKTAG {
         pg_sys::LOCKTAG {
             // SAFETY: a backend has one thread.
             locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
-            locktag_field2: self.table.to_u32(),
+            locktag_field2: trigger.to_u32(),
             locktag_field3: (self.tid >> 16) as u32,
             locktag_field4: self.tid as u16,
             locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
@@ -54,8 +55,8 @@ impl StoredRow {
     }
 
     /// Runs `body` while other connections see a flag on this version, which this transaction has written.
-    pub fn with_flag<T>(&self, body: impl FnOnce() -> T) -> T {
-        let (tag, mode) = (self.lock_tag(), pg_sys::ExclusiveLock as c_int);
+    pub fn with_flag<T>(&self, trigger: Oid, body: impl FnOnce() -> T) -> T {
+        let (tag, mode) = (self.lock_tag(trigger), pg_sys::ExclusiveLock as c_int);
         // SAFETY: the lock is released again; after an error, the abort releases it.
         unsafe {
             pg_sys::LockAcquire(&tag, mode, false, false);
@@ -65,9 +66,9 @@ impl StoredRow {
         }
     }
 
-    /// Whether another connection is inside `with_flag` for this version.
-    pub fn is_flagged(&self) -> bool {
-        let (tag, mode) = (self.lock_tag(), pg_sys::ShareLock as c_int);
+    /// Whether another connection is inside `with_flag` for this version and this trigger of its table.
+    pub fn is_flagged(&self, trigger: Oid) -> bool {
+        let (tag, mode) = (self.lock_tag(trigger), pg_sys::ShareLock as c_int);
         // SAFETY: the lock is released at once if it was granted.
         unsafe {
             let is_held = pg_sys::LockAcquire(&tag, mode, false, true)

@@ -32,20 +32,6 @@ pub fn column_version(table: Oid, name: &str) -> Option<RowVersion> {
     }
 }
 
-/// The text of a function's body.
-pub fn function_body(function: Oid) -> Vec<String> {
-    let read = |row| {
-        // SAFETY: the row is one of that catalog, and the names are C strings.
-        let column = |name: &std::ffi::CStr| unsafe {
-            let catalog = pg_sys::ProcedureRelationId;
-            lookup::attribute(catalog, row, pg_sys::get_attnum(catalog, name.as_ptr()))
-        };
-        let body = column(c"prosqlbody").print(crate::Type::of(pg_sys::PG_NODE_TREEOID));
-        column(c"prosrc").text().into_iter().chain(body).collect()
-    };
-    syscache::find(Id::PROCOID, function, read).unwrap_or_default()
-}
-
 /// The number of a table's file, which a rewrite changes.
 pub fn file_number(table: Oid) -> u32 {
     syscache::row::<pg_sys::FormData_pg_class>(Id::RELOID, table).relfilenode.to_u32()
@@ -72,6 +58,12 @@ pub fn has_joined_just_now(table: Oid) -> bool {
         });
     }
     is_new
+}
+
+/// The number of the innermost transaction, which has written something.
+pub fn writing_transaction() -> u32 {
+    // SAFETY: a transaction is in progress.
+    unsafe { pg_sys::GetCurrentTransactionId() }.into_inner()
 }
 
 /// Raises an error if a statement of this connection is running on a table. It would not fire a new trigger.

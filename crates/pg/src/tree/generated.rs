@@ -225,7 +225,9 @@ impl Tree {
         };
         let query = context.run(|| session::with_fixed_syntax(&[], analyse));
         // A lock on a relation does not keep its schema from being renamed.
-        if named.iter().any(|named| names::qualified(named.relation) != named.name) {
+        // The names are quoted under the settings that they were noted under.
+        let is_renamed = |named: &Named| names::qualified(named.relation) != named.name;
+        if session::with_fixed_syntax(&[], || named.iter().any(is_renamed)) {
             let message = "could not serialize access due to a concurrent rename of a schema";
             Error::new(Code::ERRCODE_T_R_SERIALIZATION_FAILURE, message)
                 .hint("Run the statement again.")
