@@ -256,3 +256,21 @@ def test_a_migrations_rules_see_what_those_of_a_clean_see(accounts):
             accounts.execute(statement)
             found.append(rows(accounts, "TABLE account ORDER BY id"))
     assert found == [[(1, "a", 3, None), (2, None, 3, 1), (3, "b", None, None), (4, None, None, 0)]] * 2
+
+
+@pytest.mark.parametrize(
+    "children",
+    [
+        "CREATE TABLE fan (idol int UNIQUE REFERENCES account (rank)); INSERT INTO fan VALUES (2), (3)",
+        """CREATE TABLE desk (owner int, place int, PRIMARY KEY (owner, place)); INSERT INTO desk VALUES (1, 5), (2, 5);
+        CREATE TABLE fan (idol int REFERENCES account, desk int, UNIQUE (idol, desk),
+                          FOREIGN KEY (idol, desk) REFERENCES desk);
+        INSERT INTO fan VALUES (1, 5), (2, 5)""",
+    ],
+)
+def test_no_child_is_merged_with_a_strangers(accounts, children):
+    accounts.execute("ALTER TABLE account ADD rank numeric UNIQUE")
+    accounts.execute(f"UPDATE account SET rank = CASE id WHEN 1 THEN 2.5 ELSE id END; {children}")
+    script = value(accounts, "SELECT cqa_migration('account', cascade => true)")
+    for statement in ("SELECT cqa_clean('account', 'log', cascade => true)", script):
+        assert outcome(accounts, statement)[:2] == "23"

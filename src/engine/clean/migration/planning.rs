@@ -257,7 +257,7 @@ fn meet_limits(script: &mut Script, member: &Member) {
     }
 }
 
-/// Stops the script where a row of a child that stays would not have the parents that it should.
+/// Stops the script where a row of a child would not have the parents that it should, or be merged with a stranger's.
 pub fn guard_parents(
     script: &mut Script,
     members: &[Member],
@@ -300,13 +300,13 @@ pub fn guard_parents(
             );
             guard(
                 "a column that two keys share would give a row another parent",
-                format!("{work} t WHERE NOT t.cqa_loses AND {changes}{}", has_moves.unwrap_or_default()),
+                format!("{work} t WHERE {changes}{}", has_moves.unwrap_or_default()),
                 key,
             );
         }
         let Some(own) = own else { continue };
         let children = format!(
-            "{work} t JOIN {} m ON {}\n     WHERE NOT t.cqa_loses AND",
+            "{work} t JOIN {} m ON {}\n     WHERE",
             own.table,
             own.refers(member, "(t.cqa_old)", "old")
         );
@@ -321,7 +321,7 @@ pub fn guard_parents(
             let is_unchanged = format!("({}) IS NOT DISTINCT FROM ({})", values("t"), values("(t.cqa_old)"));
             guard(
                 "a row would be left without a parent",
-                format!("{children} m.new1 IS NULL AND {is_unchanged}"),
+                format!("{children} NOT t.cqa_loses AND m.new1 IS NULL AND {is_unchanged}"),
                 key,
             );
         }

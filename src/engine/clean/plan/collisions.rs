@@ -99,7 +99,10 @@ impl Plan<'_> {
     /// Whether `cascade` may delete a row or merge it: one that only follows its parents.
     fn may_go(&self, table: usize, row: u32) -> bool {
         let row = &self.tables[table].rows[row as usize];
-        self.manner.cascade && row.has_cells_of(Cause::Followed) && !row.has_cells_of(Cause::Assigned)
+        self.manner.cascade
+            && row.has_cells_of(Cause::Followed)
+            && !row.has_cells_of(Cause::Assigned)
+            && !self.goes_astray(table, row)
     }
 
     /// The hint for a constraint that a row would break.

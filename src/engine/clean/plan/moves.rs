@@ -294,6 +294,17 @@ impl Plan<'_> {
         }
     }
 
+    /// Whether following its parents gives a row values that are not its own to have.
+    pub(super) fn goes_astray(&self, table: usize, row: &PlannedRow) -> bool {
+        let plan = &self.tables[table];
+        plan.outgoing.iter().any(|&link| {
+            let key = &self.links[link].key;
+            let columns = Vec::from_iter(key.columns.iter().map(|pair| plan.position_of(&pair.child.name)));
+            key.child.leaves.contains(&row.address.0)
+                && self.problem_of(plan, row, link, &columns) == Some(Problem::Stranger)
+        })
+    }
+
     /// What is wrong with a row under one link, whose `columns` these are.
     fn problem_of(
         &self,
