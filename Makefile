@@ -19,7 +19,8 @@ psql: ## open psql on the examples' database
 	@scripts/run release python -m harness psql
 
 test: ## run every test on the release build
-	@scripts/cargo test --release
+	@# Optimising the extension a second time, for its few unit tests, would take minutes.
+	@scripts/cargo test --release --config profile.release.package.cqa_ext.opt-level=0
 	@$(MAKE) --no-print-directory test-server
 
 test-server: ## run those that need a server

@@ -141,20 +141,32 @@ def check_online(db, options, before, expected, tally):
         tally["online"] += 1
 
 
-@pytest.mark.parametrize("shard", range(SHARDS))
-def test_random_families(db, make_database, request, shard):
-    first, count = request.config.getoption("--seed"), request.config.getoption("--families")
+def check_seeds(db, make_database, seeds):
     folded = "CREATE COLLATION public.folded (provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
     db.execute(f"{folded}; CREATE ROLE first_owner; CREATE ROLE second_owner")
     tally = Counter()
     with make_database(extension=False).connect() as bare:
         bare.execute(folded)
-        for seed in range(first + shard * count // SHARDS, first + (shard + 1) * count // SHARDS):
+        for seed in seeds:
             try:
                 check_family(db, bare, schema.draw(seed), random.Random(seed), tally)
             except Exception as error:
                 error.add_note(f"To repeat it: --seed {seed} --families {SHARDS} -k 'random_families and 0'")
                 raise
+    return tally
+
+
+def test_families_that_are_seldom_drawn(db, make_database):
+    """Keys taken over within a cycle, children under a wider collation, and keys that move their own table's."""
+    tally = check_seeds(db, make_database, [355, 607, 705, 961, 971, 1593])
+    assert (tally["cleaned"], tally["refused"]) == (2, 4)
+
+
+@pytest.mark.parametrize("shard", range(SHARDS))
+def test_random_families(db, make_database, request, shard):
+    first, count = request.config.getoption("--seed"), request.config.getoption("--families")
+    seeds = range(first + shard * count // SHARDS, first + (shard + 1) * count // SHARDS)
+    tally = check_seeds(db, make_database, seeds)
     if count >= 80:
         wanted = ["cleaned", "refused", "modelled", "migrated", "online", "repointed", "merged", "merged children"]
         assert all(tally[name] for name in wanted), tally

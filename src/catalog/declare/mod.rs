@@ -4,8 +4,8 @@
 //! `syntax::script` has the server parse that and finds the constraints, and `add` stores each.
 
 mod import;
-mod printed;
 mod quoting;
+mod tool_patterns;
 mod unwrap;
 
 pub use import::{advise_reindex, import};

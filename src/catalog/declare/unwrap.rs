@@ -6,8 +6,8 @@
 
 use std::borrow::Cow;
 
-use super::printed::{self, *};
 use super::quoting::{Quoting, Stop};
+use super::tool_patterns::{self, *};
 use crate::catalog::syntax::script::{self, WHAT_TO_PASTE};
 use crate::pg::base::{text, watch};
 use crate::pg::{Code, Error};
@@ -52,7 +52,7 @@ pub fn sql_in(pasted: &str) -> Option<Unwrapped> {
     let only_error = || script::refusal("the text has a tool's output, but not the statement that failed");
     let advice = match scanner.is_from_block {
         true => script::inside_block(),
-        false => only_error().hint(printed::where_the_sql_is(&text)),
+        false => only_error().hint(tool_patterns::where_the_sql_is(&text)),
     };
     Some(Unwrapped {
         advice: Some(advice).filter(|_| scanner.is_from_block || !scanner.has_statement),

@@ -19,8 +19,7 @@ const BREAKS_A_CONSTRAINT: &str =
     "A row that the clean would change breaks this constraint. Change or delete that row, and call again.";
 
 /// Makes the changes of a complete plan without obstacles. Its rows then have their new addresses.
-pub fn apply(plan: &mut Plan, log: &mut Log) {
-    let steps = plan.steps();
+pub fn apply(plan: &mut Plan, steps: &[Vec<Change>], log: &mut Log) {
     plan.number_conflicts(|| log.next_conflict());
     let targets = Vec::from_iter(plan.tables.iter().map(|table| table.target().clone()));
     steps.iter().flatten().for_each(|change| log.admit(&targets[change.table]));

@@ -8,7 +8,7 @@ use hashbrown::{HashMap, HashSet};
 
 use super::Outcome;
 use super::plan::rows::{Cause, Cell, PlannedRow, RowRef};
-use super::plan::{Plan, merit};
+use super::plan::{Plan, winner_order};
 use super::queries::{Reading, RowAddress, joined, number_in, number_value, read};
 use crate::catalog::rules::{self, Assignment, Losers, Winners};
 use crate::pg::base::{session, version};
@@ -146,7 +146,7 @@ impl Merger {
         if !rule.aggregates.is_empty() {
             if pairs.len() > winners.len() {
                 let losers = Vec::from_iter(pairs.iter().map(|&(loser, _)| (plan.get(loser).address, false)));
-                merit::order(&relation, &losers, &plan.manner.trusted)
+                winner_order::order(&relation, &losers, &plan.manner.trusted)
                     .into_iter()
                     .zip(1..)
                     .for_each(|(at, place)| places[at] = place);

@@ -187,6 +187,8 @@ impl<'a> Work<'a> {
 
     fn carry_out(&mut self) {
         self.take_stock();
+        let steps = self.plan.steps();
+        self.keep_findings();
         let Some(log) = self.log.as_deref_mut() else { return };
         let standings = self.plan.standings.clone().unwrap_or_default();
         let ranked = Vec::from_iter(
@@ -194,7 +196,7 @@ impl<'a> Work<'a> {
                 .all_rows()
                 .filter_map(|(row, planned)| Some((row, standings.place_of(planned.address)?))),
         );
-        apply(&mut self.plan, log);
+        apply(&mut self.plan, &steps, log);
         ranked.into_iter().for_each(|(row, place)| standings.moved(self.plan.get(row).address, place));
         for table in 0..self.plan.tables.len() {
             self.test_registered_constraints(table);

@@ -3,13 +3,12 @@
 //! Rows are kept as text, written under fixed settings, so that a log outlives a dump and is of no table's type.
 //! Logs are in users' databases: a later version must still read them.
 
-mod restore;
-pub mod text;
+pub mod row_format;
 pub mod undo;
 
 use hashbrown::HashMap;
 
-use self::text::Shape;
+use self::row_format::Shape;
 use super::change::{Written, refuse_interference};
 use super::guard::{self, Locking, Trusted};
 use super::queries::{Reading, joined, look_up_texts, printed, read, with_exact_text};

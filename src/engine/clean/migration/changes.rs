@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::family::Member;
 use super::moves::{Moves, equal};
 use super::planning::{AMENDMENTS, is_changed, key_terms, merit, shares_key};
-use super::script::{Script, cast, column, list, printed_over, refuse, type_over};
+use super::writer::{Script, cast, column, list, printed_over, refuse, type_over};
 use crate::catalog::rules::{Aggregate, Assignment, Losers, Winners};
 use crate::engine::clean::queries::joined;
 use crate::engine::clean::quoted;

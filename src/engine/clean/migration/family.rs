@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::script::{self, refuse};
+use super::writer::{self, refuse};
 use crate::catalog::Catalog;
 use crate::catalog::rules::{self, Winners};
 use crate::engine::clean::plan::Plan;
@@ -55,7 +55,7 @@ impl Member {
 
     /// Prints expressions over its row `t`.
     pub fn printed(&self, expressions: &[String]) -> Vec<String> {
-        script::printed_over(expressions, &format!("{} t", self.table.from()), &["t"])
+        writer::printed_over(expressions, &format!("{} t", self.table.from()), &["t"])
     }
 
     /// The rule for its winners.

@@ -5,16 +5,18 @@
 
 mod changes;
 mod family;
+mod heading;
 mod moves;
 mod planning;
-mod script;
+mod writer;
 
 use std::rc::Rc;
 
 use changes::Changes;
-use family::Member;
+use heading::heading;
 use moves::Moves;
-use script::{Script, refuse};
+use planning::Manner;
+use writer::refuse;
 
 use super::guard::{self, Locking};
 use super::queries::joined;
@@ -93,6 +95,7 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
         let mut script = heading(&members, constraint);
         planning::find_losers(&mut script, &members[0], &key, options.break_ties);
         losers_rule.iter().for_each(|rule| planning::evaluate_losers_rule(&mut script, &members[0], rule));
+        let manner = Manner { cascade: options.cascade, deletes: losers_rule.is_none() };
         let mut moves: Vec<Vec<Moves>> = vec![Vec::new()];
         for member in &members[1..] {
             let first = moves.iter().map(Vec::len).sum::<usize>() + 1;
@@ -103,8 +106,8 @@ pub fn migration(relation: Oid, options: &CleanOptions) -> String {
                     .zip(first..)
                     .map(|(parent, number)| Moves::find(&mut script, &members, parent, number)),
             );
-            planning::follow(&mut script, &members, member, &own, (options.cascade, losers_rule.is_none()));
-            planning::guard_parents(&mut script, &members, member, &own, options.cascade);
+            planning::follow(&mut script, &members, member, &own, manner);
+            planning::guard_parents(&mut script, &members, member, &own, manner);
             if winners_rules[0].is_some() && member.table.leaves == members[0].table.leaves {
                 script.comment("The winners are to take these values too.");
                 own.iter().for_each(|moves| script.statement(&moves.repointing(member, &members[0].work)));
@@ -172,23 +175,4 @@ fn one_key(relation: &Relation, constraint: &Constraint) -> KeyForm {
         }
     }
     key
-}
-
-fn heading(members: &[Member], constraint: &Constraint) -> Script {
-    let mut script = Script::default();
-    script.comment(&format!(
-        "Merges the rows of {} that share the key \"{}\". It keeps other writers out until its transaction ends.",
-        members[0].table.relation.sql,
-        constraint.name.replace('"', "\"\"")
-    ));
-    let backups = joined(members.iter().map(|member| member.backup.clone()), ", ");
-    script.comment(&format!("Each row that it changes is first saved in one of these new tables, which can be dropped later. {backups}"));
-    let mut tables = Vec::from_iter(members.iter().map(|member| member.table.relation.sql.clone()));
-    tables.sort();
-    tables.dedup();
-    script.open_block();
-    script.statement(&format!("LOCK TABLE {} IN SHARE ROW EXCLUSIVE MODE", tables.join(", ")));
-    script.comment("Row-level security must raise an error and not hide rows, and aggregates must take rows as they come.");
-    script.statement("PERFORM set_config(name, 'off', true) FROM pg_settings WHERE name IN ('row_security', 'enable_presorted_aggregate')");
-    script
 }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::family::Member;
-use super::script::{Script, cast, column, list, operator, printed_over};
+use super::writer::{Script, cast, column, list, operator, printed_over};
 use crate::engine::clean::queries::joined;
 use crate::engine::clean::quoted;
 use crate::engine::clean::schema::foreign_keys::{ColumnLink, ForeignKey};

@@ -6,7 +6,7 @@
 
 use super::family::{Member, may_orphan};
 use super::moves::{Moves, equal};
-use super::script::{Script, column, list, printed_over};
+use super::writer::{Script, column, list, printed_over};
 use crate::catalog::rules::Losers;
 use crate::engine::clean::queries::joined;
 use crate::engine::clean::quoted;
@@ -148,14 +148,17 @@ pub fn evaluate_losers_rule(script: &mut Script, root: &Member, rule: &Losers) {
     ));
 }
 
-/// Fills the work table of a child, and gives its rows their fates. `deletes` says that the cleaned table's losers go.
-pub fn follow(
-    script: &mut Script,
-    members: &[Member],
-    member: &Member,
-    moves: &[Moves],
-    (cascade, deletes): (bool, bool),
-) {
+/// How the script treats rows.
+#[derive(Clone, Copy)]
+pub struct Manner {
+    pub cascade: bool,
+    /// Whether the cleaned table's losers go, and are not amended.
+    pub deletes: bool,
+}
+
+/// Fills the work table of a child, and gives its rows their fates.
+pub fn follow(script: &mut Script, members: &[Member], member: &Member, moves: &[Moves], manner: Manner) {
+    let Manner { cascade, deletes } = manner;
     let (work, name) = (&member.work, quoted(&member.table.relation));
     let found = match moves {
         [only] if only.key.columns.iter().all(|pair| !pair.is_array) => {
@@ -178,8 +181,10 @@ pub fn follow(
         ));
     }
     moves.iter().for_each(|moves| script.statement(&moves.repointing(member, work)));
-    for moves in moves.iter().filter(|moves| cascade && may_orphan(&members[moves.parent], &moves.key)) {
-        treat_orphans(script, member, moves);
+    let leaves_orphans =
+        |moves: &&Moves| (deletes || moves.parent > 0) && may_orphan(&members[moves.parent], &moves.key);
+    if cascade {
+        moves.iter().filter(leaves_orphans).for_each(|moves| treat_orphans(script, member, moves));
     }
     for (generated, sql) in
         member.table.generated().iter().filter(|(generated, _)| member.moving.contains(generated))
@@ -263,7 +268,7 @@ pub fn guard_parents(
     members: &[Member],
     member: &Member,
     moves: &[Moves],
-    cascade: bool,
+    manner: Manner,
 ) {
     let (work, name) = (&member.work, quoted(&member.table.relation));
     let mut guard = |words: &str, from: String, key: &ForeignKey| {
@@ -326,7 +331,7 @@ pub fn guard_parents(
             );
         }
     }
-    for key in member.children.iter().filter(|key| !cascade && member.is_rekeyed_under(key)) {
+    for key in member.children.iter().filter(|key| !manner.cascade && member.is_rekeyed_under(key)) {
         let referenced =
             |row: &str| joined(key.columns.iter().map(|pair| column(row, &pair.parent.name)), ", ");
         let held = |pair: &ColumnLink| match pair.is_array {
@@ -340,11 +345,17 @@ pub fn guard_parents(
         let condition = key.condition.as_ref().map(|condition| {
             printed_over(&[condition.to_string()], &format!("{} c", key.child.from()), &["c"]).concat()
         });
+        let stays = (manner.deletes && key.binds_any(&members[0].table.leaves)).then(|| {
+            format!(
+                "NOT EXISTS (SELECT FROM {} l WHERE (l.cqa_table, l.cqa_at) = (c.tableoid, c.ctid) AND l.cqa_loses)",
+                members[0].work
+            )
+        });
         let from = format!(
             "{work} t JOIN {}{} c ON {}\n     WHERE ({}) IS DISTINCT FROM ({})",
             if key.child.only() { "ONLY " } else { "" },
             key.child.relation.sql,
-            joined(key.columns.iter().map(held).chain(condition), " AND "),
+            joined(key.columns.iter().map(held).chain(condition).chain(stays), " AND "),
             referenced("t"),
             referenced("(t.cqa_old)")
         );

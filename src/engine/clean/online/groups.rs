@@ -65,6 +65,14 @@ pub fn require_independent(scope: &Scope, table: &Read, keys: &[Rc<ForeignKey>])
             ));
         }
     }
+    let to_the_table = keys.iter().filter(|key| key.parent.overlaps(&table.leaves));
+    let referenced = Vec::from_iter(to_the_table.flat_map(|key| &key.columns).map(|pair| &pair.parent.name));
+    let rekeys = |key: &&Rc<ForeignKey>| {
+        key.binds_any(&table.leaves) && key.columns.iter().any(|pair| referenced.contains(&&pair.child.name))
+    };
+    if let Some(key) = keys.iter().find(rekeys) {
+        refuse(format!("Repointing under {} changes the keys of later batches' winners.", key.title()));
+    }
 }
 
 /// Finds and decides the groups of one stage.

@@ -19,7 +19,7 @@ use progress::Progress;
 use super::guard::{self, Locking};
 use super::log::Log;
 use super::losers::{Choice, Displaced, Stage};
-use super::plan::merit::Standings;
+use super::plan::winner_order::Standings;
 use super::plan::{Finding, Plan};
 use super::schema::foreign_keys::ForeignKey;
 use super::schema::limits::{Limit, LimitForm};

@@ -3,7 +3,7 @@
 use super::Plan;
 use super::rows::{Cause, Cell, PlannedRow};
 use crate::engine::clean::guard;
-use crate::engine::clean::log::text::require_readable_back;
+use crate::engine::clean::log::row_format::require_readable_back;
 use crate::engine::clean::queries::{joined, look_up_texts};
 use crate::engine::clean::schema::foreign_keys::{Action, Comparison};
 use crate::engine::clean::{Outcome, quoted};

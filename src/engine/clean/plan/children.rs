@@ -69,7 +69,7 @@ impl Link {
 }
 
 /// The store `cqa_departures`, with each one's position and its values `old0`, `old1`, ….
-fn stores_of(key: &ForeignKey, departures: &[Departure]) -> Stores {
+pub(super) fn stores_of(key: &ForeignKey, departures: &[Departure]) -> Stores {
     let empty = store("cqa_departures", &[NUMBER], &[("old", &key.parent_types())]);
     filled(empty, departures.iter().enumerate(), |(at, departure)| {
         [&[number_value(at)], &departure.old[..]].concat()

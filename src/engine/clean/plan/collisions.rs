@@ -6,7 +6,7 @@ use std::rc::Rc;
 use hashbrown::{HashMap, HashSet};
 
 use super::rows::{Cause, MAX_SHOWN_ROW, PlannedRow, RowRef};
-use super::{Finding, Plan, merit};
+use super::{Finding, Plan, winner_order};
 use crate::catalog::Catalog;
 use crate::engine::clean::queries::{
     NUMBER, RowAddress, address_in, filled, joined, number_in, number_value, owned, read, store,
@@ -317,7 +317,7 @@ impl Plan<'_> {
             (plan.rows[row as usize].address, plan.rows[row as usize].has_cells_of(Cause::Followed))
         };
         let addresses = Vec::from_iter(rows.iter().map(moving));
-        let mut order = merit::order(&plan.source().relation, &addresses, &self.manner.trusted);
+        let mut order = winner_order::order(&plan.source().relation, &addresses, &self.manner.trusted);
         match &self.standings {
             Some(standings) if self.is_preview() => standings.note(order.iter().map(|&at| addresses[at].0)),
             Some(standings) => standings.impose(&mut order, |at| addresses[at].0),

@@ -8,17 +8,19 @@
 mod checks;
 mod children;
 mod collisions;
-pub mod merit;
+mod detours;
 mod moves;
 pub mod rows;
 pub mod steps;
+mod trials;
+pub mod winner_order;
 
 use std::rc::Rc;
 
 use children::Link;
 use hashbrown::{HashMap, HashSet};
-use merit::Standings;
 use rows::{Cause, Cell, PlannedRow, RowRef, TablePlan};
+use winner_order::Standings;
 
 use super::Outcome;
 use super::guard::{Locking, Trusted};

@@ -4,14 +4,14 @@ use hashbrown::HashSet;
 
 use super::children::Departure;
 use super::rows::{Cause, Cell, Parentage, PlannedRow, RowRef, TablePlan};
+use super::trials::{Trial, misfits};
 use super::{Finding, Plan};
-use crate::engine::clean::queries::{NUMBER, Reading, filled, number_in, number_value, read, store};
-use crate::engine::clean::schema::foreign_keys::{Action, ColumnLink, Comparison, ForeignKey};
+use crate::engine::clean::schema::foreign_keys::{Action, ColumnLink, ForeignKey};
 use crate::engine::clean::{Outcome, quoted};
 use crate::pg::base::watch;
 use crate::pg::datum::keys::Keys;
 use crate::pg::run::evaluator::Cast;
-use crate::pg::{Code, Context, Error, Oid, OwnedValue, Type, Value};
+use crate::pg::{Code, Context, Error, Oid, OwnedValue, Value};
 
 /// Where the children of a departing value go.
 pub(super) enum Destination {
@@ -152,11 +152,11 @@ impl Plan<'_> {
                 };
                 departure.destination = Destination::Row(heir, (0..new.len()).map(changed).collect());
                 if converts && !is_same {
-                    trials.push([&[number_value(at)], &departure.old[..], &new, &held].concat());
+                    trials.push(Trial { departure: at, new, held });
                 }
             }
         });
-        for at in misfits(&key, &trials) {
+        for at in misfits(&key, &self.links[link].departures, &trials) {
             self.links[link].departures[at].destination = Destination::Unfit;
         }
     }
@@ -416,29 +416,6 @@ pub(super) fn casts_of(key: &ForeignKey) -> Vec<Cast> {
         })
     };
     key.columns.iter().map(cast).collect()
-}
-
-/// Asks what the server will ask. Each trial has a number, a parent's old and new values, and the new ones as a child
-/// holds them. Returns the numbers of those in which the child does not find its new parent, or is found by its old one.
-fn misfits(key: &ForeignKey, trials: &[Vec<OwnedValue>]) -> Vec<usize> {
-    let mut found = Vec::new();
-    if !trials.is_empty() {
-        let (parent, held): (_, Vec<Type>) =
-            (key.parent_types(), key.columns.iter().map(ColumnLink::held_type).collect());
-        let empty = store("cqa_trials", &[NUMBER], &[("old", &parent), ("new", &parent), ("held", &held)]);
-        let refers = |comparison, side: &str| {
-            key.refers(comparison, |at| format!("held{at}"), |at| format!("{side}{at}"))
-        };
-        let query = format!(
-            "SELECT number FROM cqa_trials WHERE ({}) IS NOT TRUE OR ({})",
-            refers(Comparison::FromChild, "new"),
-            refers(Comparison::FromParent, "old")
-        );
-        read(Reading::Tables, query, &filled(empty, trials, |trial| trial), |row| {
-            found.push(number_in(&row[0]))
-        });
-    }
-    found
 }
 
 fn orphan_warning(key: &ForeignKey, count: usize) -> Error {

@@ -6,11 +6,9 @@
 use hashbrown::{HashMap, HashSet};
 
 use super::Plan;
-use super::children::{Departure, Link};
-use super::moves::{Destination, casts_of};
-use super::rows::{Cause, Cell, Parentage, RowRef};
+use super::moves::Destination;
+use super::rows::RowRef;
 use crate::engine::clean::Outcome;
-use crate::engine::clean::schema::foreign_keys::{Action, ColumnLink, ForeignKey};
 use crate::pg::OwnedValue;
 use crate::pg::base::watch;
 use crate::repair::UnionFind;
@@ -79,6 +77,7 @@ impl Precedence {
 }
 
 impl Plan<'_> {
+    /// Where no order would do, that is an obstacle.
     pub fn steps(&mut self) -> Vec<Vec<Change>> {
         let detours = self.detours();
         let mut order = Precedence::default();
@@ -135,124 +134,9 @@ impl Plan<'_> {
                 }
             }
         }
-        order.into_steps()
-    }
-
-    /// A winner may take the very key of its loser. `ON DELETE` would then act on the loser's children, and on the
-    /// winner's, as `ON UPDATE` would in an undo. So the children first go to the key that the winner has now, and
-    /// move back with it.
-    fn detours(&mut self) -> Vec<(u32, Change)> {
-        let acts = |link: usize| {
-            let actions =
-                self.links[link].key.enforcement.iter().flat_map(|own| [own.on_delete, own.on_update]);
-            actions.into_iter().any(|action| action != Action::Nothing)
-        };
-        let (links, mut detours) = (0..self.links.len(), Vec::new());
-        if !links.clone().any(|link| acts(link) && self.reuses_a_key(link)) {
-            return detours;
-        }
-        for link in Vec::from_iter(links.filter(|&link| self.needs_a_detour(link))) {
-            let key = self.links[link].key.clone();
-            let (table, trusted) = (self.table(&key.child), self.manner.trusted.clone());
-            let (rows, interim) = trusted.run(&key.child.relation, || self.detour(&key, link as u32, table));
-            for (&row, values) in rows.iter().zip(&interim) {
-                let plan = &self.tables[table];
-                let planned = &plan.rows[row as usize];
-                let unset = values
-                    .iter()
-                    .filter(|(column, _)| planned.cells.iter().all(|cell| cell.column != *column));
-                let back = |&(column, _): &(usize, OwnedValue)| Cell {
-                    column,
-                    cause: Cause::Followed,
-                    value: plan.stored(planned, column).clone(),
-                };
-                let back = Vec::from_iter(unset.map(back));
-                let planned = &mut self.tables[table].rows[row as usize];
-                planned.cells.extend(back);
-                planned.outcome.get_or_insert(Outcome::Repointed);
-            }
-            if !rows.is_empty() {
-                detours.push((
-                    link as u32,
-                    Change { table, outcome: Outcome::Repointed, rows, interim: Some(interim) },
-                ));
-            }
-        }
-        detours
-    }
-
-    /// Whether a link's children move together with some parent, and so only after the merged rows of this one go.
-    fn needs_a_detour(&self, link: usize) -> bool {
-        let (key, departures) = (&self.links[link].key, &self.links[link].departures);
-        let is_tied = |other: &Link| {
-            let is_rekeyed = |departure: &Departure| match departure.destination {
-                Destination::Row(heir, _) => self.changes_its_key(&other.key, heir),
-                _ => false,
-            };
-            other.departures.iter().any(is_rekeyed)
-                && (other.key.binds_any(&key.child.leaves) || other.key.parent.overlaps(&key.child.leaves))
-        };
-        let deleted = departures
-            .iter()
-            .find(|departure| departure.has_children && self.get(departure.rows[0]).is_deleted);
-        // The rows of a table that follows no other can go last.
-        let follows = |departure: &Departure| {
-            let table = departure.rows[0].table;
-            let mut parents = self.tables[table as usize].rows.iter().flat_map(|row| &row.parents);
-            parents.any(|parent| self.departure_of(parent).rows[0].table != table)
-        };
-        // A detour must not itself change what others refer to, unless nothing else would do.
-        let refers_to_it = |other: &Link| {
-            let is_set = |pair: &ColumnLink| key.columns.iter().any(|own| own.child.name == pair.parent.name);
-            other.key.parent.overlaps(&key.child.leaves) && other.key.columns.iter().any(is_set)
-        };
-        let is_free = self.reuses_a_key(link) || !self.links.iter().any(refers_to_it);
-        key.enforcement.is_some() && deleted.is_some_and(follows) && self.links.iter().any(is_tied) && is_free
-    }
-
-    /// Whether some deleted row's heir changes its key, which it may do to take that row's.
-    fn reuses_a_key(&self, link: usize) -> bool {
-        let (key, departures) = (&self.links[link].key, &self.links[link].departures);
-        let deleted =
-            departures.iter().map(|departure| departure.rows[0]).filter(|&row| self.get(row).is_deleted);
-        let heirs = deleted.filter_map(|row| self.heir_of(row));
-        heirs
-            .filter(|&heir| key.parent.leaves.contains(&self.get(heir).address.0))
-            .any(|heir| self.changes_its_key(key, heir))
-    }
-
-    /// The children of a link's deleted rows, each with the key that its new parent has now.
-    fn detour(&self, key: &ForeignKey, link: u32, table: usize) -> (Vec<u32>, Vec<Vec<(usize, OwnedValue)>>) {
-        let (plan, casts) = (&self.tables[table], casts_of(key));
-        let present_key = |parent: &Parentage| {
-            let departure = self.departure_of(parent);
-            let Destination::Row(heir, _) = departure.destination else { return None };
-            let columns =
-                self.referenced_columns(key, heir.table as usize).into_iter().zip(&key.columns).zip(&casts);
-            let given = columns.filter(|((_, pair), _)| !plan.whole.is_generated(&pair.child.name));
-            let cells = given.map(|((at, pair), cast)| {
-                let value = self.tables[heir.table as usize].stored(self.get(heir), at);
-                (plan.position_of(&pair.child.name), cast.apply(value).owned())
-            });
-            self.get(departure.rows[0]).is_deleted.then(|| Vec::from_iter(cells))
-        };
-        let staying = plan.rows.iter().zip(0..).filter(|(row, _)| !row.is_deleted);
-        staying
-            .filter_map(|(row, at)| {
-                let parent = row.parents.iter().find(|parent| parent.link == link)?;
-                let orphaned = || {
-                    row.cells
-                        .iter()
-                        .filter(|cell| cell.cause == Cause::Cleared)
-                        .map(|cell| (cell.column, cell.value.clone()))
-                };
-                Some((
-                    at,
-                    present_key(parent)
-                        .or_else(|| Some(Vec::from_iter(orphaned())).filter(|cells| !cells.is_empty()))?,
-                ))
-            })
-            .unzip()
+        let steps = order.into_steps();
+        (0..self.links.len()).for_each(|link| self.find_early_returns(link, &steps));
+        steps
     }
 
     /// Gives each row that changes the number of its conflict. All that is done for one winner shares one, and so do

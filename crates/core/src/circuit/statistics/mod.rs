@@ -8,8 +8,8 @@
 mod floats;
 mod mode;
 mod percentile;
-mod spread;
+mod variance;
 
 pub use floats::FloatStatistic;
 pub use percentile::{Interpolation, Percentile, Quantile};
-pub use spread::{Population, Spread};
+pub use variance::{Population, Spread};

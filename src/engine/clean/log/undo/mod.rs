@@ -1,12 +1,14 @@
 //! `cqa_undo`: taking back the steps of a log, newest first.
 
+mod rows;
+
 use std::rc::Rc;
 
 use hashbrown::{HashMap, HashSet};
 
+use self::rows::{BREAKS_A_CONSTRAINT, LoggedTable, Restoration};
 use super::Log;
-use super::restore::{BREAKS_A_CONSTRAINT, LoggedTable, Restoration};
-use super::text::Shape;
+use super::row_format::Shape;
 use crate::engine::clean::change::{Step, checking_deferred};
 use crate::engine::clean::guard::{self, Locking, Trusted};
 use crate::engine::clean::queries::{Reading, joined, owned, read};

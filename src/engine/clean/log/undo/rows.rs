@@ -4,9 +4,9 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 
-use super::text::{fields, value_of};
 use crate::engine::clean::change::{NewValues, Step, Written, refuse_interference};
 use crate::engine::clean::guard::Trusted;
+use crate::engine::clean::log::row_format::{fields, value_of};
 use crate::engine::clean::plan::rows::MAX_SHOWN_ROW;
 use crate::engine::clean::queries::{
     ADDRESS, Reading, RowAddress, address_in, address_values, alone, filled, is_at, joined, latest_tid,
