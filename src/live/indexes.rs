@@ -8,7 +8,7 @@ use super::watched::Watched;
 use crate::catalog::Constraint;
 use crate::pg::base::{session, text};
 use crate::pg::heap::definitions::dependent_indexes;
-use crate::pg::heap::indexing::{Method, expression_sql, free_index_name, most_bytes};
+use crate::pg::heap::index_sql::{Method, expression_sql, free_index_name, most_bytes};
 use crate::pg::heap::path::{AccessPath, KeyTest, Lookup};
 use crate::pg::run::command;
 use crate::pg::schema::names;
@@ -256,7 +256,7 @@ impl Missing {
 fn statement(watched: &Watched, table: Oid, definition: &Definition, kind: &str) -> (String, String) {
     let is_indexed = |name: &&String| definition.columns.iter().any(|column| column.contains(name.as_str()));
     let words: Vec<String> = watched.tables.names.iter().filter(is_indexed).cloned().collect();
-    let name = free_index_name(table, &words, &watched.constraint.name);
+    let name = free_index_name(table, &words, "cqa_idx", &watched.constraint.name);
     let sql = format!(
         "CREATE {kind} {} ON {} {}",
         text::identifier(&name),

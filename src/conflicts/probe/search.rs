@@ -10,7 +10,7 @@ use crate::conflicts::cost;
 use crate::conflicts::direct::{DirectRead, Reader};
 use crate::pg::datum::keys::Normaliser;
 use crate::pg::heap::Sight;
-use crate::pg::heap::indexing::{may_prune, share_a_partition};
+use crate::pg::heap::partitions::{may_prune, share_a_partition};
 use crate::pg::heap::path::{AccessPath, Lookup};
 use crate::pg::heap::row::StoredRow;
 use crate::pg::schema::relation;

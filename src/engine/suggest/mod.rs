@@ -6,6 +6,7 @@
 mod encoded;
 mod partition;
 mod sample;
+mod score;
 mod search;
 
 use encoded::{ColumnEncoder, EncodedColumn, Nulls};

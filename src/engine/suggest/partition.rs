@@ -1,6 +1,6 @@
 //! The rows that agree on some columns, and exact counts over them.
 
-use super::encoded::{self, EncodedColumn, NULL, Nulls};
+use super::encoded::{EncodedColumn, NULL};
 use crate::conflicts::WATCH;
 use crate::pg::base::watch;
 use crate::repair::Lists;
@@ -12,25 +12,6 @@ pub struct Partition {
     ends: Vec<usize>,
     /// The number of rows, those that are alone included.
     pub rows: usize,
-}
-
-/// How well a left side determines one column.
-pub struct Fit {
-    /// The chance that two rows of a group differ. A group weighs one less than it has rows.
-    pub within: f64,
-    /// The chance that any two rows differ.
-    pub overall: f64,
-    /// The rows of the groups that differ, those with a NULL included.
-    pub rows_in_conflict: usize,
-    /// The sum of the groups' weights.
-    pub pairs: usize,
-}
-
-impl Fit {
-    /// One less μ⁺: the share of the disagreement that the left side leaves.
-    pub fn error(&self) -> f64 {
-        if self.overall > 0.0 { (self.within / self.overall).min(1.0) } else { 1.0 }
-    }
 }
 
 /// Whether a row has a value in each of the columns.
@@ -75,7 +56,7 @@ impl Partition {
     }
 
     /// The column's value for each member. Fetching them in one go lets the waits for memory overlap.
-    fn values(&self, column: &EncodedColumn) -> Vec<u32> {
+    pub fn values(&self, column: &EncodedColumn) -> Vec<u32> {
         watch::check();
         self.members.iter().map(|&row| column.codes[row as usize]).collect()
     }
@@ -92,7 +73,8 @@ impl Partition {
         Self { rows: self.rows, ..refined }
     }
 
-    fn ranges(&self) -> impl Iterator<Item = std::ops::Range<usize>> {
+    /// Where each group is among the members.
+    pub fn ranges(&self) -> impl Iterator<Item = std::ops::Range<usize>> {
         std::iter::once(&0).chain(&self.ends).zip(&self.ends).map(|(&start, &end)| start..end)
     }
 
@@ -120,33 +102,5 @@ impl Partition {
     pub fn companions(&self) -> f64 {
         let pairs: usize = self.groups().map(|group| group.len() * (group.len() - 1)).sum();
         pairs as f64 / self.rows.max(1) as f64
-    }
-
-    /// Measures `left → right`, where this is the partition of the table by `left`.
-    pub fn fit(&self, left: &[&EncodedColumn], right: &EncodedColumn, nulls: Nulls) -> Fit {
-        let (values, mut counts) = (self.values(right), vec![0u32; right.code_count]);
-        let (mut weighted, mut rows_in_conflict, mut pairs) = (0.0, 0, 0);
-        for group in self.ranges().map(|range| &values[range]) {
-            watch::check();
-            let admitted = || group.iter().copied().filter(|&value| nulls.admit(value));
-            let (size, first) = (admitted().count(), admitted().next());
-            pairs += size.saturating_sub(1);
-            if admitted().all(|value| Some(value) == first) {
-                continue;
-            }
-            admitted().for_each(|value| counts[value as usize] += 1);
-            let squares: u64 =
-                admitted().map(|value| u64::from(std::mem::take(&mut counts[value as usize])).pow(2)).sum();
-            weighted += ((size as u64).pow(2) - squares) as f64 / size as f64;
-            rows_in_conflict += group.len();
-        }
-        let overall = if self.rows == right.codes.len() {
-            right.disagreement_with(nulls)
-        } else {
-            let bound =
-                (0..).zip(&right.codes).filter(|&(row, &code)| is_complete(left, row) && nulls.admit(code));
-            encoded::disagreement(&encoded::counts(right.code_count, bound.map(|(_, &code)| code)))
-        };
-        Fit { within: weighted / pairs.max(1) as f64, overall, rows_in_conflict, pairs }
     }
 }

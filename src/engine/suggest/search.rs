@@ -8,8 +8,9 @@ use std::cell::LazyCell;
 use std::collections::BTreeMap;
 
 use super::encoded::{EncodedColumn, Nulls};
-use super::partition::{Fit, Partition};
+use super::partition::Partition;
 use super::sample::Sample;
+use super::score::Fit;
 use crate::pg::base::watch;
 
 /// The greatest error, one less μ⁺, of a dependency that is listed.

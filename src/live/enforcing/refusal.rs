@@ -9,7 +9,7 @@ use crate::live::watched::Watched;
 use crate::pg::base::error::rewording;
 use crate::pg::base::{session, text};
 use crate::pg::heap::formula::Formula;
-use crate::pg::heap::indexing::{element_sql, plain_column};
+use crate::pg::heap::index_sql::{element_sql, plain_column};
 use crate::pg::heap::row::{Projection, StoredRow};
 use crate::pg::run::write::with_latest_snapshot;
 use crate::pg::tree::node::{Node, NodeKind};

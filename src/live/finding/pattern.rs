@@ -3,7 +3,7 @@
 use super::tables::{Aliases, Tables};
 use crate::pg::datum::store::Stores;
 use crate::pg::heap::formula::Formula;
-use crate::pg::heap::indexing::{commutator, negator};
+use crate::pg::heap::index_sql::{commutator, negator};
 use crate::pg::heap::path::{KeyTest, Lookup};
 use crate::pg::schema::relation::attribute_name;
 use crate::pg::tree::generated::relation_sql;

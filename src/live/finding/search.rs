@@ -7,7 +7,7 @@ use super::pattern::{self, Pattern, rows_of};
 use super::tables::{Aliases, Tables};
 use crate::pg::heap::Sight;
 use crate::pg::heap::formula::Formula;
-use crate::pg::heap::indexing::share_a_partition;
+use crate::pg::heap::partitions::share_a_partition;
 use crate::pg::heap::path::{AccessPath, KeyTest};
 use crate::pg::heap::row::StoredRow;
 use crate::pg::schema::relation;

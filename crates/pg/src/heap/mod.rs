@@ -4,7 +4,8 @@
 pub mod definitions;
 pub mod firing;
 pub mod formula;
-pub mod indexing;
+pub mod index_sql;
+pub mod partitions;
 pub mod path;
 pub mod private;
 pub mod row;

@@ -6,12 +6,12 @@
 //! condition for being in the frame.
 //!
 //! - `sums`: a sum over a frame has running bounds, and is written out only when a search asks about it.
-//! - `picks`: `lag`, `first_value` and their kin choose among a few rows, and `min` and `max` among a few subtrees.
+//! - `row_values`: `lag`, `first_value` and their kin choose among a few rows, and `min` and `max` among a few subtrees.
 //! - Any other function is left to the host, on just the rows that a frame can reach.
 
 mod frame;
 mod layout;
-mod picks;
+mod row_values;
 mod running;
 mod sums;
 
