@@ -24,7 +24,7 @@ use crate::query::shape::Shape;
 const COUNTED: usize = 200;
 
 /// One search among the suspects takes as long as reading those that stand for so many steps of `Tracked::work`.
-const STEPS_PER_SEARCH: f64 = 12.0;
+const STEPS_PER_SEARCH: f64 = 80.0;
 
 /// A tracked constraint whose suspects lead to all its conflicts in the active snapshot.
 pub struct Tracked {
@@ -148,12 +148,7 @@ impl Tracked {
         if self.searches.replace(self.searches.get() + 1.0) * STEPS_PER_SEARCH <= self.work() {
             return store.has(id, digest);
         }
-        let mut digests = HashSet::new();
-        _ = store.visit_heads(id, i64::MIN, |digest| {
-            digests.insert(digest);
-            GO_ON
-        });
-        self.digests.get_or_init(|| digests).contains(&digest)
+        self.digests.get_or_init(|| store.digests(id)).contains(&digest)
     }
 
     /// Gets ready to spend so many scans and rows. `None` if an index is gone, or is newer than the snapshot.

@@ -3,6 +3,8 @@
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
+use hashbrown::HashSet;
+
 use crate::catalog;
 use crate::live::pattern::{Conjunct, Pattern};
 use crate::live::search::{Search, Walk};
@@ -102,6 +104,15 @@ impl Store {
         self.from_digest.run(&walk, &[&self.bound(id, first)], &mut |rows| {
             visit(rows[1].values[1].int8().unwrap_or_default())
         })
+    }
+
+    /// The digests of a constraint's rows in the active snapshot, and perhaps some more.
+    pub fn digests(&self, id: i64) -> HashSet<i64> {
+        let mut digests = HashSet::new();
+        if !private::visit_entries(self.table, id, |digest| _ = digests.insert(digest)) {
+            self.visit(id, |row| digests.extend(row.values[1].int8()));
+        }
+        digests
     }
 
     pub fn has(&self, id: i64, digest: i64) -> bool {

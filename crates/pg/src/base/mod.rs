@@ -3,6 +3,7 @@
 pub mod bytes;
 pub mod cache;
 pub mod error;
+pub mod formats;
 pub mod list;
 pub mod memory;
 pub mod session;

@@ -157,46 +157,6 @@ pub(crate) fn resolving_as<T>(role: Oid, body: impl FnOnce() -> T) -> T {
     }
 }
 
-/// The settings that the server's own immutable functions and casts follow, with the search path.
-const FORMATS: [&CStr; 11] = [
-    c"extra_float_digits",
-    c"bytea_output",
-    c"DateStyle",
-    c"IntervalStyle",
-    c"TimeZone",
-    c"lc_monetary",
-    c"quote_all_identifiers",
-    c"xmlbinary",
-    c"xmloption",
-    c"array_nulls",
-    c"search_path",
-];
-
-/// The values that those settings had at some time.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Formats([String; FORMATS.len()]);
-
-impl Formats {
-    pub fn current() -> Self {
-        // SAFETY: each of these settings exists, so its value is a C string.
-        Self(
-            FORMATS.map(|name| unsafe {
-                text::from_server(pg_sys::GetConfigOption(name.as_ptr(), false, false))
-            }),
-        )
-    }
-
-    /// Runs `body` under these values.
-    pub fn apply<T>(&self, body: impl FnOnce() -> T) -> T {
-        let now = Self::current();
-        if now == *self {
-            return body();
-        }
-        let changed = (0..FORMATS.len()).filter(|&at| now.0[at] != self.0[at]);
-        with_settings(&Vec::from_iter(changed.map(|at| (FORMATS[at], self.0[at].as_str()))), body)
-    }
-}
-
 /// All settings that are not at their defaults, as a parallel worker is sent them.
 pub fn all_settings() -> Vec<u8> {
     // SAFETY: the server writes no more than it has said.
