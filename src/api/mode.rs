@@ -41,7 +41,7 @@ fn set_for_role(role: Oid, mode: &str) {
     if !command::may_set(PRELOAD) {
         Error::denied(format!("permission denied to set the mode of role \"{name}\""))
             .detail("The role's connections must load cqa_ext, by the setting session_preload_libraries.")
-            .hint("Ask a superuser, or for GRANT SET ON PARAMETER session_preload_libraries.")
+            .hint("Ask a superuser, or for GRANT SET ON PARAMETER session_preload_libraries and the right to alter the role.")
             .raise();
     }
     let schema = Catalog::current()

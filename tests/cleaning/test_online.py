@@ -274,3 +274,32 @@ def test_no_child_is_merged_with_a_strangers(accounts, children):
     script = value(accounts, "SELECT cqa_migration('account', cascade => true)")
     for statement in ("SELECT cqa_clean('account', 'log', cascade => true)", script):
         assert outcome(accounts, statement)[:2] == "23"
+
+
+@pytest.mark.parametrize("mode", ["repaired", "certain"])
+def test_a_migration_sees_the_stored_rows_in_any_mode(accounts, mode):
+    script = value(accounts, "SELECT cqa_migration('account')")
+    accounts.execute(f"SET cqa.mode = {mode}")
+    accounts.execute(script)
+    assert value(accounts, "SHOW cqa.mode") == mode
+    accounts.execute("RESET cqa.mode")
+    assert column(accounts, "SELECT id FROM account ORDER BY 1") == [1, 3]
+
+
+@pytest.mark.parametrize("constraint", ["cqa_add_key('pet', 'name')", "cqa_add_fd('pet', 'name', 'id')"])
+def test_ties_that_stay_are_told(db, constraint):
+    db.execute("CREATE TABLE pet (id int PRIMARY KEY, name text); INSERT INTO pet VALUES (1, 'Rex'), (2, 'Rex')")
+    db.execute(f"SELECT {constraint}")
+    heard, undecided = messages(db), ("NOTICE", 'some conflicts of "pet" are undecided')
+    db.execute("CALL cqa_clean_online('pet', 'log')")
+    assert heard.count(undecided) == 1
+    db.execute("CALL cqa_clean_online('pet', 'log', break_ties => true)")
+    assert (heard.count(undecided), column(db, "SELECT id FROM pet")) == (1, [1])
+
+
+def test_a_registered_key_that_the_server_enforces_too_draws_no_warning(accounts):
+    accounts.execute("CREATE TABLE fan (idol int); ALTER TABLE fan ADD FOREIGN KEY (idol) REFERENCES account NOT VALID")
+    assert value(accounts, "SELECT count(*) FROM cqa_import()") == 1
+    heard = messages(accounts)
+    accounts.execute(ONLINE)
+    assert {severity for severity, _ in heard} == {"NOTICE"}

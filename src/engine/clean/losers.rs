@@ -135,13 +135,18 @@ pub fn address_of(detector: &ConflictDetector, row: RowId) -> RowAddress {
     (detector.scope.table_of(place), place.position())
 }
 
-/// The losers among the conflicts that are known, and a warning if some only follow their parents.
-pub fn decide(
-    detector: &mut ConflictDetector,
-    read: &Read,
-    choice: &Choice,
-) -> (Vec<Displaced>, Option<Finding>) {
+/// What is to become of the conflicts that are known.
+pub struct Decision {
+    pub losers: Vec<Displaced>,
+    /// Whether some rows stay only because ties are not broken.
+    pub leaves_ties: bool,
+    /// Says that some losers only follow their parents.
+    pub warning: Option<Finding>,
+}
+
+pub fn decide(detector: &mut ConflictDetector, read: &Read, choice: &Choice) -> Decision {
     let mut losers = write::with_latest_snapshot(|| dropped::losers(detector, read));
+    let leaves_ties = !choice.break_ties && losers.iter().any(|loser| !loser.certain);
     losers.retain(|loser| choice.break_ties || loser.certain);
     spare_repointed_children(detector, &mut losers);
     if let Some(condition) = choice.only_where.as_ref().filter(|_| !losers.is_empty()) {
@@ -161,7 +166,11 @@ pub fn decide(
         seed: 0,
         conflict: None,
     };
-    (losers.iter().map(displaced).collect(), warning_of_followers(detector, read, &losers))
+    Decision {
+        losers: losers.iter().map(displaced).collect(),
+        leaves_ties,
+        warning: warning_of_followers(detector, read, &losers),
+    }
 }
 
 /// In a table that refers to itself, takes out the rows that only follow a parent which a key has displaced, and

@@ -22,7 +22,7 @@ mod work;
 use guard::Locking;
 use log::Log;
 pub use log::undo::undo;
-use losers::{Choice, Stage};
+use losers::{Choice, Decision, Stage};
 pub use migration::migration;
 pub use online::clean_online;
 use plan::Finding;
@@ -166,7 +166,7 @@ fn settle_all(work: &mut Work, options: &CleanOptions) {
     let (stages, mut known) = (Stage::all(&read.relation), None);
     for stage in &stages {
         let mut detector = losers::detect(stage.scope(&read, work.plan.manner.locking), work);
-        let (losers, warning) = losers::decide(&mut detector, &read, &choice);
+        let Decision { losers, warning, .. } = losers::decide(&mut detector, &read, &choice);
         let large =
             if work.plan.is_preview() { losers::large_conflicts(&detector, &read) } else { Vec::new() };
         warning

@@ -19,7 +19,7 @@ pub fn heading(members: &[Member], constraint: &Constraint) -> Script {
     tables.dedup();
     script.open_block();
     script.statement(&format!("LOCK TABLE {} IN SHARE ROW EXCLUSIVE MODE", tables.join(", ")));
-    script.comment("Row-level security must raise an error and not hide rows, and aggregates must take rows as they come.");
-    script.statement("PERFORM set_config(name, 'off', true) FROM pg_settings WHERE name IN ('row_security', 'enable_presorted_aggregate')");
+    script.comment("No setting may hide rows, and aggregates must take rows as they come.");
+    script.statement("PERFORM set_config(name, 'off', true) FROM pg_settings WHERE name IN ('row_security', 'cqa.mode', 'enable_presorted_aggregate')");
     script
 }

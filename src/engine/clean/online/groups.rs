@@ -3,6 +3,7 @@
 //! Under a single key, the server sorts the groups out, so no memory is needed for them. Other constraints are scanned
 //! as `cqa_clean` scans them. Either way, the decision is that of `cqa_dropped`.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use hashbrown::{HashMap, HashSet};
@@ -84,6 +85,8 @@ pub struct Finder {
     /// The columns by which a row is found again after an update; none where only its address tells it.
     identity: Vec<Column>,
     has_winners_rule: bool,
+    /// Whether it has met rows that stay because ties are not broken.
+    pub has_left_ties: Cell<bool>,
 }
 
 impl Finder {
@@ -120,6 +123,7 @@ impl Finder {
             |&leaf: &_| relation::ancestors(leaf).into_iter().any(|table| rules::winners(table).is_some());
         Self {
             has_winners_rule: table.leaves.iter().any(has_rule),
+            has_left_ties: Cell::new(false),
             table: table.clone(),
             scope,
             key,
@@ -218,10 +222,16 @@ impl Finder {
         count
     }
 
+    fn losers_of(&self, detector: &mut ConflictDetector, choice: &Choice) -> Vec<Displaced> {
+        let decision = losers::decide(detector, &self.table, choice);
+        self.has_left_ties.update(|earlier| earlier || decision.leaves_ties);
+        decision.losers
+    }
+
     fn list_by_scan(&self, choice: &Choice, push: &mut dyn FnMut(Row)) -> usize {
         let mut detector = ConflictDetector::new(self.scope.clone());
         detector.scan_all();
-        let (losers, _) = losers::decide(&mut detector, &self.table, choice);
+        let losers = self.losers_of(&mut detector, choice);
         let components = self.components_with(&detector, &losers);
         for (number, rows) in components.iter().enumerate() {
             rows.iter().for_each(|&row| push(&[&[number_value(number)], &address_values(row)[..]].concat()));
@@ -242,7 +252,7 @@ impl Finder {
                 ),
                 None => losers::explore(&mut detector, &Vec::from_iter(members.keys().filter_map(place))),
             }
-            let (losers, _) = losers::decide(&mut detector, &self.table, choice);
+            let losers = self.losers_of(&mut detector, choice);
             (members, busy, detector, losers)
         });
         let mut seeds: HashMap<RowAddress, u32> = HashMap::new();

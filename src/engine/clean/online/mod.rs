@@ -124,7 +124,9 @@ fn prepare(
     for stage in &stages {
         groups::require_independent(&stage.scope(&read, Locking::Rows), &read, &keys);
     }
-    for key in keys.iter().filter(|key| key.enforcement.is_none()) {
+    let is_enforced =
+        |key: &ForeignKey| keys.iter().any(|other| other.enforcement.is_some() && other.links_as(key));
+    for key in keys.iter().filter(|key| !is_enforced(key)) {
         Error::new(Code::ERRCODE_WARNING, format!("nothing enforces {} of {}", key.title(), quoted(&key.child.relation)))
             .detail("A row that is written to refer to a loser while that is being merged is left without its parent.")
             .hint("Stop those writes, or use cqa_clean(), which keeps them out.")
@@ -230,6 +232,7 @@ impl Run<'_> {
             |push| total.set(finder.list(&choice, push)),
             |spool| {
                 self.progress.start_pass(total.get());
+                self.progress.has_left_ties |= finder.has_left_ties.get();
                 let (mut groups, mut put_off) =
                     (Reader::new(spool, may_split && finder.may_split()), HashSet::new());
                 loop {
@@ -296,6 +299,7 @@ impl Run<'_> {
             refuse_change();
         }
         let (mut losers, mut busy) = finder.decide(batch, &self.choice(&read));
+        self.progress.has_left_ties |= finder.has_left_ties.get();
         let mut open_conflict = self.open_conflict;
         for loser in losers.iter_mut().filter(|loser| batch[loser.seed as usize].is_part) {
             let group = batch[loser.seed as usize].number;

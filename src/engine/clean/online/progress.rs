@@ -19,6 +19,7 @@ pub struct Progress {
     last_notice: Option<Instant>,
     /// What has been warned of.
     said: Vec<(Oid, String)>,
+    pub has_left_ties: bool,
 }
 
 impl Progress {
@@ -31,6 +32,7 @@ impl Progress {
             last_group: None,
             last_notice: None,
             said: Vec::new(),
+            has_left_ties: false,
         }
     }
 
@@ -86,6 +88,14 @@ impl Progress {
     pub fn finish(&self, busy: usize) {
         Error::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, format!("cleaned {}: {}", self.table, self.done()))
             .notice();
+        if self.has_left_ties {
+            Error::new(
+                Code::ERRCODE_SUCCESSFUL_COMPLETION,
+                format!("some conflicts of {} are undecided", self.table),
+            )
+            .hint("Say which row wins with cqa_prefer_first(), or call again with break_ties => true.")
+            .notice();
+        }
         if busy > 0 {
             Error::new(
                 Code::ERRCODE_WARNING,

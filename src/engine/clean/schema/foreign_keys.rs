@@ -234,6 +234,13 @@ impl ForeignKey {
             == (&other.name, other.child.relation.oid, other.origin)
     }
 
+    /// Whether both lead from the same columns of the same rows to the same.
+    pub fn links_as(&self, other: &Self) -> bool {
+        let ends = |link: &ColumnLink| (link.child.name.clone(), link.parent.name.clone());
+        (&self.child.leaves, &self.parent.leaves) == (&other.child.leaves, &other.parent.leaves)
+            && self.columns.iter().map(ends).eq(other.columns.iter().map(ends))
+    }
+
     /// Whether any of its children are in these tables.
     pub fn binds_any(&self, leaves: &[Oid]) -> bool {
         self.child.leaves.iter().any(|leaf| leaves.contains(leaf))
