@@ -1,5 +1,7 @@
 //! The ways in which a clean runs its queries, and hands rows to them.
 
+use std::ops::ControlFlow;
+
 use crate::pg::base::{session, watch};
 use crate::pg::datum::store::{Store, Stores};
 use crate::pg::run::write;
@@ -60,10 +62,17 @@ pub fn first_text(reading: Reading, query: String, stores: &Stores) -> Option<St
 
 /// Runs a query of the catalogs, whose `$1` is an array of these `relations`. The SQL that it returns has every name
 /// qualified.
-pub fn look_up(query: &str, relations: &[Oid], receive: impl FnMut(Row)) {
+pub fn look_up(query: &str, relations: &[Oid], mut receive: impl FnMut(Row)) {
     let sql = Sql { parameters: vec![Type::OID_ARRAY], ..Sql::new(query) };
     let relations = Value::array(Type::OID, relations.iter().copied());
-    with_exact_text(|| write::with_latest_snapshot(|| sql.run(&[relations], Stores::NONE, receive)));
+    // Each batch of an online clean asks again, so the plan is kept.
+    let run = || {
+        sql.prepare(Stores::NONE).general_plan().run(&[relations], Stores::NONE, |row| {
+            receive(row);
+            ControlFlow::Continue(())
+        })
+    };
+    with_exact_text(|| write::with_latest_snapshot(run));
 }
 
 /// The first column of such a query.
