@@ -30,9 +30,9 @@ test-server: ## run those that need a server
 check: ## run TESTS on the development build, which compiles faster and checks more
 	@scripts/run dev pytest $(TESTS)
 
-test-long: ## run 20,000 differential cases, 10,000 rounds of the campaign, 400 interleavings, 2,000 families of tables, all of TPC-H and TPC-DS, and 100,000 calls on one connection
+test-long: ## run 20,000 differential cases, 10,000 rounds of the campaign, 400 interleavings, a million racing writes, 2,000 families of tables, all of TPC-H and TPC-DS, and 100,000 calls on one connection
 	@CQA_TEST_DBT=1 scripts/run release pytest $(PARALLEL) tests/clients/test_dbt.py tests/constraints/test_paste.py \
-		tests/cleaning/test_correct.py tests/cleaning/test_families.py tests/differential tests/interleaving \
+		tests/cleaning/test_correct.py tests/cleaning/test_families.py tests/differential tests/interleaving tests/live \
 		tests/safety/test_campaign.py tests/safety/test_limits.py tests/answers/test_suites.py \
 		--cases 20000 --rounds 10000 --calls 50000 --families 2000 $(TESTS)
 

@@ -43,6 +43,7 @@ class Failure:
         comments = [
             f"seed {self.case.seed}: {self.check} under {self.strategy}",
             *self.message.splitlines(),
+            *(f"after the setup, writer {writer}: {text}" for writer, text in self.case.instance.rewriting()),
         ]
         return "".join(f"-- {line}\n" for line in comments) + "".join(f"{statement};\n" for statement in statements)
 
@@ -133,6 +134,15 @@ class Runner:
                 self.tally.update(f"path {path}" for path in case.paths)
         return None
 
+    def _load(self, instance: Instance) -> None:
+        self.connection.execute(";".join([RESET, *instance.statements()]))
+        if steps := instance.rewriting():
+            with self.databases[0].connect() as other:
+                other.execute("SET search_path = trial, public")
+                for writer, statement in steps:
+                    (other if writer else self.connection).execute(statement)
+        self.loaded = instance
+
     def _choose(self, candidates: Iterable[Case]) -> tuple[Case, Expected] | None:
         chosen = None
         for case in candidates:
@@ -156,8 +166,7 @@ class Runner:
         self.tally["cases"] += 1
         self.tally["cases where repairs differ"] += expected.contested
         if case.instance is not self.loaded:
-            self.connection.execute(";".join([RESET, *case.instance.statements()]))
-            self.loaded = case.instance
+            self._load(case.instance)
 
         failures: list[Failure] = []
         for strategy in strategies:

@@ -276,9 +276,36 @@ class Instance:
         for constraint in self.constraints:
             if isinstance(constraint, Declared) and constraint.indexed and self.can_index(constraint.table):
                 yield constraint.index_sql(may_be_unique=may_be_unique)
-        untrackable = {table.name for table in self.tables if table.layout in (Layout.MATERIALIZED, Layout.UNION_VIEW)}
-        for constraint in self.constraints:
-            if self.tracked and untrackable.isdisjoint(constraint.tables):
-                yield f"SELECT cqa_track(name) FROM cqa_constraints WHERE name = '{constraint.name}'"
+        yield from self._tracking()
         for name, rank in self.preferences.items():
             yield f"SELECT cqa_prefer('{name}', $${rank.sql}$$)" if rank else f"SELECT cqa_prefer_majority('{name}')"
+
+    def _trackable(self) -> list[str]:
+        others = (Layout.MATERIALIZED, Layout.UNION_VIEW)
+        return [table.name for table in self.tables if self.tracked and table.layout not in others]
+
+    def _tracking(self) -> Iterator[str]:
+        for constraint in self.constraints:
+            if set(constraint.tables) <= set(self._trackable()):
+                yield f"SELECT cqa_track(name) FROM cqa_constraints WHERE name = '{constraint.name}'"
+
+    def rewriting(self) -> list[tuple[int, str]]:
+        """Two writers, each with its statements, empty the tracked tables and put their rows back in turns.
+
+        Neither sees the other's rows, so only what their triggers note leads to the conflicts between them.
+        """
+        if not self._trackable():
+            return []
+        rows = [row for row in self.rows if row.table in self._trackable()]
+        inserts = [(number % 2, *_insert(row.table, [row])) for number, row in enumerate(rows)]
+        emptying = [*(f"DELETE FROM {name}" for name in self._trackable()), *self._tracking()]
+        return [
+            *((0, statement) for statement in emptying),
+            (0, "BEGIN; SAVEPOINT trial"),
+            *((0, insert) for _, insert in inserts[::3]),
+            (0, "ROLLBACK TO trial"),
+            (1, "BEGIN"),
+            *inserts,
+            (0, "COMMIT"),
+            (1, "COMMIT"),
+        ]

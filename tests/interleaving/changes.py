@@ -1,4 +1,4 @@
-"""The second connection: it changes rows, tables, constraints, functions and rights, and the model with them."""
+"""The other connections: they change rows, tables, constraints, functions and rights, and the model with them."""
 
 from __future__ import annotations
 
@@ -40,8 +40,9 @@ _SETUP = f"""
 class Changer:
     """A change that must wait for the reader, or that the rows do not allow, is left undone."""
 
-    def __init__(self, connection: Connection, random: Random, log: list[str]) -> None:
-        self.connection, self.random, self.log = connection, random, log
+    def __init__(self, connection: Connection, rival: Connection, random: Random, log: list[str]) -> None:
+        self.connection, self.rival, self.random, self.log = connection, rival, random, log
+        rival.execute("SET search_path = shop, east, public; SET lock_timeout = '2ms'")
         self.data, self.catalog = Data(dict.fromkeys(TABLES, ())), Catalog()
         self.done: Counter[str] = Counter()
         connection.execute(f"RESET lock_timeout; {_SETUP}; SET lock_timeout = '2ms'")
@@ -51,6 +52,7 @@ class Changer:
     def step(self) -> None:
         changes: dict[Callable[[], bool], float] = {
             self.insert: 6,
+            self.race: 3,
             self.delete: 2,
             self.constrain: 5,
             self.prefer: 1,
@@ -103,6 +105,26 @@ class Changer:
             switches = [[f"ALTER TABLE {part} {verb} TRIGGER ALL" for part in self._parts(table)] for verb in _SWITCHES]
             inserts = [*switches[0], *inserts, *switches[1]]
         return bool(rows) and self._change_rows(table, [*self.data.rows[table], *rows], *inserts)
+
+    def race(self) -> bool:
+        """Replaces a key's rows by two, whose writers cannot see each other's. One may roll back."""
+        table, key, commits = self.random.choice(TABLES), self.random.randrange(1, 4), self.random.random() < 0.8
+        kept = [row for row in self.data.rows[table] if row[0] != key]
+        deletes = [f"DELETE FROM {part} WHERE a = {key}" for part in self._parts(table)]
+        pruning = "SELECT cqa_track(name) FROM cqa_status WHERE tracking = 'on'"
+        if len(kept) + 2 > MAX_ROWS or not self._change_rows(table, kept, *deletes, pruning):
+            return False
+        first, second = (f"INSERT INTO {self._parts(table)[-1]} VALUES ({key}, {b})" for b in (0, 1))
+        try:
+            with self.rival.transaction(force_rollback=not commits):
+                self.rival.execute(first)
+                self.log.append(f"rival:  {first}, and {'COMMIT' if commits else 'ROLLBACK'} after the next")
+                if self._change_rows(table, [*kept, (key, 1)], second):
+                    kept.append((key, 1))
+        except psycopg.errors.LockNotAvailable:
+            return False
+        self.data = replace(self.data, rows={**self.data.rows, table: (*kept, *[(key, 0)] * commits)})
+        return True
 
     def delete(self) -> bool:
         table, value = self.random.choice(TABLES), self.random.randrange(4)

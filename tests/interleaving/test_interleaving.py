@@ -15,7 +15,7 @@ ROUNDS_PER_SEED = 25
 # What a whole batch must reach: results that the repairs had an effect on, errors, and changes that went through.
 AT_LEAST = {
     **dict.fromkeys(["call", "select", "prepared", "view", "older snapshot", *MODES], 25),
-    **{"cursor": 5, "40001": 1, "42501": 5},
+    **{"cursor": 5, "race": 20, "40001": 1, "42501": 5},
     **dict.fromkeys(["constrain", "enforce", "truncate", "retype", "compact", "swap", "rename", "detach", "track"], 5),
 }
 
@@ -29,8 +29,8 @@ def pytest_generate_tests(metafunc):
 
 def play(database, seed, log):
     random = Random(seed)
-    with database.connect() as other, database.connect(user="reader") as connection:
-        changer = Changer(other, random, log)
+    with database.connect() as other, database.connect() as rival, database.connect(user="reader") as connection:
+        changer = Changer(other, rival, random, log)
         reader = Reader(connection, changer, random, log)
         for _ in range(STEPS):
             (changer if random.random() < 0.3 else reader).step()
