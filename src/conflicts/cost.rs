@@ -36,6 +36,15 @@ pub const TRACKED_STEP: f64 = 0.25;
 /// Fetching a row, and looking for its key among the suspects.
 pub const CLEARING: f64 = 0.25;
 
+/// Getting ready to decide a statement's rows.
+pub const START: f64 = 2.0;
+
+/// Testing that a version which an earlier statement has listed is still there.
+const LISTED_VERSION: f64 = 0.02;
+
+/// What any statement may spend for the sake of later ones.
+const UNNOTICED: f64 = 100.0;
+
 /// Below this, a scan is as quick as a few probes.
 const SMALL_SCAN: f64 = 20.0;
 
@@ -101,6 +110,17 @@ impl Demand<'_> {
 /// Finding all conflicts from suspects, in so many steps. As soon as there is one conflict, it must be decided too.
 pub(super) fn of_tracked(steps: f64) -> f64 {
     if steps == 0.0 { 0.0 } else { SMALL_SCAN + steps * TRACKED_STEP }
+}
+
+/// Finding out that none of so many listed versions has ended.
+pub(super) fn of_ledgers(versions: usize) -> f64 {
+    SEARCH + OPENING + versions as f64 * LISTED_VERSION
+}
+
+/// Whether to do work that spares later statements their probes. The connection must have spent as much `in_all` since
+/// it was last done, and it must not be out of proportion to this statement's `own` share of that.
+pub fn is_worth_investing(cost: f64, own: f64, in_all: f64) -> bool {
+    (in_all >= cost && cost <= UNNOTICED.max(8.0 * own)) || settings::forces(Path::Tracked)
 }
 
 /// Whether a plan costs so much that finding all conflicts adds little to it.

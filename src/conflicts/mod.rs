@@ -3,6 +3,7 @@
 //! Callers say which rows they care about, and `cost` chooses.
 
 mod advice;
+pub mod changes;
 pub mod cost;
 mod cycle;
 mod direct;
@@ -189,9 +190,23 @@ impl ConflictDetector {
         saving.max(0.0)
     }
 
+    /// What finding all conflicts costs.
+    pub fn scan_cost(&self) -> f64 {
+        self.clusters.iter().map(|cluster| cluster.scan_cost).sum()
+    }
+
+    /// What the probes have cost so far. `None` if the next row may take a scan.
+    pub fn spent(&self) -> Option<f64> {
+        let spent = |cluster: &Progress| match &cluster.known {
+            Known::Some(prober) if !prober.is_spent() => Some(prober.spent()),
+            _ => None,
+        };
+        self.clusters.iter().map(spent).sum()
+    }
+
     /// Finds all conflicts if that adds little to running `plan`. Returns whether all are known.
     pub fn find_all_beside(&mut self, plan: &Plan) -> bool {
-        if cost::outweighs_scans(plan, self.clusters.iter().map(|cluster| cluster.scan_cost).sum()) {
+        if cost::outweighs_scans(plan, self.scan_cost()) {
             self.scan_all();
         }
         self.is_complete()

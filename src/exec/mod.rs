@@ -10,6 +10,7 @@ pub mod nested;
 pub mod notices;
 pub mod one_repair;
 pub mod paging;
+mod remembered;
 pub mod repaired;
 pub mod report;
 pub mod tally;

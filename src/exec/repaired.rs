@@ -1,28 +1,25 @@
 //! Mode `repaired`: which rows of a table are in the one repair, a row at a time or all at once.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 use super::one_repair::kept_rows;
+use super::remembered::{Outdated, Remembered};
 use crate::catalog::Catalog;
-use crate::conflicts::{ConflictDetector, Demand};
+use crate::conflicts::changes::Changes;
+use crate::conflicts::{ConflictDetector, Demand, cost};
 use crate::pg::base::cache::{self, Cache};
 use crate::pg::base::formats::Formats;
 use crate::pg::base::session;
 use crate::pg::datum::row_addresses::RowAddresses;
 use crate::pg::datum::store::Stores;
-use crate::pg::run::visibility::Visibility;
 use crate::pg::schema::relation;
 use crate::pg::{Context, Error, Oid, Relation, RelationKind, Row, RowBuffer, Sql, Value};
 use crate::query::{Source, constraints_on};
 use crate::repair::RowId;
-use crate::scope::{Place, Purpose, Read, Scope, ScopeId, Sensitivity};
+use crate::scope::{Place, Purpose, Read, Scope, Sensitivity};
 use crate::settings::{self, Path};
-
-/// The largest list of dropped rows that a connection keeps for its next statement.
-const MAX_REMEMBERED: usize = 8 << 20;
 
 /// A query's use of a constrained relation.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -89,64 +86,6 @@ fn scope_of(table: TableRead) -> Rc<Scope> {
     SCOPES.with(|scopes| scopes.fetch(key, |scope| scope.revive(), build))
 }
 
-/// What the dropped rows of a scope depend on, besides the catalogs.
-#[derive(PartialEq)]
-struct Circumstances {
-    visibility: Visibility,
-    formats: Option<Formats>,
-    all_settings: Option<Vec<u8>>,
-}
-
-impl Circumstances {
-    fn current(scope: &Scope) -> Option<Self> {
-        let sensitivity = scope.sensitivity();
-        Some(Self {
-            visibility: Visibility::current()?,
-            formats: (sensitivity != Sensitivity::None).then(Formats::current),
-            all_settings: (sensitivity == Sensitivity::AnySetting).then(session::all_settings),
-        })
-    }
-}
-
-/// The rows that a scope's last scan dropped. They hold for each later statement in the same circumstances.
-#[derive(Default)]
-struct LastScan(RefCell<Option<(Circumstances, RowAddresses)>>);
-
-impl LastScan {
-    /// `None` if more than the snapshot decides the scope's rows, as for a view, a foreign table or a policy.
-    fn of(scope: &Scope) -> Option<Rc<Self>> {
-        thread_local! {
-            static KNOWN: Cache<ScopeId, Option<Rc<LastScan>>> = Cache::default();
-        }
-        let build = || {
-            let rankings = scope.clusters.iter().flat_map(|cluster| &cluster.rankings);
-            let ranks = rankings.flat_map(|ranking| ranking.ranks()).map(|rank| &rank.read);
-            let mut reads = scope.constraints.iter().flat_map(|bound| &bound.reads).chain(ranks);
-            let is_stored = |read: &Read| {
-                !read.relation.row_security
-                    && read.leaves.iter().all(|&leaf| relation::kind(leaf) == RelationKind::Stored)
-            };
-            reads.all(is_stored).then(Rc::default)
-        };
-        KNOWN.with(|known| known.get(scope.id, build))
-    }
-
-    fn recall(scope: &Scope) -> Option<RowAddresses> {
-        let last = Self::of(scope)?;
-        let mut last = last.0.borrow_mut();
-        last.take_if(|(then, _)| Circumstances::current(scope).as_ref() != Some(then));
-        last.as_ref().map(|(_, dropped)| dropped.clone())
-    }
-
-    fn remember(scope: &Scope, dropped: &RowAddresses) {
-        if let Some(last) = Self::of(scope)
-            && dropped.bytes() <= MAX_REMEMBERED
-        {
-            last.0.replace(Circumstances::current(scope).map(|now| (now, dropped.clone())));
-        }
-    }
-}
-
 /// A scope with the settings under which its statement started. A cursor may be read much later.
 struct Started {
     scope: Rc<Scope>,
@@ -180,6 +119,11 @@ pub struct LazyRepair {
     known: HashMap<Place, bool>,
     /// All dropped rows, if an earlier statement has found them.
     recalled: Option<RowAddresses>,
+    /// Whether it uses what the connection remembers, and adds to that.
+    remembers: bool,
+    /// How much of its probes' cost it has added to `Remembered::spent`. `None` once it has found that nothing can be
+    /// renewed in its snapshot.
+    reported: Option<f64>,
     /// With the generation of the catalogs that its probes were made in. It is taken out while it works, so that an
     /// error drops it.
     detector: Option<(ConflictDetector, u64)>,
@@ -202,13 +146,10 @@ pub fn lookup(table: TableRead, rows: f64) -> Option<LazyRepair> {
     if scope.constraints.is_empty() {
         return None;
     }
-    Some(LazyRepair {
-        recalled: if settings::forces(Path::Probe) { None } else { LastScan::recall(&scope) },
-        start: Rc::new(Started::now(scope)),
-        expected_rows: rows,
-        known: HashMap::new(),
-        detector: None,
-    })
+    let fresh = LazyRepair::new(Rc::new(Started::now(scope)), rows);
+    let mut repair = LazyRepair { remembers: !settings::forces(Path::Probe), ..fresh };
+    repair.recalled = repair.remembered().and_then(|remembered| remembered.recall(&repair.start.scope));
+    Some(repair)
 }
 
 /// Each row that the detector has numbered, and whether the repair keeps it.
@@ -218,6 +159,24 @@ fn decide(detector: &mut ConflictDetector) -> impl Iterator<Item = (Place, bool)
 }
 
 impl LazyRepair {
+    /// One that knows nothing of other statements.
+    fn new(start: Rc<Started>, expected_rows: f64) -> Self {
+        let known = HashMap::new();
+        Self {
+            start,
+            expected_rows,
+            known,
+            recalled: None,
+            remembers: false,
+            reported: Some(0.0),
+            detector: None,
+        }
+    }
+
+    fn remembered(&self) -> Option<Rc<Remembered>> {
+        self.remembers.then(|| Remembered::of(&self.start.scope)).flatten()
+    }
+
     /// The names of the constraints that it goes by.
     pub fn constraints(&self) -> Vec<&str> {
         self.start.scope.constraints.iter().map(|bound| bound.constraint.name.as_str()).collect()
@@ -250,7 +209,9 @@ impl LazyRepair {
         }
         self.start.clone().resume(|| {
             let (mut detector, generation) = self.take_detector();
-            let saving = detector.saving(self.expected_rows);
+            let renewable = self.remembered().filter(|remembered| remembered.can_renew(&self.start.scope));
+            let renewal = renewable.map_or(f64::INFINITY, |own| own.cost_of_renewing(detector.scan_cost()));
+            let saving = detector.saving(self.expected_rows).min(renewal);
             self.put_back(detector, generation);
             saving
         })
@@ -270,6 +231,9 @@ impl LazyRepair {
     /// Decides a row by itself, so that the work does not grow with the rows that were asked about before.
     fn explore(&mut self, place: Place) -> Kept {
         let (mut detector, generation) = self.take_detector();
+        if self.should_renew(&detector) {
+            return Kept::AllBut(self.all_dropped(detector));
+        }
         if let Some(is_kept) = detector.is_kept(place) {
             self.known.insert(place, is_kept);
             self.put_back(detector, generation);
@@ -295,15 +259,66 @@ impl LazyRepair {
         Kept::Row(self.known[&place])
     }
 
-    fn all_dropped(&self, mut detector: ConflictDetector) -> RowAddresses {
+    /// Whether the probes of this statement and of earlier ones have cost so much that all rows should be decided, and
+    /// kept up to date from now on.
+    fn should_renew(&mut self, detector: &ConflictDetector) -> bool {
+        let (Some(reported), Some(remembered)) = (self.reported, self.remembered()) else { return false };
+        let cost = remembered.cost_of_renewing(detector.scan_cost());
+        let is_due = match detector.spent().map(|spent| spent + cost::START) {
+            Some(own) => {
+                remembered.spent.update(|in_all| in_all + (own - reported).max(0.0));
+                self.reported = Some(own);
+                cost::is_worth_investing(cost, own, remembered.spent.get())
+            }
+            None => cost < detector.scan_cost(),
+        };
+        if is_due && !remembered.can_renew(&self.start.scope) {
+            self.reported = None;
+        }
+        is_due && self.reported.is_some()
+    }
+
+    fn all_dropped(&self, detector: ConflictDetector) -> RowAddresses {
+        let scope = &self.start.scope;
+        let Some(remembered) = self.remembered() else { return self.scan(detector) };
+        let (dropped, ledgers) = match remembered.advance(scope) {
+            Some(outdated) if detector.is_complete() => (self.scan(detector), Some(outdated.ledgers)),
+            Some(Outdated { dropped, changes, ledgers }) => (self.revise(dropped, &changes), Some(ledgers)),
+            None => {
+                let ledgers = remembered.start_ledgers(scope, detector.scan_cost());
+                (self.scan(detector), ledgers)
+            }
+        };
+        remembered.keep(scope, &dropped, ledgers);
+        dropped
+    }
+
+    fn scan(&self, mut detector: ConflictDetector) -> RowAddresses {
         let scope = &self.start.scope;
         detector.scan_all();
         let earlier = self.known.iter().map(|(&place, &kept)| (place, kept));
         let dropped = decide(&mut detector).chain(earlier).filter(|&(_, kept)| !kept);
-        let dropped =
-            RowAddresses::new(dropped.map(|(place, _)| (scope.table_of(place), place.position())).collect());
-        LastScan::remember(scope, &dropped);
-        dropped
+        RowAddresses::new(dropped.map(|(place, _)| (scope.table_of(place), place.position())).collect())
+    }
+
+    /// Decides the rows of the groups that have changed, with all that they bear on. The other fates hold as they were.
+    fn revise(&self, earlier: RowAddresses, changes: &Changes) -> RowAddresses {
+        if changes.before.is_empty() && changes.now.is_empty() {
+            return earlier;
+        }
+        let mut fresh = Self::new(self.start.clone(), changes.now.len() as f64);
+        for &(table, tid) in &changes.now {
+            if let Kept::AllBut(dropped) = fresh.ask(table, tid) {
+                return dropped;
+            }
+        }
+        let address = |place: Place| (self.start.scope.table_of(place), place.position());
+        let decided = fresh.known.keys().copied().map(address);
+        let outdated: HashSet<(Oid, u64)> = changes.before.iter().copied().chain(decided).collect();
+        let mut dropped = earlier.rows();
+        dropped.retain(|row| !outdated.contains(row));
+        dropped.extend(fresh.known.iter().filter(|&(_, &kept)| !kept).map(|(&place, _)| address(place)));
+        RowAddresses::new(dropped)
     }
 
     /// All rows that the repair drops.

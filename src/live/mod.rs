@@ -18,7 +18,7 @@ mod writes;
 
 pub use enforcing::exemption::let_through;
 pub use finding::tables;
-pub use tracking::{reader, seal, store, suspects};
+pub use tracking::{ledger, reader, seal, store, suspects};
 pub use watched::Watched;
 pub use writes::after_write;
 

@@ -32,7 +32,7 @@ fn is_foreign_key(bound: &BoundConstraint) -> bool {
 }
 
 /// Suspects know nothing of row security, nor of the copies that a call may read in a table's place.
-fn open(scope: &Scope, bound: &BoundConstraint) -> Option<Tracked> {
+pub fn open(scope: &Scope, bound: &BoundConstraint) -> Option<Tracked> {
     let tracked = Tracked::open(&bound.constraint).inspect_err(|&why| warn_if_stale(bound, why)).ok()?;
     let reads_all = |(alias, read): (usize, &Read)| {
         let is_filtered = read.relation.row_security && read.relation.is_filtered_for(read.role());

@@ -1,5 +1,6 @@
 //! Keeping what finds all conflicts again, without a scan.
 
+pub mod ledger;
 pub mod reader;
 pub mod seal;
 pub mod store;

@@ -28,7 +28,7 @@ const STEPS_PER_SEARCH: f64 = 80.0;
 
 /// A tracked constraint whose suspects lead to all its conflicts in the active snapshot.
 pub struct Tracked {
-    watched: Rc<Watched>,
+    pub(super) watched: Rc<Watched>,
     /// How often the suspects have been searched for a digest.
     searches: Cell<f64>,
     /// Those of all suspects, once that many searches have cost as much as reading them does.

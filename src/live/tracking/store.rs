@@ -12,6 +12,7 @@ use crate::live::tables::Tables;
 use crate::pg::base::cache::Cache;
 use crate::pg::heap::firing::Command;
 use crate::pg::heap::row::{Standing, StoredRow};
+use crate::pg::heap::versions::{Version, versions_at};
 use crate::pg::heap::{Sight, private};
 use crate::pg::run::write::with_latest_snapshot;
 use crate::pg::schema::relation;
@@ -109,10 +110,25 @@ impl Store {
     /// The digests of a constraint's rows in the active snapshot, and perhaps some more.
     pub fn digests(&self, id: i64) -> HashSet<i64> {
         let mut digests = HashSet::new();
-        if !private::visit_entries(self.table, id, |digest| _ = digests.insert(digest)) {
+        if !private::visit_entries(self.table, id, |digest, _| _ = digests.insert(digest)) {
             self.visit(id, |row| digests.extend(row.values[1].int8()));
         }
         digests
+    }
+
+    /// The versions of a constraint's rows in the active snapshot, sorted.
+    pub fn versions(&self, id: i64) -> Vec<Version> {
+        let mut tids = Vec::new();
+        if !private::visit_entries(self.table, id, |_, tid| tids.push(tid)) {
+            self.visit(id, |row| tids.push(row.tid));
+        }
+        tids.sort_unstable();
+        tids.dedup();
+        versions_at(self.table, &tids).into_iter().flatten().collect()
+    }
+
+    pub fn fetch(&self, tid: u64) -> Option<StoredRow> {
+        self.tables.leaves[0].columns.fetch(tid)
     }
 
     pub fn has(&self, id: i64, digest: i64) -> bool {

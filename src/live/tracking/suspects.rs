@@ -13,9 +13,10 @@ use crate::live::search::Walk;
 use crate::live::store::{Shelf, Store};
 use crate::live::tables::Aliases;
 use crate::live::watched::{Watched, digest};
+use crate::pg::base::watch;
 use crate::pg::heap::Sight;
 use crate::pg::heap::row::{self, Standing, StoredRow};
-use crate::pg::{Oid, OwnedValue, Type, Value};
+use crate::pg::{Context, Oid, OwnedValue, Type, Value};
 
 pub const CHILD: usize = 0;
 pub const PARENT: usize = 1;
@@ -79,6 +80,10 @@ impl Packed {
             table: table.oid().unwrap_or_default(),
             bytes: bytes.bytea().unwrap_or_default().into_owned(),
         }
+    }
+
+    pub fn value_bytes(&self) -> usize {
+        self.bytes.len()
     }
 
     fn insert(&self, watched: &Watched, store: &Store) {
@@ -270,13 +275,17 @@ pub fn prune(watched: &Watched) -> HashSet<Packed> {
     kept
 }
 
-/// Adds a suspect for each of these rows of the active snapshot, which a scan has found in conflicts.
+/// Adds a suspect for each of these rows of the active snapshot, which a scan has found in conflicts. One serves a
+/// whole group, however its rows spell the key.
 pub fn add_scanned(watched: &Watched, rows: impl Iterator<Item = (Oid, u64)>) {
     let (store, mut known) = (Store::open(Shelf::Suspects), prune(watched));
-    let mut scratch = crate::pg::Context::default();
+    let (mut scratch, walk) = (Context::default(), Walk::new(&watched.tables, Sight::Snapshot));
+    let mut served: HashSet<(Oid, u64)> = HashSet::new();
     for (table, tid) in rows {
-        crate::pg::base::watch::check();
-        let Some(leaf) = watched.tables.leaf(table) else { continue };
+        watch::check();
+        let Some(leaf) = watched.tables.leaf(table).filter(|_| !served.remove(&(table, tid))) else {
+            continue;
+        };
         let aliases = match watched.form {
             Form::Check(_) => continue,
             Form::References(_) if !leaf.aliases.has(CHILD) => continue,
@@ -289,6 +298,10 @@ pub fn add_scanned(watched: &Watched, rows: impl Iterator<Item = (Oid, u64)>) {
             if !known.contains(&packed) {
                 packed.insert(watched, &store);
                 known.insert(packed);
+            }
+            if let Form::Groups(groups) = &watched.form {
+                let members = watched.evaluate(|| groups.members.addresses(&walk, &[&row]));
+                served.extend(members.into_iter().filter(|&member| member != (table, tid)));
             }
         });
     }

@@ -67,6 +67,11 @@ pub fn role_name(role: Oid) -> String {
     unsafe { text::from_server(pg_sys::GetUserNameFromId(role, false)) }
 }
 
+pub fn is_standby() -> bool {
+    // SAFETY: no preconditions.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
 pub fn is_parallel_worker() -> bool {
     // SAFETY: a backend has one thread.
     unsafe { pg_sys::ParallelWorkerNumber >= 0 }

@@ -53,6 +53,23 @@ impl RowAddresses {
         Self(Rc::new(words))
     }
 
+    /// Its rows, in order.
+    pub fn rows(&self) -> Vec<(Oid, u64)> {
+        let (words, mut rows) = (&self.0[..], Vec::new());
+        for entry in words[HEADER..].chunks(3).take(words[HEADER - 1] as usize) {
+            let starts = &words[entry[2] as usize..][..=entry[1] as usize];
+            for (block, bounds) in (0u64..).zip(starts.windows(2)) {
+                watch::check();
+                for (first, &bits) in (0u64..).step_by(32).zip(&words[bounds[0] as usize..bounds[1] as usize])
+                {
+                    let offsets = (0..32).filter(|bit| bits >> bit & 1 == 1);
+                    rows.extend(offsets.map(|bit| (Oid::from(entry[0]), block << 16 | (first + bit))));
+                }
+            }
+        }
+        rows
+    }
+
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
         size_of_val(&self.0[..])

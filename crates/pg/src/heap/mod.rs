@@ -11,5 +11,6 @@ pub mod private;
 pub mod row;
 mod scan;
 pub mod triggers;
+pub mod versions;
 
 pub use scan::Sight;

@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::row::item_pointer;
 use crate::Row;
 use crate::base::{list, version, watch};
+use crate::datum::convert::tid_number;
 use crate::datum::descriptor::Descriptor;
 use crate::schema::relation::{SHARE, with_open};
 
@@ -59,10 +60,10 @@ pub fn delete_unless_busy(table: Oid, tid: u64) {
     }
 }
 
-/// For a table whose index is a B-tree on two `bigint`s: hands over the second of each entry that has this `first`.
+/// For a table whose index is a B-tree on two `bigint`s: hands over the second, and the `tid`, of each entry with this `first`.
 /// The table is not read, so beside the rows of the active snapshot this finds some that it does not see. Says whether
 /// there is such an index.
-pub fn visit_entries(table: Oid, first: i64, mut visit: impl FnMut(i64)) -> bool {
+pub fn visit_entries(table: Oid, first: i64, mut visit: impl FnMut(i64, u64)) -> bool {
     let fits = |index: &mut pg_sys::RelationData| {
         // SAFETY: an open index has its catalog rows and its descriptor.
         let (form, method, columns) =
@@ -96,7 +97,7 @@ pub fn visit_entries(table: Oid, first: i64, mut visit: impl FnMut(i64)) -> bool
                     values.as_mut_ptr(),
                     nulls.as_mut_ptr(),
                 );
-                visit(values[1].value() as i64);
+                visit(values[1].value() as i64, tid_number((*scan).xs_heaptid));
             }
             pg_sys::index_endscan(scan);
             pg_sys::index_close(index, pg_sys::NoLock as c_int);

@@ -30,4 +30,13 @@ impl Visibility {
             Some(Self { horizon: snapshot.xmax, running: running.collect() })
         }
     }
+
+    /// Whether it sees every transaction that `earlier` does.
+    pub fn follows(&self, earlier: &Self) -> bool {
+        // SAFETY: this only compares.
+        let precedes = |one, other| unsafe { pg_sys::TransactionIdPrecedes(one, other) };
+        let was_unseen =
+            |xid: &TransactionId| !precedes(*xid, earlier.horizon) || earlier.running.contains(xid);
+        !precedes(self.horizon, earlier.horizon) && self.running.iter().all(was_unseen)
+    }
 }

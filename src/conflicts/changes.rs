@@ -1,0 +1,51 @@
+//! The rows whose conflicts may have changed since an earlier statement, where tracking can tell.
+
+use super::cost;
+use super::scan::tracked::open;
+use crate::catalog::Modifier;
+pub use crate::live::ledger::Changes;
+use crate::live::ledger::Ledger;
+use crate::pg::base::{cache, session};
+use crate::pg::run::trust::Trust;
+use crate::query::shape::Shape;
+use crate::scope::{BoundConstraint, Scope};
+use crate::settings::{self, Path};
+
+/// One for each constraint of a scope.
+pub struct Ledgers(Vec<Ledger>);
+
+impl Ledgers {
+    /// Empty ones, if all constraints are tracked keys or dependencies. A standby cannot tell which rows are uncommitted
+    /// as a writer does.
+    pub fn new(scope: &Scope) -> Option<Self> {
+        let is_suited = |bound: &BoundConstraint| {
+            bound.constraint.has(Modifier::Tracked) && matches!(bound.form.shape, Shape::Dependency(_))
+        };
+        let is_possible = scope.trust != Trust::Tables && scope.constraints.iter().all(is_suited);
+        (is_possible && !session::is_standby())
+            .then(|| Self(scope.constraints.iter().map(|_| Ledger::default()).collect()))
+    }
+
+    /// What `advance` costs where nothing has changed.
+    pub fn cost(&self) -> f64 {
+        cost::of_ledgers(self.0.iter().map(Ledger::versions).sum())
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(Ledger::bytes).sum()
+    }
+
+    /// As `Ledger::advance`. It gives up where that would cost more than a scan.
+    pub fn advance(self, scope: &Scope) -> Option<(Self, Changes)> {
+        let scans: f64 = scope.clusters.iter().map(|cluster| cluster.scan_cost).sum();
+        let allowed =
+            if settings::forces(Path::Tracked) { f64::INFINITY } else { scans / cost::TRACKED_STEP };
+        let (generation, mut changes) = (cache::generation(), Changes::default());
+        let advance = |(ledger, bound): (Ledger, &BoundConstraint)| {
+            ledger.advance(&open(scope, bound)?, allowed, &mut changes)
+        };
+        let ledgers = self.0.into_iter().zip(&scope.constraints).map(advance).collect::<Option<_>>()?;
+        scope.families.confirm();
+        (generation == cache::generation()).then_some((Self(ledgers), changes))
+    }
+}
