@@ -5,11 +5,14 @@ use super::scan::tracked::open;
 use crate::catalog::Modifier;
 pub use crate::live::ledger::Changes;
 use crate::live::ledger::Ledger;
-use crate::pg::base::{cache, session};
+use crate::pg::base::{cache, session, watch};
 use crate::pg::run::trust::Trust;
 use crate::query::shape::Shape;
 use crate::scope::{BoundConstraint, Scope};
 use crate::settings::{self, Path};
+
+/// The most bytes that a scope's ledgers may take.
+const MAX_BYTES: usize = 8 << 20;
 
 /// One for each constraint of a scope.
 pub struct Ledgers(Vec<Ledger>);
@@ -28,21 +31,24 @@ impl Ledgers {
 
     /// What `advance` costs where nothing has changed.
     pub fn cost(&self) -> f64 {
-        cost::of_ledgers(self.0.iter().map(Ledger::versions).sum())
+        cost::of_ledgers(
+            self.0.iter().map(Ledger::versions).sum(),
+            self.0.iter().map(Ledger::open_groups).sum(),
+        )
     }
 
-    pub fn bytes(&self) -> usize {
-        self.0.iter().map(Ledger::bytes).sum()
-    }
-
-    /// As `Ledger::advance`. It gives up where that would cost more than a scan.
+    /// As `Ledger::advance`. It gives up where that would cost more than a scan, or take much of the statement's memory.
     pub fn advance(self, scope: &Scope) -> Option<(Self, Changes)> {
         let scans: f64 = scope.clusters.iter().map(|cluster| cluster.scan_cost).sum();
         let allowed =
             if settings::forces(Path::Tracked) { f64::INFINITY } else { scans / cost::TRACKED_STEP };
         let (generation, mut changes) = (cache::generation(), Changes::default());
+        // Going on takes several times the memory of the lines that it adds.
+        let mut room = MAX_BYTES.min(watch::headroom() / 8);
         let advance = |(ledger, bound): (Ledger, &BoundConstraint)| {
-            ledger.advance(&open(scope, bound)?, allowed, &mut changes)
+            let advanced = ledger.advance(&open(scope, bound)?, allowed, room, &mut changes)?;
+            room = room.checked_sub(advanced.bytes())?;
+            Some(advanced)
         };
         let ledgers = self.0.into_iter().zip(&scope.constraints).map(advance).collect::<Option<_>>()?;
         scope.families.confirm();

@@ -42,6 +42,9 @@ pub const START: f64 = 2.0;
 /// Testing that a version which an earlier statement has listed is still there.
 const LISTED_VERSION: f64 = 0.02;
 
+/// Searching a group, and deciding its rows.
+const OPEN_GROUP: f64 = 2.0;
+
 /// What any statement may spend for the sake of later ones.
 const UNNOTICED: f64 = 100.0;
 
@@ -112,9 +115,9 @@ pub(super) fn of_tracked(steps: f64) -> f64 {
     if steps == 0.0 { 0.0 } else { SMALL_SCAN + steps * TRACKED_STEP }
 }
 
-/// Finding out that none of so many listed versions has ended.
-pub(super) fn of_ledgers(versions: usize) -> f64 {
-    SEARCH + OPENING + versions as f64 * LISTED_VERSION
+/// Finding out that none of so many listed versions has ended, and what has become of the open groups.
+pub(super) fn of_ledgers(versions: usize, open_groups: usize) -> f64 {
+    SEARCH + OPENING + versions as f64 * LISTED_VERSION + open_groups as f64 * OPEN_GROUP
 }
 
 /// Whether to do work that spares later statements their probes. The connection must have spent as much `in_all` since

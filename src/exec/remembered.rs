@@ -16,7 +16,7 @@ use crate::pg::run::visibility::Visibility;
 use crate::pg::schema::relation;
 use crate::scope::{Read, Scope, ScopeId, Sensitivity};
 
-/// The most bytes that a connection keeps of one scope's dropped rows, and of its ledgers.
+/// The most bytes that a connection keeps of one scope's dropped rows.
 const MAX_BYTES: usize = 8 << 20;
 
 /// What the dropped rows of a scope depend on, besides the catalogs.
@@ -62,7 +62,9 @@ pub struct Remembered {
     entry: RefCell<Option<Entry>>,
     /// What statements have spent on conflicts since ledgers were last made or advanced.
     pub spent: Cell<f64>,
-    /// Set once ledgers could not be made, or were too large to keep.
+    /// Whether deciding a row may raise an error. No statement then decides rows only for the sake of later ones.
+    pub may_fail: bool,
+    /// Set once ledgers could not be made, or the dropped rows were too many to keep.
     shuns_ledgers: Cell<bool>,
 }
 
@@ -74,14 +76,16 @@ impl Remembered {
         }
         let build = || {
             let rankings = scope.clusters.iter().flat_map(|cluster| &cluster.rankings);
-            let ranks = rankings.flat_map(|ranking| ranking.ranks()).map(|rank| &rank.read);
-            let mut reads = scope.constraints.iter().flat_map(|bound| &bound.reads).chain(ranks);
+            let ranks = rankings.flat_map(|ranking| ranking.ranks());
+            let may_fail = ranks.clone().flat_map(|rank| &rank.terms).any(|term| term.may_fail);
+            let mut reads =
+                scope.constraints.iter().flat_map(|bound| &bound.reads).chain(ranks.map(|rank| &rank.read));
             let is_stored = |read: &Read| {
                 !read.relation.row_security
                     && read.leaves.iter().all(|&leaf| relation::kind(leaf) == RelationKind::Stored)
             };
             let shuns_ledgers = Cell::new(Ledgers::new(scope).is_none());
-            reads.all(is_stored).then(|| Rc::new(Self { shuns_ledgers, ..Self::default() }))
+            reads.all(is_stored).then(|| Rc::new(Self { may_fail, shuns_ledgers, ..Self::default() }))
         };
         KNOWN.with(|known| known.get(scope.id, build))
     }
@@ -127,17 +131,17 @@ impl Remembered {
             return None;
         }
         self.spent.set(0.0);
-        let started = Ledgers::new(scope).and_then(|ledgers| ledgers.advance(scope));
-        let ledgers = started.map(|(ledgers, _)| ledgers).filter(|ledgers| ledgers.bytes() <= MAX_BYTES);
-        self.shuns_ledgers.set(ledgers.is_none());
-        ledgers
+        // An error must not repeat itself either.
+        self.shuns_ledgers.set(true);
+        let (ledgers, _) = Ledgers::new(scope)?.advance(scope)?;
+        self.shuns_ledgers.set(false);
+        Some(ledgers)
     }
 
     /// Both are of the active snapshot.
     pub fn keep(&self, scope: &Scope, dropped: &RowAddresses, ledgers: Option<Ledgers>) {
         self.shuns_ledgers.update(|shuns| shuns || dropped.bytes() > MAX_BYTES);
         if let Some(circumstances) = Circumstances::current(scope).filter(|_| dropped.bytes() <= MAX_BYTES) {
-            let ledgers = ledgers.filter(|ledgers| ledgers.bytes() <= MAX_BYTES);
             self.entry.replace(Some(Entry { circumstances, dropped: dropped.clone(), ledgers }));
         }
     }

@@ -265,6 +265,7 @@ impl LazyRepair {
         let (Some(reported), Some(remembered)) = (self.reported, self.remembered()) else { return false };
         let cost = remembered.cost_of_renewing(detector.scan_cost());
         let is_due = match detector.spent().map(|spent| spent + cost::START) {
+            Some(_) if remembered.may_fail => false,
             Some(own) => {
                 remembered.spent.update(|in_all| in_all + (own - reported).max(0.0));
                 self.reported = Some(own);

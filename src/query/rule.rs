@@ -23,6 +23,8 @@ pub struct StoredTerm {
     pub ty: Type,
     /// The functions that it calls.
     pub functions: Vec<Oid>,
+    /// Whether it may raise an error on some row.
+    pub may_fail: bool,
 }
 
 /// A constraint, read against its relations as they are now.
@@ -166,7 +168,12 @@ impl StoredTerm {
     }
 
     fn of_node(node: Node, relations: &[Relation]) -> Self {
-        Self { term: term(node, relations), ty: node.ty(), functions: node.functions() }
+        Self {
+            term: term(node, relations),
+            ty: node.ty(),
+            functions: node.functions(),
+            may_fail: guards::may_fail(node),
+        }
     }
 }
 

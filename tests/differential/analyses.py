@@ -56,7 +56,8 @@ class Analyses(ReportTrees):
     def _sorted_subquery(self) -> str:
         call = self.dice.choice(["count(*)", "sum(v)", "max(k)"])
         rows = f"(SELECT * FROM {self._source()} ORDER BY v DESC, k) sorted"
-        return f"SELECT k, {call} OVER (ROWS UNBOUNDED PRECEDING) AS x FROM {rows}"
+        # PostgreSQL takes a count without an order for a constant, and stops at the first row that fails a test of it.
+        return f"SELECT k, {call} OVER (ROWS UNBOUNDED PRECEDING) + 0 AS x FROM {rows}"
 
     def _column_twice(self) -> str:
         sets = self.dice.choice(["GROUPING SETS ((1), (2))", "1, ROLLUP (2)"])

@@ -134,3 +134,43 @@ def test_a_cursor_with_an_older_snapshot_does_not_use_later_rows(db, reader):
         assert value(reader, "SELECT count(*) FILTER (WHERE id >= 199000) FROM t") == 10
         assert rows(reader, "FETCH ALL old") == [(199_000, 0)]
         assert value(reader, "SELECT count(*) FILTER (WHERE id >= 199000) FROM t") == 10
+
+
+def test_a_new_suspect_is_not_pruned_in_favour_of_a_known_one(db, database):
+    db.execute("""
+        CREATE TABLE t (id int PRIMARY KEY, k text) WITH (autovacuum_enabled = off);
+        INSERT INTO t VALUES (1, 'a'), (2, 'a'), (3, 'b'), (4, 'b'), (5, 'b');
+        SELECT cqa_track(cqa_add_key('t', 'k', 'one_k'))""")
+    with database.connect() as reader, database.connect() as other:
+        reader.execute("LOAD 'cqa_ext'; SET cqa.mode = repaired; SET cqa.debug_paths = tracked")
+        assert column(reader, "SELECT id FROM t ORDER BY id") == [1, 3]
+        with other.transaction(force_rollback=True):
+            other.execute("INSERT INTO t VALUES (6, 'a')")
+            db.execute("INSERT INTO t VALUES (7, 'a')")
+        # The seal stays the same, since as many rows are in conflict as before.
+        db.execute("DELETE FROM t WHERE id = 5")
+        db.execute("SELECT cqa_track('one_k')")
+        assert column(reader, "SELECT id FROM t ORDER BY id") == [1, 3]
+
+
+def test_wide_suspects_do_not_use_up_the_memory(db, database):
+    db.execute("""
+        CREATE TABLE t AS SELECT n AS id, CASE WHEN n < 200 THEN repeat('x', 200000) || n / 2 ELSE n::text END AS body
+                          FROM generate_series(0, 49999) n;
+        SELECT cqa_track(cqa_add_constraint('CREATE UNIQUE INDEX ON t (md5(body))')); ANALYZE""")
+    with database.connect() as reader:
+        reader.execute("LOAD 'cqa_ext'; SET cqa.mode = repaired; SET cqa.max_memory = '16MB'")
+        reader.execute("SET max_parallel_workers_per_gather = 0")
+        for _ in range(5):
+            db.execute("UPDATE t SET id = id WHERE id = 5000")
+            assert value(reader, "SELECT count(*) FROM t") == 49_900
+
+
+def test_a_lookup_never_meets_the_failing_rank_of_another_row(db, database):
+    db.execute("""
+        CREATE TABLE t (id int PRIMARY KEY, k int, score text);
+        INSERT INTO t SELECT n, n, '1' FROM generate_series(1, 50000) n; INSERT INTO t VALUES (0, 1, 'n/a');
+        SELECT cqa_track(cqa_add_key('t', 'k')), cqa_prefer('t', 'score::int'); ANALYZE""")
+    with database.connect() as reader:
+        reader.execute("LOAD 'cqa_ext'; SET cqa.mode = repaired")
+        assert [value(reader, "SELECT k FROM t WHERE id = 777") for _ in range(100)] == [777] * 100

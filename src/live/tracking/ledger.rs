@@ -38,6 +38,8 @@ pub struct Ledger {
     /// The suspect of each group. It stays when it is pruned, as an equal one may then stand for its rows.
     groups: Vec<Rc<Packed>>,
     numbers: HashMap<Rc<Packed>, usize>,
+    /// The memory that those take.
+    group_bytes: usize,
     open: HashSet<usize>,
     /// For each table, sorted.
     lines: HashMap<Oid, Vec<Line>>,
@@ -58,16 +60,25 @@ impl Ledger {
         self.suspects.len() + self.lines.values().map(Vec::len).sum::<usize>()
     }
 
+    /// How many groups it searches in any case.
+    pub fn open_groups(&self) -> usize {
+        self.open.len()
+    }
+
     /// About the memory that it takes.
     pub fn bytes(&self) -> usize {
-        const GROUP: usize = size_of::<Packed>() + 6 * size_of::<usize>();
-        self.versions() * size_of::<Line>()
-            + self.groups.iter().map(|group| GROUP + group.value_bytes()).sum::<usize>()
+        self.versions() * size_of::<Line>() + self.group_bytes
     }
 
     /// Goes on to the active snapshot, which must see all that the last did, and no write of this transaction. Gives
-    /// up where that takes more scans and rows than are `allowed`.
-    pub fn advance(mut self, tracked: &Tracked, allowed: f64, changes: &mut Changes) -> Option<Self> {
+    /// up where that takes more scans and rows than are `allowed`, or more bytes than there is `room` for.
+    pub fn advance(
+        mut self,
+        tracked: &Tracked,
+        allowed: f64,
+        room: usize,
+        changes: &mut Changes,
+    ) -> Option<Self> {
         let watched = &*tracked.watched;
         let (Form::Groups(groups), Some(seal)) = (&watched.form, watched.good_seal.get()) else {
             return None;
@@ -77,7 +88,7 @@ impl Ledger {
             return None;
         }
         let mut changed = std::mem::take(&mut self.open);
-        self.add_new_suspects(watched.id, &mut changed)?;
+        self.add_new_suspects(watched.id, room, &mut changed)?;
         self.add_ended_versions(&mut changed);
         if changed.is_empty() {
             return Some(self);
@@ -90,13 +101,15 @@ impl Ledger {
             .map(|sight| Walk::within(&watched.tables, sight, allowed));
         let (mut unpacker, mut scratch) = (Unpacker::new(watched), Context::default());
         let mut found: HashMap<Oid, Vec<(u64, usize)>> = HashMap::new();
+        let mut bytes = self.bytes();
         for group in changed {
             watch::check();
             let (rows, is_open) = scratch.scratch(|| {
                 let Some(suspect) = unpacker.unpack(&self.groups[group]) else { return (Vec::new(), false) };
                 watched.evaluate(|| search(&groups.members, &walks, &suspect.row))
             });
-            if walks.iter().any(Walk::is_exhausted) {
+            bytes += rows.len() * size_of::<Line>();
+            if bytes > room || walks.iter().any(Walk::is_exhausted) {
                 return None;
             }
             self.open.extend(is_open.then_some(group));
@@ -109,7 +122,8 @@ impl Ledger {
         Some(self)
     }
 
-    fn add_new_suspects(&mut self, id: i64, changed: &mut HashSet<usize>) -> Option<()> {
+    fn add_new_suspects(&mut self, id: i64, room: usize, changed: &mut HashSet<usize>) -> Option<()> {
+        const GROUP: usize = size_of::<Packed>() + 6 * size_of::<usize>();
         let (store, mut scratch) = (Store::open(Shelf::Suspects), Context::default());
         let earlier = std::mem::replace(&mut self.suspects, store.versions(id));
         if earlier == self.suspects {
@@ -119,9 +133,13 @@ impl Ledger {
             watch::check();
             let packed = Rc::new(scratch.scratch(|| Some(Packed::read(&store.fetch(version.tid)?)))?);
             changed.insert(*self.numbers.entry(packed).or_insert_with_key(|packed| {
+                self.group_bytes += GROUP + packed.value_bytes();
                 self.groups.push(packed.clone());
                 self.groups.len() - 1
             }));
+            if self.group_bytes > room {
+                return None;
+            }
         }
         Some(())
     }

@@ -6,7 +6,7 @@
 
 use std::ops::ControlFlow;
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 
 use crate::live::forms::{Form, References};
 use crate::live::search::Walk;
@@ -256,23 +256,32 @@ fn is_borne_out(watched: &Watched, suspect: &Suspect) -> bool {
     found.is_break()
 }
 
-/// Deletes the suspects in the active snapshot that lead nowhere or are there twice, and returns the others.
+/// Deletes the suspects in the active snapshot that lead nowhere, and returns the others. Equal ones give way to a new
+/// one, since a ledger may know only some of them.
 pub fn prune(watched: &Watched) -> HashSet<Packed> {
-    let (store, mut unpacker, mut kept) =
-        (Store::open(Shelf::Suspects), Unpacker::new(watched), HashSet::new());
+    let (store, mut unpacker) = (Store::open(Shelf::Suspects), Unpacker::new(watched));
+    let mut kept: HashMap<Packed, Vec<u64>> = HashMap::new();
     watched.evaluate(|| {
         store.visit(watched.id, |stored| {
             let packed = Packed::read(stored);
-            if !kept.contains(&packed)
-                && unpacker.unpack(&packed).is_some_and(|suspect| is_borne_out(watched, &suspect))
+            if kept.contains_key(&packed)
+                || unpacker.unpack(&packed).is_some_and(|suspect| is_borne_out(watched, &suspect))
             {
-                kept.insert(packed);
+                kept.entry(packed).or_default().push(stored.tid);
             } else {
                 store.delete(stored);
             }
         });
     });
-    kept
+    let mut scratch = Context::default();
+    for (packed, tids) in kept.iter().filter(|(_, tids)| tids.len() > 1) {
+        watch::check();
+        scratch.scratch(|| {
+            tids.iter().filter_map(|&tid| store.fetch(tid)).for_each(|stored| store.delete(&stored));
+            packed.insert(watched, &store);
+        });
+    }
+    kept.into_keys().collect()
 }
 
 /// Adds a suspect for each of these rows of the active snapshot, which a scan has found in conflicts. One serves a

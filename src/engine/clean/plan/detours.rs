@@ -150,16 +150,17 @@ impl Plan<'_> {
                 (&self.tables[heir.table as usize], self.referenced_columns(key, heir.table as usize));
             let is_taken =
                 |(&at, old): (&usize, &OwnedValue)| plan.planned(self.get(heir), at).is_identical(old);
-            columns.iter().zip(&departure.old).all(is_taken).then_some((heir, step_of(loser)))
+            // A preview still has the losers of its earlier stages, which are in no step.
+            columns.iter().zip(&departure.old).all(is_taken).then_some((heir, step_of(loser)?))
         };
-        let successors: HashMap<RowRef, Option<usize>> = departures.iter().filter_map(successor).collect();
+        let successors: HashMap<RowRef, usize> = departures.iter().filter_map(successor).collect();
         if successors.is_empty() {
             return;
         }
         let is_back = |child: RowRef, parent: &Parentage| match self.departure_of(parent).destination {
-            Destination::Row(heir, _) if parent.link as usize == link => {
-                successors.get(&heir).is_some_and(|&deletion| step_of(child) <= deletion)
-            }
+            Destination::Row(heir, _) if parent.link as usize == link => successors
+                .get(&heir)
+                .is_some_and(|&deletion| step_of(child).is_none_or(|step| step <= deletion)),
             _ => false,
         };
         let staying = self.all_rows().filter(|(_, planned)| !planned.is_deleted);
