@@ -21,7 +21,6 @@ AT_LEAST = {
     "auto chose enumerate": 8,
     "solver called": 5,
     "absences explained": 100,
-    "omissions beyond the page": 4,
     "repaired by workers": 8,
     "scanned by workers": 8,
     "cursors across a change": 40,
@@ -86,3 +85,14 @@ def test_rewriting_agrees_with_oracle(shape, make_database, request):
         if failures:
             pytest.fail(report(runner, failures), pytrace=False)
         assert min(runner.tally["answers under rewrite"], runner.tally["rewrite under auto"]) >= count // 3
+
+
+def test_omissions_beyond_a_page_are_not_reported(make_database, request):
+    """Few random queries have a page that ends before the first uncertain row, so here all have a page."""
+    first, failures = request.config.getoption("seed"), []
+    with closing(Runner(make_database(), make_database(extension=False))) as runner:
+        for seed in range(first, first + max(2 * BATCH, request.config.getoption("cases") // 10)):
+            failures += runner.run((case for case in candidates(seed) if case.query.limit), ["on_uncertain"])
+        if failures:
+            pytest.fail(report(runner, failures), pytrace=False)
+        assert runner.tally["omissions beyond the page"] >= 10
