@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import re
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import psycopg
+
+from benches.measure import Failure
 from benches.model import OURS, PLAIN, SERIAL, Case, Dataset, Size, call, sql
 from benches.repairs import around_both_repairs, in_both_repairs
 from benches.suite_data import columns_of, names_in, range_columns_of
-from benches.targets import answers, median_within, none_over, time_within
-from harness import ROOT, Connection
+from benches.targets import Result, Target, answers, median_within, none_over, time_within
+from harness import ROOT, Connection, Database
 
 _SCRIPT = ROOT.parent / "shared/data/analyst_queries.sql"
 _ABSENT = "the analyst's reports are not in ../shared/data"
@@ -32,6 +36,15 @@ _SCALED = {
         "month date, growth_min numeric, growth_max numeric",
     ),
 }
+# Queries whose ranges are out of reach, each for another reason.
+_REFUSED = [
+    "SELECT corr(quantity, amount) FROM orders",
+    "SELECT status, bit_xor(amount::int) FROM orders GROUP BY 1",
+    "SELECT day, sum(sum(amount::float8)) OVER (ORDER BY day) FROM orders GROUP BY 1",
+    "SELECT day, sum(sum(amount)) OVER (ORDER BY day ROWS 400 PRECEDING EXCLUDE CURRENT ROW) FROM orders GROUP BY 1",
+    "SELECT kind, max(length(visitors)) FROM (SELECT kind, string_agg(id::text, ',' ORDER BY id) AS visitors "
+    "FROM event GROUP BY 1) listed GROUP BY 1",
+]
 
 
 @dataclass(frozen=True)
@@ -78,10 +91,32 @@ def _parts(data: Dataset, connection: Connection) -> list[Case]:
     return parts
 
 
+def _refusals(database: Database) -> Result:
+    """The times of the query whose refusal takes longest."""
+    times = []
+    with database.connect() as connection:
+        connection.execute("SET max_parallel_workers_per_gather = 0")
+        for query in _REFUSED:
+            started = time.perf_counter()
+            connection.execute(query)
+            plain, started = time.perf_counter() - started, time.perf_counter()
+            try:
+                connection.execute("SELECT cqa_ranges(%s)", [query])
+            except psycopg.errors.ProgramLimitExceeded:
+                times.append((time.perf_counter() - started, plain))
+            else:
+                raise Failure(f"this is answered: {query}")
+    ours, plain = max(times)
+    return Result({"serial": {OURS: ours, PLAIN: plain}}, answers=0)
+
+
 def cases(size: Size) -> Iterator[Case]:
     data = _dataset(size.of(_ROWS))
     targets = [answers(19), median_within(2.5), none_over(20)]
     yield Case("analyst", "an analyst's twenty reports", data, {}, targets, parts=partial(_parts, data))
+    soon = Target("within 2 s, or 20 × plain", lambda result, plan, _: result.ours(plan) <= 2 or result.ratio(plan) <= 20)
+    work = f"the slowest of {len(_REFUSED)} refusals"
+    yield Case("analyst-refusals", work, data, {}, [soon], plans=SERIAL, experiment=_refusals)
     for name, (report, work, columns) in _SCALED.items():
         query = _reports()[report].query if _SCRIPT.exists() else ""
         for way, suffix, rows in ("50,000 orders", "", _ROWS), ("500,000 orders", "-500k", 10 * _ROWS):

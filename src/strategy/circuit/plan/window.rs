@@ -39,6 +39,8 @@ pub struct FramePlan<'a> {
     /// What it makes of its first argument in just those rows, unless only the server knows. A second is a default.
     pub function: Option<Function<Server>>,
     pub is_dense_rank: bool,
+    /// Whether the server may start the aggregate anew for each row.
+    pub rereads_frames: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -205,7 +207,9 @@ impl<'a> Compiler<'a, '_> {
         if function.is_none() {
             called = Called { kind: None, arguments: Vec::new(), filter: None };
         }
+        let only_grows = frame.as_ref().is_some_and(|frame| matches!(frame.start, Cut::Start));
         Ok(FramePlan {
+            rereads_frames: window.is_aggregate && (window.has_exclusion || !only_grows),
             call: self.window_call(step, called, |run| run)?,
             frame: frame.map(Rc::new),
             function,

@@ -228,6 +228,7 @@ impl Executor {
                     conditions: rows.conditions.clone(),
                     cells: terms.collect(),
                     frames: None,
+                    rereads_frames: false,
                 };
                 (self.circuit.bucket(bucket).swap_remove(0), Condition::FALSE)
             }

@@ -199,6 +199,7 @@ impl Executor {
             conditions: given.iter().map(|member| member.1).collect(),
             cells: Self::inputs(plan, rows, first, given.iter().map(|member| member.0)),
             frames: None,
+            rereads_frames: false,
         };
         let result = self.circuit.bucket(bucket).swap_remove(0);
         Ok(self.bounded(plan, rows, first, &passing, result))

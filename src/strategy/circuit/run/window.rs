@@ -164,7 +164,13 @@ impl Executor {
         });
         let results = own.unwrap_or_else(|| {
             let inputs = Self::inputs(call, rows, first, positions());
-            self.circuit.host_window(&layout, framed.as_deref(), call.function(), inputs)
+            self.circuit.host_window(
+                &layout,
+                framed.as_deref(),
+                call.function(),
+                inputs,
+                function.rereads_frames,
+            )
         });
         layout.gather(&mut self.circuit, results, call.result)
     }

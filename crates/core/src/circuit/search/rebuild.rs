@@ -253,8 +253,14 @@ impl<'s, 'c, H: Host> Rebuild<'s, 'c, H> {
                 is_changed |= !is_same(&std::mem::replace(cell, term), cell);
             }
         }
-        self.search.spend(if is_changed { 8 * bucket.conditions.len() } else { 0 })?;
-        Ok(is_changed.then(|| self.search.circuit.bucket(bucket).into()))
+        if !is_changed {
+            return Ok(None);
+        }
+        self.search.spend(8 * bucket.conditions.len())?;
+        let before = self.search.circuit.work();
+        let results = self.search.circuit.bucket(bucket);
+        self.search.spend((self.search.circuit.work() - before) as usize / 4)?;
+        Ok(Some(results.into()))
     }
 
     fn is_quotient(&self, gate: GateId) -> bool {

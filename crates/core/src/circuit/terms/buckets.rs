@@ -11,9 +11,10 @@ use crate::number::Interval;
 /// A bucket is enumerated only if that takes no more than so many rows in all, or it has one variable.
 const MAX_ENUMERATED_ROWS: usize = 8192;
 
-/// The steps that it takes the host to start a function, and to go through one row.
+/// The steps that it takes the host to start a function, to go through one row, and to meet it again in a frame.
 const STEPS_PER_RUN: u64 = 40;
 const STEPS_PER_ROW: u64 = 8;
+const STEPS_PER_REREAD: u64 = 2;
 
 /// Takes the number of rows, and their inputs one row after the other. Returns one result, or for a window one a row.
 pub type Run<V> = Box<dyn Fn(usize, &[V]) -> Vec<V>>;
@@ -31,6 +32,8 @@ pub struct Bucket<H: Host> {
     pub cells: Vec<Term<H>>,
     /// For a window, the rows on which each row's result can depend.
     pub frames: Option<Vec<Range<usize>>>,
+    /// Whether the host goes through each frame from its start.
+    pub rereads_frames: bool,
 }
 
 impl<H: Host> Bucket<H> {
@@ -46,6 +49,9 @@ impl<H: Host> Bucket<H> {
     ) -> Vec<H::Value> {
         let rows = self.conditions.len();
         repair.work += STEPS_PER_RUN + STEPS_PER_ROW * rows as u64;
+        if self.rereads_frames {
+            repair.work += STEPS_PER_REREAD * (0..rows).map(|row| self.frame(row).len() as u64).sum::<u64>();
+        }
         let present: Vec<usize> =
             (0..rows).filter(|&row| circuit.holds(self.conditions[row], repair)).collect();
         let inputs = present.iter().flat_map(|&row| self.row(row));
@@ -71,6 +77,7 @@ impl<H: Host> Bucket<H> {
             function: self.function.clone(),
             cells: self.cells[rows.start * width..rows.end * width].to_vec(),
             frames: self.frames.as_ref().map(|_| vec![0..rows.len(); rows.len()]),
+            rereads_frames: self.rereads_frames,
             conditions: self.conditions[rows].to_vec(),
         }
     }
@@ -87,6 +94,11 @@ impl<H: Host> Circuit<H> {
         }
         let list = self.push(gate, result, Interval::UNKNOWN);
         (0..owners.len()).map(|position| self.item(list, position, Interval::UNKNOWN)).collect()
+    }
+
+    /// The work of all tables that it has filled.
+    pub(in crate::circuit) fn work(&self) -> u64 {
+        self.scratch.work
     }
 
     pub(in crate::circuit) fn item(&mut self, list: GateId, position: usize, bounds: Interval) -> Term<H> {

@@ -247,7 +247,7 @@ fn the_hosts_function_needs_no_rows_beyond_a_frames_reach() {
             [rows[row].key.term.clone(), rows[row].value.term.clone(), Term::Known((row as i64).into())]
         };
         let cells = framed.layout.origins.iter().flat_map(inputs).collect();
-        let results = trial.circuit.host_window(&framed.layout, Some(&framed), function, cells);
+        let results = trial.circuit.host_window(&framed.layout, Some(&framed), function, cells, true);
         let results = framed.layout.gather(&mut trial.circuit, results, Kind::Int8);
         trial.check_window(window, &rows, &Function::Sum, results, Kind::Int8);
     }

@@ -80,12 +80,18 @@ impl<H: Host> Circuit<H> {
         framed: Option<&Framed<H>>,
         function: Rc<BucketFunction<H>>,
         cells: Vec<Term<H>>,
+        rereads_frames: bool,
     ) -> Vec<Term<H>> {
         let rows = layout.len();
         let reach = |row| framed.map_or(0..rows, |framed| framed.reach(row));
         let frames: Vec<Range<usize>> = (0..rows).map(reach).collect();
-        let bucket =
-            Bucket { function, conditions: layout.rows.conditions.clone(), cells, frames: Some(frames) };
+        let bucket = Bucket {
+            function,
+            conditions: layout.rows.conditions.clone(),
+            cells,
+            frames: Some(frames),
+            rereads_frames,
+        };
         let mut open_before = vec![0];
         for row in 0..rows {
             let is_open = bucket.conditions[row] != Condition::TRUE || !Term::are_known(bucket.row(row));
