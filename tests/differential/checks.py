@@ -67,7 +67,7 @@ def explain(trial: Trial) -> None:
     [(strategy, reason, details)] = trial.fetch(f"SELECT strategy, reason, details FROM {trial.call('cqa_explain')}")
     if trial.strategy == "auto":
         trial.tally[f"auto chose {strategy}"] += 1
-        if "explain" in case.query.promised.get("hypergraph", ()) and not depends_on_digits(reason):
+        if "explain" in case.query.promised.get("hypergraph", ()) and not depends_on_digits(f"{reason} {details}"):
             require(strategy != "enumerate", "a strategy that lists no repairs", strategy)
         # An index can make another strategy cheaper, and a pasted one needs subqueries in the rewriting.
         indexed = any(case.instance.table(name).indexes for name in case.constrained_tables)
