@@ -157,9 +157,10 @@ def check_seeds(db, make_database, seeds):
 
 
 def test_families_that_are_seldom_drawn(db, make_database):
-    """Keys taken over within a cycle, children under a wider collation, and keys that move their own table's."""
-    tally = check_seeds(db, make_database, [24, 355, 607, 705, 961, 971, 1593])
-    assert (tally["cleaned"], tally["refused"]) == (3, 4)
+    """Keys taken over within a cycle, children under a wider collation, keys that move their own table's, and
+    previews that go on past a detour, an obstacle or a winner in an heir."""
+    tally = check_seeds(db, make_database, [24, 109, 195, 355, 473, 607, 705, 961, 971, 1593])
+    assert (tally["cleaned"], tally["refused"]) == (5, 5)
 
 
 @pytest.mark.parametrize("shard", range(SHARDS))

@@ -300,3 +300,10 @@ def test_a_writer_may_quote_all_identifiers(db, database):
     with database.connect() as other:
         other.execute("SET quote_all_identifiers = on")
         assert outcome(other, TAKEN) == "23505"
+
+
+def test_an_index_on_a_difference_does_not_hide_the_one_on_an_order(db):
+    db.execute("""
+        CREATE TABLE pair (a int, b int); CREATE INDEX ON pair (a);
+        SELECT cqa_enforce(cqa_add_denial('pair x, pair y', 'x.a <> y.a AND x.b < y.b', 'ordered'))""")
+    assert rows(db, "SELECT missing_index FROM cqa_status WHERE name = 'ordered'") == [(None,)]

@@ -187,6 +187,10 @@ impl<'a> Work<'a> {
 
     fn carry_out(&mut self) {
         self.take_stock();
+        // A preview goes on after an obstacle, with a plan that cannot be put in order.
+        if self.plan.is_preview() && !self.obstacles.is_empty() {
+            return;
+        }
         let steps = self.plan.steps();
         self.keep_findings();
         let Some(log) = self.log.as_deref_mut() else { return };

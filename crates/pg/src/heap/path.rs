@@ -120,7 +120,9 @@ impl AccessPath {
             indexes.into_iter().flatten().filter_map(|oid| with_open(oid, |index| wanted.through(index))?);
         let merit = |path: &Self| {
             let equalities = path.keys.iter().filter(|key| lookup.tests[key.test].is_equality()).count();
-            (path.is_unique, equalities, path.differences.len(), path.keys.len(), path.is_partial)
+            // A difference alone narrows a search less than any key does.
+            let has_key = !path.keys.is_empty();
+            (path.is_unique, equalities, has_key, path.differences.len(), path.keys.len(), path.is_partial)
         };
         paths.max_by_key(merit).unwrap_or_default()
     }

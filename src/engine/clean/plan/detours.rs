@@ -37,7 +37,7 @@ impl Plan<'_> {
                     .filter(|(column, _)| planned.cells.iter().all(|cell| cell.column != *column));
                 let back = |&(column, _): &(usize, OwnedValue)| Cell {
                     column,
-                    cause: Cause::Followed,
+                    cause: Cause::Returned,
                     value: plan.stored(planned, column).clone(),
                 };
                 let back = Vec::from_iter(unset.map(back));
@@ -87,12 +87,14 @@ impl Plan<'_> {
     /// Whether some deleted row's heir changes its key, which it may do to take that row's.
     fn reuses_a_key(&self, link: usize) -> bool {
         let (key, departures) = (&self.links[link].key, &self.links[link].departures);
-        let deleted =
-            departures.iter().map(|departure| departure.rows[0]).filter(|&row| self.get(row).is_deleted);
-        let heirs = deleted.filter_map(|row| self.heir_of(row));
-        heirs
-            .filter(|&heir| key.parent.leaves.contains(&self.get(heir).address.0))
-            .any(|heir| self.changes_its_key(key, heir))
+        departures.iter().any(|departure| self.rekeyed_heir(key, departure.rows[0]).is_some())
+    }
+
+    /// The heir of a deleted row, if it is among the key's parents and changes its key.
+    fn rekeyed_heir(&self, key: &ForeignKey, row: RowRef) -> Option<RowRef> {
+        let heir = self.get(row).is_deleted.then(|| self.heir_of(row))??;
+        (key.parent.leaves.contains(&self.get(heir).address.0) && self.changes_its_key(key, heir))
+            .then_some(heir)
     }
 
     /// The children of a link's deleted rows, each with the key that its new parent has now.
@@ -144,8 +146,8 @@ impl Plan<'_> {
             steps.iter().position(|step| step.iter().any(is_last))
         };
         let successor = |departure: &Departure| {
-            let loser = Some(departure.rows[0]).filter(|&row| self.get(row).is_deleted)?;
-            let heir = self.heir_of(loser).filter(|&heir| self.changes_its_key(key, heir))?;
+            let loser = departure.rows[0];
+            let heir = self.rekeyed_heir(key, loser)?;
             let (plan, columns) =
                 (&self.tables[heir.table as usize], self.referenced_columns(key, heir.table as usize));
             let is_taken =

@@ -301,7 +301,10 @@ impl<'a> Plan<'a> {
     pub fn next_stage(&mut self) {
         self.settling = None;
         if self.is_preview() {
-            self.tables.iter_mut().flat_map(|table| &mut table.rows).for_each(|row| row.outcome = None);
+            for row in self.tables.iter_mut().flat_map(|table| &mut table.rows) {
+                row.outcome = None;
+                row.cells.retain(|cell| cell.cause != Cause::Returned);
+            }
         } else {
             self.tables.iter_mut().for_each(TablePlan::forget_rows);
             self.links.iter_mut().for_each(Link::forget_rows);

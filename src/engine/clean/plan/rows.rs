@@ -38,6 +38,8 @@ pub enum Cause {
     Cleared,
     /// The column is generated from others that change.
     Derived,
+    /// It gets its own value back after a detour.
+    Returned,
 }
 
 pub struct Cell {
