@@ -12,7 +12,7 @@ from harness.checks import column, outcome, rows
 SHARDS = 4
 SETUP = """
 DROP SCHEMA IF EXISTS family CASCADE; CREATE SCHEMA family; GRANT ALL ON SCHEMA family TO PUBLIC;
-SET search_path = family, public; SET client_min_messages = error
+SET search_path = family, public; SET client_min_messages = error; SET statement_timeout = '1min'
 """
 
 
@@ -157,10 +157,10 @@ def check_seeds(db, make_database, seeds):
 
 
 def test_families_that_are_seldom_drawn(db, make_database):
-    """Keys taken over within a cycle, children under a wider collation, keys that move their own table's, and
+    """Keys taken over within a cycle, children under a wider collation, keys that move their own table's or circle, and
     previews that go on past a detour, an obstacle or a winner in an heir."""
-    tally = check_seeds(db, make_database, [24, 109, 195, 355, 473, 607, 705, 961, 971, 1593])
-    assert (tally["cleaned"], tally["refused"]) == (5, 5)
+    tally = check_seeds(db, make_database, [24, 109, 195, 355, 473, 607, 705, 961, 971, 1593, 1983])
+    assert (tally["cleaned"], tally["refused"]) == (5, 6)
 
 
 @pytest.mark.parametrize("shard", range(SHARDS))

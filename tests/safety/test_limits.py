@@ -174,6 +174,9 @@ def test_memory_stays_flat_over_many_calls(db, request):
         for number in range(first, first + count):
             statement, sqlstate = workloads.short_call(number)
             assert outcome(db, statement) == sqlstate, statement
+            # Caches of different periods fill and are emptied. Left alone, they reach their joint peak at any time.
+            if number % 10_000 == 9_999:
+                db.execute("ALTER TABLE emp RESET (fillfactor)")
         sizes.append(process_bytes(db, "RssAnon"))
     assert sizes[1] - sizes[0] < MB
 

@@ -13,6 +13,9 @@ use crate::pg::datum::keys::Keys;
 use crate::pg::run::evaluator::Cast;
 use crate::pg::{Code, Context, Error, Oid, OwnedValue, Value};
 
+/// A row whose parents give it other cells more often than this is taken to be in a circle.
+const MAX_REVISIONS: u8 = 100;
+
 /// Where the children of a departing value go.
 pub(super) enum Destination {
     /// To this row. They get these values, by the key's columns; `None` where theirs stays.
@@ -221,6 +224,10 @@ impl Plan<'_> {
         if before().count() == cells.len() && before().zip(&cells).all(same) {
             return;
         }
+        if planned.revisions == MAX_REVISIONS {
+            self.circling(row).raise();
+        }
+        planned.revisions += 1;
         planned.cells.retain(|cell| cell.cause == Cause::Assigned);
         let is_assigned = !planned.cells.is_empty() && planned.outcome.is_some();
         planned.cells.extend(cells);
@@ -231,6 +238,20 @@ impl Plan<'_> {
             planned.outcome = (!planned.cells.is_empty()).then_some(outcome);
         }
         self.tell(row.table as usize);
+    }
+
+    /// The error for rows that would take each other's values for ever.
+    fn circling(&self, row: RowRef) -> Error {
+        let plan = &self.tables[row.table as usize];
+        Error::unsupported(format!(
+            "rows of {} would follow each other in a circle",
+            quoted(&plan.whole.relation)
+        ))
+        .detail(format!(
+            "Row {} takes a value from its new parent, whose own keeps changing as that follows its parent.",
+            plan.shown(row.row)
+        ))
+        .hint("Point the row at another parent, and call again.")
     }
 
     /// Works out what the generated ones among a table's key columns will hold.

@@ -77,6 +77,8 @@ pub struct PlannedRow {
     pub conflict: Option<i64>,
     pub cells: Vec<Cell>,
     pub parents: Vec<Parentage>,
+    /// How often its parents have given it other cells.
+    pub(super) revisions: u8,
     /// What it has now in the table's `key_columns`.
     stored: Box<[OwnedValue]>,
 }
