@@ -99,7 +99,8 @@ def _at_once(size: Size) -> Iterator[Case]:
     )
     yield Case("merge", work, data, {OURS: ours, "by hand": by_hand}, [at_most(1.3, "by hand")], plans=DEFAULTS)
     large = _accounts(size, 10_000_000, 2)
-    yield Case("merge-10m", "`merge` of ten million", large, {OURS: ours}, [time_within(12, "merge")], plans=DEFAULTS)
+    contenders = {OURS: ours, "by hand": by_hand}
+    yield Case("merge-10m", "`merge` of ten million", large, contenders, [time_within(12, "merge")], plans=DEFAULTS)
     preview = sql("SELECT relation, action, count FROM cqa_preview('account', cascade => true)")
     counts = Statements([(_CLEAN, ())], outcome="SELECT relation, action, count(*) FROM log GROUP BY 1, 2")
     contenders = {OURS: preview, "cqa_clean": counts}

@@ -28,7 +28,9 @@ pub fn apply(plan: &mut Plan, steps: &[Vec<Change>], log: &mut Log) {
     for (table, target) in plan.tables.iter().zip(&targets) {
         let cells = table.rows.iter().filter(|row| row.is_updated()).flat_map(|row| &row.cells);
         let mut given = vec![false; table.columns.len()];
-        cells.filter(|cell| cell.cause != Cause::Followed).for_each(|cell| given[cell.column] = true);
+        cells
+            .filter(|cell| !matches!(cell.cause, Cause::Followed | Cause::Returned))
+            .for_each(|cell| given[cell.column] = true);
         tables.extend(given.contains(&true).then_some(target));
         columns.extend(
             table

@@ -34,7 +34,7 @@ use crate::pg::run::command;
 use crate::pg::run::write::spool::Spool;
 use crate::pg::run::write::{self, locks};
 use crate::pg::schema::table::require_writable;
-use crate::pg::{Code, Error, Oid, Relation, Type, catching, rolled_back};
+use crate::pg::{Code, Context, Error, Oid, Relation, Type, catching, rolled_back};
 use crate::scope::Read;
 use crate::{live, settings};
 
@@ -202,7 +202,7 @@ impl Run<'_> {
         let (mut last_success, mut pause, mut may_split) = (Instant::now(), Duration::from_millis(20), true);
         loop {
             let before = self.progress.changed();
-            let (put_off, may_have_copies) = self.pass(stage, may_split);
+            let (put_off, may_have_copies) = Context::default().run(|| self.pass(stage, may_split));
             let has_open_checks = std::mem::take(&mut self.has_open_checks);
             if !std::mem::replace(&mut self.takes_all, has_open_checks) && has_open_checks {
                 self.transactions.commit();
@@ -237,12 +237,15 @@ impl Run<'_> {
                     (Reader::new(spool, may_split && finder.may_split()), HashSet::new());
                 loop {
                     self.transactions.commit();
-                    let batch = groups.next_batch(if self.takes_all { usize::MAX } else { self.next_size });
+                    // A commit does not free what a procedure leaves in its memory.
+                    let scratch = Context::default();
+                    let size = if self.takes_all { usize::MAX } else { self.next_size };
+                    let batch = scratch.run(|| groups.next_batch(size));
                     if batch.is_empty() {
                         return (put_off.len(), groups.has_split && finder.has_copies());
                     }
                     let started = Instant::now();
-                    put_off.extend(self.try_batch(stage, &types, &batch));
+                    put_off.extend(scratch.run(|| self.try_batch(stage, &types, &batch)));
                     self.adapt(&batch, started.elapsed());
                     self.progress.advance(&batch, put_off.len());
                 }
