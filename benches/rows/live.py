@@ -56,8 +56,10 @@ def _guarded(name: str, rows: int, tables: Sequence[str], loads: Mapping[str, in
 def _writing(batch: Batch, tables: Mapping[str, str]) -> dict[str, Statements]:
     """The same statements on each table. The answer is a digest of the rows that they leave."""
     digest = "SELECT count(*), sum(hashtext(email)), sum(visits) FROM {}"
+    # Ten million rows take minutes.
+    settings = {"statement_timeout": "20min"}
     return {
-        name: Statements([(text.format(table), values) for text, values in batch], outcome=digest.format(table))
+        name: Statements([(text.format(table), values) for text, values in batch], settings, outcome=digest.format(table))
         for name, table in tables.items()
     }
 
