@@ -67,7 +67,8 @@ def tracked(size: Size) -> Iterator[Case]:
         data = suite.dataset(tenth, Duplicates.RANKED)
         calls = [*data.constraints, "cqa_track(name) FROM cqa_constraints"]
         data = replace(data, name=f"tracked {data.name}", constraints=calls)
-        work, targets = f"{label} at scale 0.1 with 1%, where a preference decides", [median_within(1.3), none_over(10)]
+        work = f"{label} at scale 0.1, where a preference decides, tracked beside a writer"
+        targets = [median_within(1.3), none_over(10)]
         row = _row(f"track-suite-{name}", work, suite, data, decided, targets)
         # Any commit ends what a connection remembers of the last statement's conflicts.
         yield replace(row, writer="SELECT pg_current_xact_id()")
