@@ -114,7 +114,9 @@ def cases(size: Size) -> Iterator[Case]:
     data = _dataset(size.of(_ROWS))
     targets = [answers(19), median_within(2.5), none_over(20)]
     yield Case("analyst", "an analyst's twenty reports", data, {}, targets, parts=partial(_parts, data))
-    soon = Target("within 2 s, or 20 × plain", lambda result, plan, _: result.ours(plan) <= 2 or result.ratio(plan) <= 20)
+    soon = Target(
+        "within 2 s, or 20 × plain", lambda result, plan, _: result.ours(plan) <= 2 or result.ratio(plan) <= 20
+    )
     work = f"the slowest of {len(_REFUSED)} refusals"
     yield Case("analyst-refusals", work, data, {}, [soon], plans=SERIAL, experiment=_refusals)
     for name, (report, work, columns) in _SCALED.items():

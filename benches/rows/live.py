@@ -59,7 +59,9 @@ def _writing(batch: Batch, tables: Mapping[str, str]) -> dict[str, Statements]:
     # Ten million rows take minutes.
     settings = {"statement_timeout": "20min"}
     return {
-        name: Statements([(text.format(table), values) for text, values in batch], settings, outcome=digest.format(table))
+        name: Statements(
+            [(text.format(table), values) for text, values in batch], settings, outcome=digest.format(table)
+        )
         for name, table in tables.items()
     }
 

@@ -309,8 +309,8 @@ def test_batches_keep_no_memory(db):
     db.execute("""
         CREATE TABLE pair AS SELECT n / 2 AS k FROM generate_series(0, 899) n;
         CREATE TABLE used (batch serial, bytes bigint);
-        CREATE FUNCTION measure() RETURNS trigger LANGUAGE plpgsql
-            AS 'BEGIN INSERT INTO used (bytes) SELECT sum(used_bytes) FROM pg_backend_memory_contexts; RETURN NULL; END';
+        CREATE FUNCTION measure() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN
+            INSERT INTO used (bytes) SELECT sum(used_bytes) FROM pg_backend_memory_contexts; RETURN NULL; END';
         CREATE TRIGGER measure AFTER DELETE ON pair EXECUTE FUNCTION measure();
         SELECT cqa_add_key('pair', 'k')""")
     db.execute("CALL cqa_clean_online('pair', 'pair_log', batch_size => 1)")

@@ -297,7 +297,7 @@ class Instance:
         if not self._trackable():
             return []
         rows = [row for row in self.rows if row.table in self._trackable()]
-        inserts = [(number % 2, *_insert(row.table, [row])) for number, row in enumerate(rows)]
+        inserts = [(number % 2, insert) for number, row in enumerate(rows) for insert in _insert(row.table, [row])]
         emptying = [*(f"DELETE FROM {name}" for name in self._trackable()), *self._tracking()]
         return [
             *((0, statement) for statement in emptying),
