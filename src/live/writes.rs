@@ -8,9 +8,12 @@ use super::search::Walk;
 use super::watched::Watched;
 use super::{exemption, journal, refusal, seal, suspects};
 use crate::catalog::Modifier;
+use crate::pg::base::session;
 use crate::pg::heap::Sight;
 use crate::pg::heap::firing::{Fate, Firing, Operation};
+use crate::pg::schema::relation;
 use crate::pg::schema::table::catch_up;
+use crate::pg::{Oid, RelationKind};
 
 pub fn after_write(firing: &Firing) {
     // A partition that was attached before this write may have had a write of its own since.
@@ -19,6 +22,7 @@ pub fn after_write(firing: &Firing) {
     let Some(leaf) = watched.tables.leaf(firing.table()) else { return };
     match firing.operation() {
         Operation::Truncate => return seal::after_truncate(&watched),
+        Operation::Insert if is_being_restored(&watched, firing.table()) => return,
         Operation::Update if firing.keeps(&leaf.columns) => {
             return journal::carry_over(watched.id, || firing.tids().map(|tid| (firing.table(), tid)));
         }
@@ -32,6 +36,16 @@ pub fn after_write(firing: &Firing) {
     if let Some(watched) = with_locks(watched, firing) {
         check(&watched, firing);
     }
+}
+
+/// A parallel restore may make a partitioned table's trigger before it loads the partitions, whose rows are old ones.
+/// No dump has a seal, so tracking loses nothing. An owner could disable the trigger anyway.
+fn is_being_restored(watched: &Watched, table: Oid) -> bool {
+    let is_partitioned = |above: Oid| relation::kind(above) == RelationKind::Partitioned;
+    session::is_set_up_for_a_restore()
+        && session::is_owner(table)
+        && relation::ancestors(table).into_iter().any(is_partitioned)
+        && seal::Seal::latest(&watched.constraint).is_none()
 }
 
 /// The constraint as it is once the other tables that a check reads are locked.

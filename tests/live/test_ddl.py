@@ -153,6 +153,25 @@ def test_dumps(database, make_database, tmp_path):
         assert outcome(connection, TAKEN) == "23505"
 
 
+def test_a_restore_may_load_partitions_after_it_has_made_their_trigger(database, make_database, tmp_path):
+    database.execute(ACCOUNT + PARTITIONED + "SELECT cqa_track('one_email')")
+    dump, order, restored = tmp_path / "dump", tmp_path / "order", make_database(extension=False)
+    database.run("pg_dump", "--format=custom", "--file", dump)
+    entries = database.run("pg_restore", "--list", dump).stdout.splitlines()
+    loads = [entry for entry in entries if "TABLE DATA public early" in entry or "TABLE DATA public late" in entry]
+    assert len(loads) == 2
+    order.write_text("\n".join([*(entry for entry in entries if entry not in loads), *loads]))
+    restored.run("pg_restore", "--exit-on-error", "--use-list", order, "--dbname", restored.name, dump)
+
+    disguised = "SET search_path = ''; SET check_function_bodies = off; INSERT INTO public.late VALUES (12, 'b')"
+    with database.connect() as owner, restored.connect() as writer:
+        assert outcome(owner, disguised) == "23505"
+        assert value(writer, "SELECT count(*) FROM event") == 3
+        writer.execute("CREATE ROLE loader; GRANT INSERT ON late TO loader; SET ROLE loader")
+        assert outcome(writer, disguised) == "23505"
+    assert_enforced(restored)
+
+
 def test_pg_upgrade(installation, make_cluster):
     old, new = make_cluster(), make_cluster(start=False)
     old.database().execute(f"CREATE EXTENSION cqa_ext; {ACCOUNT} {PARTITIONED} SELECT cqa_track('one_email')")

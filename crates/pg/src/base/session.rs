@@ -171,3 +171,12 @@ pub fn all_settings() -> Vec<u8> {
         state
     }
 }
+
+/// Whether the connection has the settings with which every dump begins.
+pub fn is_set_up_for_a_restore() -> bool {
+    // SAFETY: a backend has one thread, and the path is a C string or NULL.
+    unsafe {
+        !pg_sys::check_function_bodies
+            && pg_sys::namespace_search_path.as_ref().is_some_and(|&first| first == 0)
+    }
+}
