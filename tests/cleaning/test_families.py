@@ -160,7 +160,8 @@ def test_families_that_are_seldom_drawn(db, make_database):
     """Keys taken over within a cycle, children under a wider collation, keys that move their own table's or circle, and
     previews that go on past a detour, an obstacle or a winner in an heir."""
     tally = check_seeds(db, make_database, [24, 109, 195, 355, 473, 607, 705, 961, 971, 1593, 1983])
-    assert (tally["cleaned"], tally["refused"]) == (5, 6)
+    # PostgreSQL 18 refuses the foreign keys of four, for their collations.
+    assert (tally["cleaned"], tally["refused"]) == ((5, 6) if db.info.server_version < 180000 else (4, 3))
 
 
 @pytest.mark.parametrize("shard", range(SHARDS))

@@ -167,17 +167,19 @@ def test_a_long_chain_of_conflicts(db):
 
 
 @on_linux
-def test_memory_stays_flat_over_many_calls(db, request):
-    db.execute(workloads.SHORT_CALLS)
+def test_memory_stays_flat_over_many_calls(make_cluster, request):
+    """It has a server of its own, where no other test's DDL keeps the caches from filling in the first half."""
     sizes, count = [], request.config.getoption("calls")
-    for first in (0, count):
-        for number in range(first, first + count):
-            statement, sqlstate = workloads.short_call(number)
-            assert outcome(db, statement) == sqlstate, statement
-            # Caches of different periods fill and are emptied. Left alone, they reach their joint peak at any time.
-            if number % 10_000 == 9_999:
-                db.execute("ALTER TABLE emp RESET (fillfactor)")
-        sizes.append(process_bytes(db, "RssAnon"))
+    with make_cluster(settings={"autovacuum": "off"}).create_database().connect() as db:
+        db.execute(f"SET statement_timeout = '1min'; {workloads.SHORT_CALLS}")
+        for first in (0, count):
+            for number in range(first, first + count):
+                statement, sqlstate = workloads.short_call(number)
+                assert outcome(db, statement) == sqlstate, statement
+                # Caches of different periods fill and are emptied. Left alone, they reach their joint peak at any time.
+                if number % 10_000 == 9_999:
+                    db.execute("ALTER TABLE emp RESET (fillfactor)")
+            sizes.append(process_bytes(db, "RssAnon"))
     assert sizes[1] - sizes[0] < MB
 
 
