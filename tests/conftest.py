@@ -64,6 +64,19 @@ def make_cluster(installation):
 
 
 @pytest.fixture
+def lone_database(make_cluster):
+    """A database on a server of its own, where no other test's DDL empties a connection's caches."""
+    return make_cluster(settings={"autovacuum": "off"}).create_database()
+
+
+@pytest.fixture
+def lone_db(lone_database):
+    with lone_database.connect() as connection:
+        connection.execute("SET statement_timeout = '1min'")
+        yield connection
+
+
+@pytest.fixture
 def make_database(cluster):
     """Makes databases in the shared cluster; takes the options of `Cluster.create_database`.
 

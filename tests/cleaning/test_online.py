@@ -305,16 +305,16 @@ def test_a_registered_key_that_the_server_enforces_too_draws_no_warning(accounts
     assert {severity for severity, _ in heard} == {"NOTICE"}
 
 
-def test_batches_keep_no_memory(db):
-    db.execute("""
+def test_batches_keep_no_memory(lone_db):
+    lone_db.execute("""
         CREATE TABLE pair AS SELECT n / 2 AS k FROM generate_series(0, 899) n;
         CREATE TABLE used (batch serial, bytes bigint);
         CREATE FUNCTION measure() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN
             INSERT INTO used (bytes) SELECT sum(used_bytes) FROM pg_backend_memory_contexts; RETURN NULL; END';
         CREATE TRIGGER measure AFTER DELETE ON pair EXECUTE FUNCTION measure();
         SELECT cqa_add_key('pair', 'k')""")
-    db.execute("CALL cqa_clean_online('pair', 'pair_log', batch_size => 1)")
-    sizes = column(db, "SELECT bytes FROM used ORDER BY batch")
+    lone_db.execute("CALL cqa_clean_online('pair', 'pair_log', batch_size => 1)")
+    sizes = column(lone_db, "SELECT bytes FROM used ORDER BY batch")
     assert len(sizes) == 450
     # Each stretch is longer than a cache takes to fill and be emptied.
     assert min(sizes[300:]) - min(sizes[150:300]) < 100_000, sizes[::15]

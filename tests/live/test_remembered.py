@@ -100,24 +100,24 @@ def test_each_statement_reads_the_repair_of_its_snapshot(database, seeds):
 
 
 @pytest.fixture
-def reader(db, database):
+def reader(lone_db, lone_database):
     """It has read a table with a thousand conflicts often enough to remember them."""
-    db.execute("""
+    lone_db.execute("""
         CREATE TABLE t (id int PRIMARY KEY, k int, visits int) WITH (autovacuum_enabled = off);
         INSERT INTO t SELECT n, n % 199000, 0 FROM generate_series(0, 199999) n;
         ALTER TABLE _cqa.suspects SET (autovacuum_enabled = off);
         SELECT cqa_track(cqa_add_key('t', 'k')); ANALYZE""")
-    with database.connect() as connection:
+    with lone_database.connect() as connection:
         connection.execute("LOAD 'cqa_ext'; SET cqa.mode = repaired; SET max_parallel_workers_per_gather = 0")
         for _ in range(3):
-            db.execute("UPDATE t SET visits = visits + 1 WHERE id = 5000")
+            lone_db.execute("UPDATE t SET visits = visits + 1 WHERE id = 5000")
             assert value(connection, "SELECT count(*) FROM t") == 199_000
         yield connection
 
 
-def test_only_the_groups_that_have_changed_are_searched_again(db, reader):
+def test_only_the_groups_that_have_changed_are_searched_again(lone_db, reader):
     searches = "SELECT pg_stat_get_xact_numscans('t_k_cqa_idx'::regclass)"
-    db.execute(
+    lone_db.execute(
         "DELETE FROM t WHERE id = 7; INSERT INTO t VALUES (-1, 8), (-2, 3000); UPDATE t SET id = -3 WHERE id = 199009"
     )
     with reader.transaction():
@@ -126,11 +126,11 @@ def test_only_the_groups_that_have_changed_are_searched_again(db, reader):
         assert 0 < value(reader, searches) - before < 200
 
 
-def test_a_cursor_with_an_older_snapshot_does_not_use_later_rows(db, reader):
+def test_a_cursor_with_an_older_snapshot_does_not_use_later_rows(lone_db, reader):
     with reader.transaction():
-        db.execute("UPDATE t SET visits = 1 WHERE id = 6000")
+        lone_db.execute("UPDATE t SET visits = 1 WHERE id = 6000")
         reader.execute("DECLARE old CURSOR FOR SELECT count(*), count(*) FILTER (WHERE id >= 199000) FROM t")
-        db.execute("DELETE FROM t WHERE id < 10")
+        lone_db.execute("DELETE FROM t WHERE id < 10")
         assert value(reader, "SELECT count(*) FILTER (WHERE id >= 199000) FROM t") == 10
         assert rows(reader, "FETCH ALL old") == [(199_000, 0)]
         assert value(reader, "SELECT count(*) FILTER (WHERE id >= 199000) FROM t") == 10

@@ -167,29 +167,27 @@ def test_a_long_chain_of_conflicts(db):
 
 
 @on_linux
-def test_memory_stays_flat_over_many_calls(make_cluster, request):
-    """It has a server of its own, where no other test's DDL keeps the caches from filling in the first half."""
+def test_memory_stays_flat_over_many_calls(lone_db, request):
+    lone_db.execute(workloads.SHORT_CALLS)
     sizes, count = [], request.config.getoption("calls")
-    with make_cluster(settings={"autovacuum": "off"}).create_database().connect() as db:
-        db.execute(f"SET statement_timeout = '1min'; {workloads.SHORT_CALLS}")
-        for first in (0, count):
-            for number in range(first, first + count):
-                statement, sqlstate = workloads.short_call(number)
-                assert outcome(db, statement) == sqlstate, statement
-                # Caches of different periods fill and are emptied. Left alone, they reach their joint peak at any time.
-                if number % 10_000 == 9_999:
-                    db.execute("ALTER TABLE emp RESET (fillfactor)")
-            sizes.append(process_bytes(db, "RssAnon"))
+    for first in (0, count):
+        for number in range(first, first + count):
+            statement, sqlstate = workloads.short_call(number)
+            assert outcome(lone_db, statement) == sqlstate, statement
+            # Caches of different periods fill and are emptied. Left alone, they reach their joint peak at any time.
+            if number % 10_000 == 9_999:
+                lone_db.execute("ALTER TABLE emp RESET (fillfactor)")
+        sizes.append(process_bytes(lone_db, "RssAnon"))
     assert sizes[1] - sizes[0] < MB
 
 
 @pytest.mark.parametrize("statement", [workloads.short_call(number)[0] for number in (0, 3, 6, 19, 49)])
-def test_calls_in_one_transaction_keep_no_memory(db, statement):
-    db.execute(workloads.SHORT_CALLS)
+def test_calls_in_one_transaction_keep_no_memory(lone_db, statement):
+    lone_db.execute(workloads.SHORT_CALLS)
     loop = (
         "DO $do$BEGIN FOR i IN 1..300 LOOP BEGIN PERFORM FROM ({}) s; EXCEPTION WHEN data_exception THEN END; END LOOP;"
     )
     used = "SELECT sum(used_bytes) FROM pg_backend_memory_contexts"
-    with db.transaction():
-        sizes = [db.execute(loop.format(statement) + " END$do$") and value(db, used) for _ in range(3)]
+    with lone_db.transaction():
+        sizes = [lone_db.execute(loop.format(statement) + " END$do$") and value(lone_db, used) for _ in range(3)]
     assert sizes[2] - sizes[1] < 30_000
